@@ -1,0 +1,1 @@
+"""Unscented Kalman filters on Riemannian manifolds, for PyTorch."""

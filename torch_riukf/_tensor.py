@@ -1,0 +1,83 @@
+"""Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Bundle = TypeVar("Bundle", bound=tuple[Any, ...])
+
+
+def runs_directly() -> bool:
+    """Whether operations simply execute, with no tracer, compiler or `torch.func` watching."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def may_branch(tensor: Tensor) -> bool:
+    """Whether Python may look at the values of `tensor` at no cost.
+
+    A branch taken on this ground must be a pure shortcut: the same result with less work.
+    """
+    return runs_directly() and tensor.is_cpu and type(tensor) is Tensor
+
+
+def surely_all(condition: Tensor) -> bool:
+    """True if `condition` is known to hold everywhere; False if it does not, or looking costs."""
+    return may_branch(condition) and bool(condition.all())
+
+
+def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Nested tuples of numbers as a read-only tensor with the dtype and device of `like`.
+
+    A tracer sees a literal, whose zeros and ones it folds away; direct runs share one copy.
+    """
+    if runs_directly():
+        return _shared(torch.tensor, values, dtype or like.dtype, like.device)
+    return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """A read-only identity matrix with the dtype and device of `like`."""
+    if runs_directly():
+        return _shared(torch.eye, size, like.dtype, like.device)
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=512)
+def _shared(
+    make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    # A tensor made in inference mode could not serve a later training step.
+    with torch.inference_mode(False):
+        return make(argument, dtype=dtype, device=device)
+
+
+def pad_right(tensor: Tensor, ndim: int) -> Tensor:
+    """`tensor` with axes of size 1 appended until it has `ndim`, to broadcast from the left."""
+    return tensor.reshape(*tensor.shape, *(1,) * (ndim - tensor.ndim))
+
+
+def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """`torch.where` with a `(*batch,)` condition between `(*batch, ...)` tensors."""
+    return torch.where(pad_right(condition, chosen.ndim), chosen, otherwise)
+
+
+def when(condition: Tensor, update: Callable[[Bundle], Bundle], values: Bundle) -> Bundle:
+    """`update(values)` for the filters where `condition` holds, and `values` for the others.
+
+    `condition` is `(*batch,)` and every value is `(*batch, ...)`. The result is a plain
+    selection, but the CPU back ends skip `update` when no filter needs it.
+    """
+    if may_branch(condition) and not bool(condition.any()):
+        return values
+    # Selecting on the way in too lets the backward pass skip the same work.
+    inputs = [choose(condition, v, v.detach()) if v.requires_grad else v for v in values]
+    updated = update(tuple(inputs))  # type: ignore[arg-type]
+    merged = [choose(condition, new, old) for new, old in zip(updated, values, strict=True)]
+    return tuple(merged)  # type: ignore[return-value]
