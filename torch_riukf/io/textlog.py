@@ -1,0 +1,128 @@
+"""Reads a text log: finds its layout in the first lines, then parses it in blocks."""
+
+import io
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_riukf.io import errors
+from torch_riukf.io.cells import Stamps, to_numbers
+from torch_riukf.io.columns import Columns, find_columns
+from torch_riukf.io.encoding import find_encoding
+from torch_riukf.io.errors import FileError, quote
+from torch_riukf.io.layout import SPACES, Layout, find_layout
+from torch_riukf.io.recording import Array, RawLog
+from torch_riukf.io.rows import Rows
+
+HEAD_BYTES = 1 << 18
+_HEAD_LINES = 1000
+_STAMP_PARTS = ("time", "date", "nanoseconds")
+
+
+def read_text(
+    path: Path,
+    head: bytes,
+    notes: list[str],
+    *,
+    columns: str | None,
+    encoding: str | None,
+    date_order: str | None,
+    with_time: bool,
+) -> RawLog:
+    """Read the file at `path`, whose first `HEAD_BYTES` are `head`."""
+    encoding = find_encoding(head, encoding, notes)
+    with io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace") as start:
+        lines = start.read().replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
+    if len(head) == HEAD_BYTES:
+        lines.pop()
+    layout = find_layout(lines[:_HEAD_LINES])
+    # Only an estimate, hence the margin; the count below is exact.
+    if path.stat().st_size / len(head) * len(lines) > 1.5 * errors.MAX_SAMPLES:
+        raise FileError(f"holds {errors.TOO_LONG}")
+
+    found = find_columns(layout.names, columns, notes)
+    if not with_time:
+        if "time" in found.positions:
+            notes.append("ignored the time column, since --rate is given")
+        for part in _STAMP_PARTS:
+            found.positions.pop(part, None)
+    elif "time" not in found.positions:
+        raise FileError(
+            "found no time column; give --rate HZ, or name one with --columns time=NAME"
+        )
+    with path.open(encoding=encoding, errors="replace") as stream:
+        return _parse(Rows(stream, layout, found, notes), layout, found, date_order, notes)
+
+
+def _parse(
+    rows: Rows, layout: Layout, columns: Columns, date_order: str | None, notes: list[str]
+) -> RawLog:
+    positions, units = columns.positions, dict(columns.units)
+    stamps, as_text = None, []
+    if "time" in positions:
+        at = positions["time"][0]
+        first = next((row[at] for row in layout.rows if len(row) > at and row[at]), "")
+        stamps = Stamps(first, layout.decimal, date_order)
+        as_text = [at, *positions.get("date", [])] if stamps.are_long else []
+        if stamps.are_dates:
+            units["time"] = "date"
+
+    blocks: dict[str, list[Array]] = defaultdict(list)
+    line_blocks, total = [], 0
+    for text, lines in rows:
+        total += len(lines)
+        if total > errors.MAX_SAMPLES:
+            raise FileError(f"holds {errors.TOO_LONG}")
+        frame = _parse_block(text, layout, columns, as_text)
+        if len(frame) != len(lines):
+            raise FileError(f"the table is damaged between lines {lines[0]} and {lines[-1]}")
+        line_blocks.append(lines)
+        for quantity, group in positions.items():
+            if quantity not in ("time", "date"):
+                numbers = [
+                    to_numbers(frame[i], layout.decimal, _label(layout, i), lines) for i in group
+                ]
+                blocks[quantity].append(np.stack(numbers, axis=1))
+        if stamps:
+            cells = frame[positions["time"][0]]
+            if "date" in positions and stamps.are_dates and first.find(":") <= 2:
+                cells = frame[positions["date"][0]] + " " + cells
+            blocks["time"].append(stamps.read(cells, lines)[:, None])
+    if not total:
+        raise FileError("holds no whole sample")
+
+    # One quantity at a time, so that only one is ever held twice.
+    values = {quantity: np.concatenate(blocks.pop(quantity)) for quantity in list(blocks)}
+    log = RawLog(values, units, lines=np.concatenate(line_blocks))
+    if stamps:
+        stamps.finish(values["time"][:, 0], notes)
+        log.origin = stamps.origin
+        if "nanoseconds" in values:
+            values["time"] = values["time"] * 1e9 + values.pop("nanoseconds")
+            log.origin, units["time"] = log.origin * 10**9, "date"
+    return log
+
+
+def _parse_block(text: str, layout: Layout, columns: Columns, as_text: list[int]) -> pd.DataFrame:
+    try:
+        return pd.read_csv(
+            io.BytesIO(text.encode()),
+            engine="c",
+            sep=r"\s+" if layout.separator == SPACES else layout.separator,
+            decimal=layout.decimal,
+            header=None,
+            names=range(len(layout.names)),
+            usecols=sorted(i for group in columns.positions.values() for i in group),
+            dtype=dict.fromkeys(as_text, object),
+            skipinitialspace=layout.separator != SPACES,
+            low_memory=False,
+        )
+    except (ValueError, OverflowError) as error:
+        raise FileError(f"the table is damaged: {error}") from None
+
+
+def _label(layout: Layout, position: int) -> str:
+    name = layout.names[position]
+    return f"column {quote(name) if name else position + 1}"
