@@ -1,12 +1,19 @@
 """What a filter needs from a manifold, on top of geoopt's interface."""
 
 import abc
+import math
+import operator
+from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose
+from torch_riukf._tensor import choose, eye
+from torch_riukf.manifolds._algebra import matvec
+from torch_riukf.manifolds.ladder import pole_ladder
+
+Verdict = tuple[bool, str | None]
 
 
 class Manifold(geoopt.Manifold):
@@ -14,12 +21,29 @@ class Manifold(geoopt.Manifold):
 
     Points `x`, `y` and tangent vectors `u` are `(..., *point_shape)`; coordinates `c` are
     `(..., dim)`. Leading axes broadcast. No method branches on data or changes its arguments.
+
+    A subclass sets `dim` and `point_shape` and defines `plus` and `minus`. All else follows from
+    those two, and is worth overriding where a closed form is known.
     """
 
     dim: int
     point_shape: tuple[int, ...]
     flat: bool = False
     """Whether `plus` and `minus` are + and −, so that means are sums and transport does nothing."""
+    injectivity_radius: float = math.inf
+    """The length of step up to which `minus` undoes `plus`."""
+    reversible = False
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def ndim(self) -> int:
+        return len(self.point_shape)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({self.extra_repr()})"
 
     @abc.abstractmethod
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
@@ -29,15 +53,15 @@ class Manifold(geoopt.Manifold):
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         """y ⊖ x: the coordinates of `logmap(x, y)`."""
 
-    @abc.abstractmethod
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
         """The coordinates of the tangent vector `u` at `x`."""
+        x, u = torch.broadcast_tensors(x, u)
+        return _derivative(lambda y: self.minus(y, x), x, u)
 
-    @abc.abstractmethod
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
         """The tangent vector at `x` with coordinates `c`."""
+        return _derivative(lambda step: self.plus(x, step), torch.zeros_like(c), c)
 
-    @abc.abstractmethod
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
@@ -45,23 +69,139 @@ class Manifold(geoopt.Manifold):
 
         `step` is y ⊖ x, for a caller who has it already.
         """
+        return matvec(pole_ladder(self, x, y, self.minus(y, x) if step is None else step), c)
 
-    @abc.abstractmethod
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         """Which of the points `x` lie on the manifold, as `(...,)` booleans."""
+        return ((self.projx(x) - x).abs() <= tolerance).flatten(-self.ndim).all(-1)
 
     def resolution(self, x: Tensor) -> Tensor:
         """The rounding error of the point `x` along each coordinate, `(..., dim)`."""
-        return torch.full_like(x.flatten(-self.ndim)[..., :1], torch.finfo(x.dtype).eps).expand(
-            *x.shape[: x.ndim - self.ndim], self.dim
-        )
+        return x.new_full((), torch.finfo(x.dtype).eps).expand(*self._batch_shape(x), self.dim)
 
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
         """Which steps `c` from `x` pass the injectivity radius, `(...,)`; None if none can."""
-        return None
+        if self.injectivity_radius == math.inf:
+            return None
+        return (c * c).sum(-1) > self.injectivity_radius**2
 
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
         """`y` with `fallback` in place of what is not finite, and the `(..., dim)` mask of
         the coordinates that were measured."""
         measured = y.isfinite().flatten(-self.ndim).all(-1)
         return choose(measured, y, fallback), measured[..., None].expand(*measured.shape, self.dim)
+
+    # geoopt's interface, in terms of the above.
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.plus(x, self.to_coordinates(x, u))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.expmap(x, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.from_coordinates(x, self.minus(y, x))
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.from_coordinates(y, self.transport_coordinates(x, y, self.to_coordinates(x, v)))
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        a = self.to_coordinates(x, u)
+        b = a if v is None else self.to_coordinates(x, v)
+        return self._keep((a * b).sum(-1), keepdim)
+
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self._keep(torch.linalg.vector_norm(self.to_coordinates(x, u), dim=-1), keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self._keep(torch.linalg.vector_norm(self.minus(y, x), dim=-1), keepdim)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self._keep(self.minus(y, x).square().sum(-1), keepdim)
+
+    def projx(self, x: Tensor) -> Tensor:
+        return self.plus(x, x.new_zeros(*self._batch_shape(x), self.dim))
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.from_coordinates(x, self.to_coordinates(x, u))
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        x, u = torch.broadcast_tensors(x, u)
+        frame = self.from_coordinates(x, self._unit_coordinates(x))
+        return self.from_coordinates(x, (frame * u).flatten(-self.ndim).sum(-1).movedim(0, -1))
+
+    def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
+        """Copies of one fixed point. `size` ends with `point_shape`; none gives one point."""
+        point = self._origin(torch.empty((), dtype=dtype, device=device))
+        return _Point(point.expand(*self._batch_of(size), *point.shape).clone(), manifold=self)
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None, **options: Any) -> Tensor:
+        """Random points: uniform on a compact manifold, else about one unit from the origin.
+
+        `size` ends with `point_shape`; none gives one point. `generator=` seeds the draw.
+        """
+        points = self._random(self._batch_of(size), dtype=dtype, device=device, **options)
+        return _Point(points.detach(), manifold=self)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        """One point, with the dtype and device of `like`."""
+        return self.projx(like.new_ones(self.point_shape))
+
+    def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
+        c = torch.randn(*batch, self.dim, **options) / math.sqrt(self.dim)
+        return self.plus(self._origin(c), c)
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+        if tuple(shape[-self.ndim :]) == self.point_shape:
+            return True, None
+        return False, f"`{name}` on {self} must end with shape {self.point_shape}: {tuple(shape)}"
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        if bool(x.isfinite().all()) and bool(self.contains(x, atol + rtol).all()):
+            return True, None
+        return False, f"`x` is not on {self} with atol={atol}, rtol={rtol}"
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        error = (self.proju(x, u) - u).abs().flatten(-self.ndim).amax(-1)
+        if bool((error <= atol + rtol * u.abs().flatten(-self.ndim).amax(-1)).all()):
+            return True, None
+        return False, f"`u` is not tangent to {self} at `x` with atol={atol}, rtol={rtol}"
+
+    def _batch_shape(self, x: Tensor) -> tuple[int, ...]:
+        return x.shape[: x.ndim - self.ndim]
+
+    def _batch_of(self, size: tuple[Any, ...]) -> tuple[int, ...]:
+        shape = tuple(geoopt.utils.size2shape(*size)) or self.point_shape
+        self._assert_check_shape(shape, "size")
+        return shape[: -self.ndim]
+
+    def _unit_coordinates(self, x: Tensor) -> Tensor:
+        """The rows of the identity on a new leading axis, to broadcast against the batch of `x`."""
+        return eye(self.dim, x).reshape(self.dim, *(1,) * (x.ndim - self.ndim), self.dim)
+
+    def _keep(self, scalars: Tensor, keepdim: bool) -> Tensor:
+        return scalars.reshape(*scalars.shape, *(1,) * self.ndim) if keepdim else scalars
+
+
+class _Point(geoopt.ManifoldTensor):
+    """Tells `ManifoldParameter` its manifold, while arithmetic on it gives plain tensors."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+
+def _derivative(function: Any, at: Tensor, along: Tensor) -> Tensor:
+    # Forward mode refuses tensors whose elements share memory.
+    return torch.func.jvp(function, (at.contiguous(),), (along.contiguous(),))[1]
+
+
+def checked_size(value: int, least: int, what: str) -> int:
+    """`value` as an `int`, or a ValueError that names `what`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{what} must be an integer of at least {least}, got {value!r}")
+    return operator.index(value)

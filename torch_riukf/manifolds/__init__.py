@@ -1,0 +1,10 @@
+"""The spaces that states and measurements live on. Each is a `geoopt.Manifold`."""
+
+from torch_riukf.manifolds.adapt import as_manifold
+from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.euclidean import Euclidean
+from torch_riukf.manifolds.product import Product
+from torch_riukf.manifolds.so3 import SO3
+from torch_riukf.manifolds.sphere import Sphere
+
+__all__ = ["SO3", "Euclidean", "Manifold", "Product", "Sphere", "as_manifold"]

@@ -1,0 +1,94 @@
+"""Small vectors and matrices over broadcast leading axes, always at full precision."""
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import constant, may_branch
+
+_LARGEST_ELEMENTWISE_PRODUCT = 512
+_SKEW = (
+    (0, 0, 0, 0, 0, -1, 0, 1, 0),
+    (0, 0, 1, 0, 0, 0, -1, 0, 0),
+    (0, -1, 0, 1, 0, 0, 0, 0, 0),
+)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The scalar product over the last axis, `(..., 1)`."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    """a × b."""
+    if a.ndim != b.ndim:
+        a, b = torch.broadcast_tensors(a, b)
+    return torch.linalg.cross(a, b)
+
+
+def normalize(vector: Tensor) -> Tensor:
+    """`vector` at unit length."""
+    return vector * dot(vector, vector).rsqrt()
+
+
+def soft_sqrt(square: Tensor) -> Tensor:
+    """√square, kept just clear of zero, as the argument θ of an even function like sin(θ)/θ.
+
+    The offset is below such a function's rounding error, and spares it a special case at zero.
+    """
+    return (square + torch.finfo(square.dtype).eps / 16).sqrt()
+
+
+def soft_norm(vector: Tensor) -> Tensor:
+    """The length of `vector` by `soft_sqrt`, `(..., 1)`."""
+    return soft_sqrt(dot(vector, vector))
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` for matrices, out of the reach of autocast and, when they are small, of TF32."""
+    large = a.shape[-2] * b.shape[-2] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT
+    if not (large or _matmul_is_exact(a)):
+        return (a[..., None] * b[..., None, :, :]).sum(-2)
+    if not torch.is_autocast_enabled(a.device.type):
+        return a @ b
+    with torch.autocast(a.device.type, enabled=False):
+        return a @ b
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`matrix` times `vector`."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def combine(vector: Tensor, table: tuple[tuple[float, ...], ...]) -> Tensor:
+    """`vector @ table` for a fixed sparse table: one call when run, a few sums when traced."""
+    matrix = constant(table, vector)
+    if _matmul_is_exact(vector):
+        return vector @ matrix
+    return (vector[..., None] * matrix).sum(-2)
+
+
+def _matmul_is_exact(like: Tensor) -> bool:
+    return (
+        may_branch(like)
+        and not torch.is_autocast_enabled("cpu")
+        and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
+    )
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    """a bᵀ."""
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def cross_matrix(vector: Tensor) -> Tensor:
+    """The matrix of `vector` × ·, `(..., 3, 3)`."""
+    return combine(vector, _SKEW).unflatten(-1, (3, 3))
+
+
+def join(*parts: Tensor) -> Tensor:
+    """`parts` side by side on the last axis, their leading axes broadcast."""
+    batch = parts[0].shape[:-1]
+    if any(part.shape[:-1] != batch for part in parts):
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        parts = tuple(part.expand(*batch, -1) for part in parts)
+    return torch.cat(parts, -1)

@@ -1,0 +1,170 @@
+"""Several manifolds side by side in one flat tensor."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_riukf.manifolds._algebra import join
+from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.euclidean import Euclidean
+
+Factor = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
+
+
+class Product(Manifold):
+    """The product of named manifolds, as in `Product(attitude=SO3(), bias=Euclidean(3))`.
+
+    A point is the factors' points, flattened and joined in the order given; so are coordinates.
+    A stock geoopt factor comes with the shape of its points: `direction=(geoopt.Sphere(), 3)`.
+    """
+
+    def __init__(self, /, **factors: Factor) -> None:
+        from torch_riukf.manifolds.adapt import as_factor
+
+        super().__init__()
+        if not factors:
+            raise ValueError("a Product needs at least one factor, as in Product(name=manifold)")
+        parts = [as_factor(name, factor) for name, factor in factors.items()]
+        self.names = tuple(factors)
+        self._registered = torch.nn.ModuleList(parts)
+        self._factors = _Layout(parts)
+        self._blocks = _Layout(_merge_euclidean(parts))
+        self.dim = sum(self._factors.dims)
+        self.point_shape = (sum(self._factors.sizes),)
+        self.flat = all(part.flat for part in parts)
+        self.injectivity_radius = min(part.injectivity_radius for part in parts)
+
+    @property
+    def factors(self) -> dict[str, Manifold]:
+        """The factors by name."""
+        return dict(zip(self.names, self._factors.parts, strict=True))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={factor}" for name, factor in self.factors.items())
+
+    def pack(self, /, *ordered: Tensor, **named: Tensor) -> Tensor:
+        """One point from a point of each factor, by name or in order. Leading axes broadcast."""
+        given = [*self.names[: len(ordered)], *named]
+        if len(ordered) > len(self.names) or sorted(given) != sorted(self.names):
+            raise ValueError(
+                f"pack needs each of {list(self.names)} once, got {len(ordered)} in order "
+                f"and {list(named)} by name"
+            )
+        points = [*ordered, *(named[name] for name in self.names[len(ordered) :])]
+        for name, factor, point in zip(self.names, self._factors.parts, points, strict=True):
+            factor._assert_check_shape(point.shape, name)
+        return self._factors.join_points(points)
+
+    def unpack(self, x: Tensor) -> dict[str, Tensor]:
+        """The factors' points (or tangent vectors) by name, as views of `x`."""
+        self._assert_check_shape(x.shape, "x")
+        return dict(zip(self.names, self._factors.points(x), strict=True))
+
+    def unpack_coordinates(self, c: Tensor) -> dict[str, Tensor]:
+        """The factors' shares of `(..., dim)` coordinates, such as standard deviations, by name."""
+        if c.shape[-1:] != (self.dim,):
+            raise ValueError(f"coordinates on {self} are (..., {self.dim}), got {tuple(c.shape)}")
+        return dict(zip(self.names, self._factors.coordinates(c), strict=True))
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        if self.flat:
+            return x + c
+        return self._blocks.join_points([m.plus(*a) for m, *a in self._blocks.each([x], [c])])
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        if self.flat:
+            return y - x
+        return join(*[m.minus(*a) for m, *a in self._blocks.each([y, x])])
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return join(*[m.to_coordinates(*a) for m, *a in self._blocks.each([x, u])])
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        parts = [m.from_coordinates(*a) for m, *a in self._blocks.each([x], [c])]
+        return self._blocks.join_points(parts)
+
+    def transport_coordinates(
+        self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
+    ) -> Tensor:
+        parts = self._blocks.each([x, y], [c] if step is None else [c, step])
+        return join(*[m.transport_coordinates(*a) for m, *a in parts])
+
+    def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
+        inside = [m.contains(part, tolerance) for m, part in self._blocks.each([x])]
+        return functools.reduce(torch.logical_and, inside)
+
+    def resolution(self, x: Tensor) -> Tensor:
+        return join(*[m.resolution(part) for m, part in self._blocks.each([x])])
+
+    def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
+        verdicts = [m.overshoots(*a) for m, *a in self._blocks.each([x], [c])]
+        possible = [verdict for verdict in verdicts if verdict is not None]
+        return functools.reduce(torch.logical_or, possible) if possible else None
+
+    def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
+        filled = [m.fill_missing(*a) for m, *a in self._blocks.each([y, fallback])]
+        points = self._blocks.join_points([point for point, _ in filled])
+        return points, join(*[measured for _, measured in filled])
+
+    def projx(self, x: Tensor) -> Tensor:
+        return self._blocks.join_points([m.projx(part) for m, part in self._blocks.each([x])])
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._blocks.join_points([m.proju(*a) for m, *a in self._blocks.each([x, u])])
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._blocks.join_points([m.egrad2rgrad(*a) for m, *a in self._blocks.each([x, u])])
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
+        parts = self._blocks.each([x, u, u if v is None else v])
+        inners = [torch.broadcast_tensors(m.component_inner(*a), a[0])[0] for m, *a in parts]
+        return self._blocks.join_points(inners)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return self._blocks.join_points([m._origin(like) for m in self._blocks.parts])
+
+    def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
+        return self._blocks.join_points([m._random(batch, **options) for m in self._blocks.parts])
+
+
+class _Layout:
+    """Where each of several manifolds sits in a flat point, and in its coordinates."""
+
+    def __init__(self, parts: Sequence[Manifold]) -> None:
+        self.parts = tuple(parts)
+        self.sizes = tuple(math.prod(part.point_shape) for part in parts)
+        self.dims = tuple(part.dim for part in parts)
+
+    def points(self, x: Tensor) -> Sequence[Tensor]:
+        return [
+            piece if part.ndim == 1 else piece.unflatten(-1, part.point_shape)
+            for part, piece in zip(self.parts, x.split_with_sizes(self.sizes, -1), strict=True)
+        ]
+
+    def coordinates(self, c: Tensor) -> Sequence[Tensor]:
+        return c.split_with_sizes(self.dims, -1)
+
+    def each(self, points: Sequence[Tensor], coordinates: Sequence[Tensor] = ()) -> Iterator[Any]:
+        """Each manifold, followed by its share of each of `points` and of `coordinates`."""
+        shares = [self.points(x) for x in points] + [self.coordinates(c) for c in coordinates]
+        return zip(self.parts, *shares, strict=True)
+
+    def join_points(self, points: Sequence[Tensor]) -> Tensor:
+        pairs = zip(self.parts, points, strict=True)
+        return join(*[x if part.ndim == 1 else x.flatten(-part.ndim) for part, x in pairs])
+
+
+def _merge_euclidean(parts: Sequence[Manifold]) -> list[Manifold]:
+    """`parts` with each run of Euclidean spaces as one, which takes one operation."""
+    merged: list[Manifold] = []
+    for part in parts:
+        if merged and type(part) is Euclidean and type(merged[-1]) is Euclidean:
+            merged[-1] = Euclidean(merged[-1].dim + part.dim)
+        else:
+            merged.append(part)
+    return merged

@@ -1,0 +1,116 @@
+"""The unit sphere."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_riukf._tensor import constant, surely_all
+from torch_riukf.manifolds._algebra import dot, normalize, soft_norm, soft_sqrt
+from torch_riukf.manifolds.base import Manifold, checked_size
+
+_SEAM = -0.875
+
+
+class Sphere(Manifold):
+    """Sⁿ. Points are unit vectors `(..., n + 1)`.
+
+    With p the north pole (0, …, 0, 1) where the last coordinate of x is above −0.875, and the
+    south pole elsewhere, the frame at x is Eᵢ = eᵢ − xᵢ (x + p) / (1 + x·p) for i = 1…n: the
+    first n axes, carried from p to x along the meridian.
+    """
+
+    injectivity_radius = math.pi
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.dim = checked_size(n, 1, "n in Sphere(n)")
+        self.point_shape = (self.dim + 1,)
+
+    def extra_repr(self) -> str:
+        return str(self.dim)
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        frame, angle = _Frame(x), soft_norm(c)
+        return torch.addcmul(frame.vector(c * (angle.sin() / angle)), angle.cos(), frame.point)
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        frame = _Frame(x)
+        return arc(frame.coordinates(y - x), dot(frame.point, y))
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return _Frame(x).coordinates(u)
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        return _Frame(x).vector(c)
+
+    def transport_coordinates(
+        self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
+    ) -> Tensor:
+        step = self.minus(y, x) if step is None else step
+        frame, half = _Frame(x), 0.5 * soft_norm(step)
+        # The part of c along the step turns with the geodesic, and the rest stays as it is.
+        sinc = half.sin() / half
+        turn = sinc * (half.cos() * frame.point + frame.vector(0.5 * sinc * step))
+        return _Frame(y).coordinates(frame.vector(c) - dot(step, c) * turn)
+
+    def projx(self, x: Tensor) -> Tensor:
+        return normalize(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - dot(x, u) * x
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.proju(x, u)
+
+    def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
+        return has_unit_norm(x, tolerance)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return _pole(self.dim, 1.0, like)
+
+    def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
+        return normalize(torch.randn(*batch, self.dim + 1, **options))
+
+
+class _Frame:
+    """The frame at a point of the sphere, applied as a Householder reflection."""
+
+    def __init__(self, x: Tensor) -> None:
+        n = x.shape[-1] - 1
+        self.point = normalize(x)
+        self.mirror = self.point + torch.where(x[..., n:] > _SEAM, _pole(n, 1, x), _pole(n, -1, x))
+        head, last = self.mirror.split_with_sizes((n, 1), -1)
+        self.slope = head / last.abs()
+
+    def vector(self, c: Tensor) -> Tensor:
+        return torch.addcmul(pad(c, (0, 1)), dot(self.slope, c), self.mirror, value=-1)
+
+    def coordinates(self, u: Tensor) -> Tensor:
+        return torch.addcmul(u[..., :-1], dot(self.mirror, u), self.slope, value=-1)
+
+
+def _pole(n: int, sign: float, like: Tensor) -> Tensor:
+    return constant((0.0,) * n + (sign,), like)
+
+
+def arc(across: Tensor, along: Tensor) -> Tensor:
+    """The step from the pole to the point `(across, along)`, whatever that point's norm."""
+    square, ahead = dot(across, across), along > 0
+    if surely_all(ahead):
+        sine = soft_sqrt(square)
+    else:
+        # Every direction leads to the antipode: take the first.
+        eps = torch.finfo(across.dtype).eps
+        lost = (square < eps**2) & ~ahead
+        first = constant((eps,) + (0.0,) * (across.shape[-1] - 1), across)
+        across = torch.where(lost, first, across)
+        sine = torch.where(ahead, square + eps / 16, square.clamp_min(eps**2)).sqrt()
+    return across * (torch.atan2(sine, along) / sine)
+
+
+def has_unit_norm(x: Tensor, tolerance: float) -> Tensor:
+    """Which vectors `x` have length 1."""
+    return (torch.linalg.vector_norm(x, dim=-1) - 1).abs() <= tolerance
