@@ -1,10 +1,25 @@
 """The spaces that states and measurements live on. Each is a `geoopt.Manifold`."""
 
+from torch_riukf.manifolds import rotations
 from torch_riukf.manifolds.adapt import as_manifold
 from torch_riukf.manifolds.base import Manifold
 from torch_riukf.manifolds.euclidean import Euclidean
+from torch_riukf.manifolds.planar import SE2, Circle
 from torch_riukf.manifolds.product import Product
+from torch_riukf.manifolds.se3 import SE3, SE23
 from torch_riukf.manifolds.so3 import SO3
 from torch_riukf.manifolds.sphere import Sphere
 
-__all__ = ["SO3", "Euclidean", "Manifold", "Product", "Sphere", "as_manifold"]
+__all__ = [
+    "SE2",
+    "SE3",
+    "SE23",
+    "SO3",
+    "Circle",
+    "Euclidean",
+    "Manifold",
+    "Product",
+    "Sphere",
+    "as_manifold",
+    "rotations",
+]

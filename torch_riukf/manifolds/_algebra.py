@@ -43,6 +43,16 @@ def soft_norm(vector: Tensor) -> Tensor:
     return soft_sqrt(dot(vector, vector))
 
 
+def near_zero(s: Tensor, radius: float, series: tuple[float, ...], otherwise: Tensor) -> Tensor:
+    """The power series in `s` where |s| < `radius` and a closed form cancels, else `otherwise`."""
+    near = s.abs() < radius
+    s = torch.where(near, s, 0.0)
+    total = s * series[-1]
+    for coefficient in series[-2:0:-1]:
+        total = (total + coefficient) * s
+    return torch.where(near, total + series[0], otherwise)
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` for matrices, out of the reach of autocast and, when they are small, of TF32."""
     large = a.shape[-2] * b.shape[-2] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT

@@ -61,6 +61,11 @@ def exp(rotation_vector: Tensor) -> tuple[Tensor, Tensor]:
 
 def log(scalar: Tensor, vector: Tensor) -> Tensor:
     """The shortest rotation vector of the quaternion with these parts, whatever its norm."""
+    return vector * log_gain(scalar, vector)
+
+
+def log_gain(scalar: Tensor, vector: Tensor) -> Tensor:
+    """The factor from the vector part to `log`."""
     sine = soft_norm(vector)
     half = torch.atan2(sine, scalar.abs())
-    return vector * (torch.where(scalar < 0, -half, half) / (0.5 * sine))
+    return torch.where(scalar < 0, -half, half) / (0.5 * sine)

@@ -57,7 +57,9 @@ class Group(Manifold):
         return self.compose(self.exp(c), x)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        return self.log(self._between(x, y))
+        if self.frame == "body":
+            return self.log(self.compose(self.inverse(x), y))
+        return self.log(self.compose(y, self.inverse(x)))
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
@@ -68,12 +70,6 @@ class Group(Manifold):
     @abc.abstractmethod
     def _half_adjoint(self, step: Tensor, c: Tensor) -> Tensor:
         """exp(ad_step / 2) c."""
-
-    def _between(self, x: Tensor, y: Tensor) -> Tensor:
-        """The element that takes `x` to `y`, on the side of the frame."""
-        if self.frame == "body":
-            return self.compose(self.inverse(x), y)
-        return self.compose(y, self.inverse(x))
 
     def _restore(self, x: Tensor) -> Tensor:
         """`x` without the rounding errors that have moved it off the group."""
