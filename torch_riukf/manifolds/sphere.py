@@ -33,28 +33,28 @@ class Sphere(Manifold):
         return str(self.dim)
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        frame, angle = _Frame(x), soft_norm(c)
+        frame, angle = SphereFrame(x), soft_norm(c)
         return torch.addcmul(frame.vector(c * (angle.sin() / angle)), angle.cos(), frame.point)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        frame = _Frame(x)
+        frame = SphereFrame(x)
         return arc(frame.coordinates(y - x), dot(frame.point, y))
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return _Frame(x).coordinates(u)
+        return SphereFrame(x).coordinates(u)
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return _Frame(x).vector(c)
+        return SphereFrame(x).vector(c)
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
         step = self.minus(y, x) if step is None else step
-        frame, half = _Frame(x), 0.5 * soft_norm(step)
+        frame, half = SphereFrame(x), 0.5 * soft_norm(step)
         # The part of c along the step turns with the geodesic, and the rest stays as it is.
         sinc = half.sin() / half
         turn = sinc * (half.cos() * frame.point + frame.vector(0.5 * sinc * step))
-        return _Frame(y).coordinates(frame.vector(c) - dot(step, c) * turn)
+        return SphereFrame(y).coordinates(frame.vector(c) - dot(step, c) * turn)
 
     def projx(self, x: Tensor) -> Tensor:
         return normalize(x)
@@ -75,7 +75,7 @@ class Sphere(Manifold):
         return normalize(torch.randn(*batch, self.dim + 1, **options))
 
 
-class _Frame:
+class SphereFrame:
     """The frame at a point of the sphere, applied as a Householder reflection."""
 
     def __init__(self, x: Tensor) -> None:

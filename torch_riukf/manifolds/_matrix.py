@@ -1,0 +1,199 @@
+"""Functions of matrices, with gradients that are right at repeated eigenvalues.
+
+Differentiating an eigendecomposition divides by the gaps between eigenvalues. Here it is held
+constant, and a term in `variation(matrix)`, which is zero, brings in the exact first derivative:
+in the eigenbasis, the variation times the function's divided differences (Daleckii and Krein).
+"""
+
+import abc
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_riukf._tensor import constant, eye
+from torch_riukf.manifolds._algebra import matmul, outer, soft_sqrt
+from torch_riukf.manifolds._decompositions import eigh, svd
+
+
+def symmetric_part(matrix: Tensor) -> Tensor:
+    return 0.5 * (matrix + matrix.mT)
+
+
+def to_triangle(matrix: Tensor, skew: bool = False) -> Tensor:
+    """Orthonormal coordinates of the symmetric or the skew part: its upper triangle, by rows."""
+    n = matrix.shape[-1]
+    doubled = (matrix - matrix.mT if skew else matrix + matrix.mT) * _weights(n, matrix)
+    return torch.cat([doubled[..., i, i + int(skew) :] for i in range(n)], -1)
+
+
+def from_triangle(c: Tensor, n: int, skew: bool = False) -> Tensor:
+    """The symmetric or skew `(..., n, n)` matrix with these coordinates."""
+    rows = c.split_with_sizes([n - i - int(skew) for i in range(n)], -1)
+    upper = torch.stack([pad(row, (n - row.shape[-1], 0)) for row in rows], -2) * _weights(n, c)
+    return upper - upper.mT if skew else upper + upper.mT
+
+
+def _weights(n: int, like: Tensor) -> Tensor:
+    off = math.sqrt(0.5)
+    return constant(tuple((off,) * i + (0.5,) + (off,) * (n - 1 - i) for i in range(n)), like)
+
+
+def congruence(basis: Tensor, matrix: Tensor) -> Tensor:
+    """basis · matrix · basisᵀ."""
+    return matmul(matmul(basis, matrix), basis.mT)
+
+
+def variation(matrix: Tensor) -> Tensor:
+    """Zero, with the gradient of `matrix`."""
+    return matrix - matrix.detach()
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor; NaN for a matrix that is not positive definite."""
+    n, columns = matrix.shape[-1], []
+    for done in range(n):
+        column = matrix[..., 0] * matrix[..., :1, 0].rsqrt()
+        columns.append(pad(column, (done, 0)))
+        matrix = matrix[..., 1:, 1:] - outer(column[..., 1:], column[..., 1:])
+    return torch.stack(columns, -1)
+
+
+def expm1(matrix: Tensor) -> Tensor:
+    """exp(matrix) − I by scaling and squaring, exact to rounding up to a spectral norm of 12."""
+    degree, squarings = (10, 6) if matrix.dtype == torch.float64 else (6, 6)
+    small = matrix * 0.5**squarings
+    total = small / degree
+    for order in range(degree - 1, 0, -1):
+        total = (small + matmul(small, total)) / order
+    for _ in range(squarings):
+        total = torch.add(matmul(total, total), total, alpha=2)
+    return total
+
+
+def expm(matrix: Tensor) -> Tensor:
+    return eye(matrix.shape[-1], matrix) + expm1(matrix)
+
+
+def polar(square: Tensor, proper: bool = False) -> Tensor:
+    """The nearest orthogonal matrix, or with `proper` the nearest rotation."""
+    left, values, right = svd(square)
+    if proper:
+        least = values == values.amin(-1, keepdim=True)
+        mirrored = torch.linalg.det(matmul(left, right.mT))[..., None] < 0
+        flip = mirrored & least & (least.cumsum(-1) == 1)
+        left = torch.where(flip[..., None, :], -left, left)
+        values = torch.where(flip, -values, values)
+    change = matmul(matmul(left.mT, variation(square)), right)
+    sums = (values[..., None] + values[..., None, :]).clamp_min(torch.finfo(square.dtype).eps)
+    return matmul(left + matmul(left, (change - change.mT) / sums), right.mT)
+
+
+class SymmetricFunction(abc.ABC):
+    """A function f of numbers, applied to the eigenvalues of symmetric matrices."""
+
+    @abc.abstractmethod
+    def scalar(self, a: Tensor) -> Tensor:
+        """f(a)."""
+
+    @abc.abstractmethod
+    def slope(self, a: Tensor, b: Tensor) -> Tensor:
+        """(f(a) − f(b)) / (a − b), accurate down to a = b."""
+
+    @abc.abstractmethod
+    def bend(self, a: Tensor) -> Tensor:
+        """f″(a) / 2."""
+
+    def __call__(self, matrix: Tensor) -> Tensor:
+        values, basis = eigh(matrix)
+        change = self._slopes(values) * congruence(basis.mT, variation(matrix))
+        diagonal = self.scalar(values)[..., None] * eye(values.shape[-1], values)
+        return congruence(basis, diagonal + change)
+
+    def derivative(self, matrix: Tensor, direction: Tensor) -> Tensor:
+        """The rate of f(matrix + t·direction) at t = 0, for a symmetric direction."""
+        values, basis = eigh(matrix)
+        change, along = congruence(basis.mT, variation(matrix)), congruence(basis.mT, direction)
+        second = (self._bends(values) * change[..., None] * along[..., None, :, :]).sum(-2)
+        return congruence(basis, self._slopes(values) * along + second + second.mT)
+
+    def _slopes(self, values: Tensor) -> Tensor:
+        return self.slope(values[..., None], values[..., None, :])
+
+    def _bends(self, values: Tensor) -> Tensor:
+        """The second divided differences of every three eigenvalues, `(..., n, n, n)`."""
+        a, b, c = values[..., None, None], values[..., None, :, None], values[..., None, None, :]
+        low, high = a.minimum(b).minimum(c), a.maximum(b).maximum(c)
+        middle = a.minimum(b).maximum(a.maximum(b).minimum(c))
+        below, above = self.slope(low, middle), self.slope(middle, high)
+        apart = (above - below).abs() > torch.finfo(values.dtype).eps ** (1 / 3) * below.abs()
+        return torch.where(apart, (above - below) / (high - low), self.bend((a + b + c) / 3))
+
+
+class _Exp(SymmetricFunction):
+    def scalar(self, a: Tensor) -> Tensor:
+        return a.exp()
+
+    def slope(self, a: Tensor, b: Tensor) -> Tensor:
+        half = soft_sqrt((0.5 * (a - b)).square())
+        return (0.5 * a).exp() * (0.5 * b).exp() * half.sinh() / half
+
+    def bend(self, a: Tensor) -> Tensor:
+        return 0.5 * a.exp()
+
+
+class _Log(SymmetricFunction):
+    def scalar(self, a: Tensor) -> Tensor:
+        return a.log()
+
+    def slope(self, a: Tensor, b: Tensor) -> Tensor:
+        low = a.minimum(b)
+        excess = ((a - b).abs() / low).clamp_min(torch.finfo(a.dtype).eps)
+        return excess.log1p() / (excess * low)
+
+    def bend(self, a: Tensor) -> Tensor:
+        return -0.5 / (a * a)
+
+
+symmetric_exp = _Exp()
+symmetric_log = _Log()
+
+
+def angle_gains(sines: Tensor, cosines: Tensor) -> tuple[Tensor, Tensor]:
+    """θ/sin θ for `(..., n)` angles, and its `(..., n, n)` divided differences in cos θ."""
+    eps = torch.finfo(sines.dtype).eps
+    sines = sines.clamp_min(eps)
+    angles = torch.atan2(sines, cosines)
+    gains, square = angles / sines, angles * angles
+    series = -1 / 3 - square * (2 / 15 + square * (2 / 63 + square * 4 / 675))
+    rates = torch.where(square < 0.01, series, (cosines * gains - 1) / (sines * sines))
+    gaps = cosines[..., None] - cosines[..., None, :]
+    apart = gaps.abs() > eps ** (1 / 3) * (1 + cosines[..., None]) + 16 * eps
+    slopes = (gains[..., None] - gains[..., None, :]) / gaps
+    return gains, torch.where(apart, slopes, 0.5 * (rates[..., None] + rates[..., None, :]))
+
+
+def rotation_log(rotation: Tensor) -> Tensor:
+    """The least skew matrix whose exponential is `rotation`: its skew part times θ/sin θ."""
+    eps, symmetric = torch.finfo(rotation.dtype).eps, symmetric_part(rotation)
+    cosines, basis = eigh(symmetric)
+    skew = congruence(basis.mT, rotation - symmetric)
+    skew = 0.5 * (skew - skew.mT)
+
+    # Entries between two planes of rotation are rounding, which would swamp a sine near π.
+    same_plane = (cosines[..., None] - cosines[..., None, :]).abs() < eps ** (1 / 3)
+    sines = torch.linalg.vector_norm(skew.detach() * same_plane, dim=-2)
+    half_turn = (sines < 16 * eps) & (cosines < 0)
+    gains, slopes = angle_gains(torch.where(half_turn, 1.0, sines), cosines)
+    log = skew * gains[..., None, :]
+    log = log + matmul(skew, slopes * congruence(basis.mT, variation(symmetric)))
+    # Each entry comes twice. Trust the column with the smaller gain.
+    gains = torch.where(half_turn, math.inf, gains)
+    log = torch.where(gains[..., None, :] <= gains[..., None], log, -log.mT)
+
+    # A half turn has no skew part to follow: pair its axes as they come.
+    rank = half_turn.cumsum(-1) * half_turn
+    paired = (rank[..., None] % 2 == 1) & (rank[..., None, :] == rank[..., None] + 1)
+    log = congruence(basis, log + math.tau * paired.to(log.dtype))
+    return 0.5 * (log - log.mT)

@@ -1,0 +1,207 @@
+"""Spaces of constant curvature: the hyperboloid, and the stereographic chart with its ball."""
+
+import abc
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import constant
+from torch_riukf.manifolds._algebra import dot, join, near_zero, soft_norm, soft_sqrt
+from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.sphere import arc
+
+
+class Hyperbolic(Manifold):
+    """Hⁿ as the hyperboloid x₀² − ‖x₁…xₙ‖² = R², with R² = −1/curvature. Points are `(..., n + 1)`.
+
+    The time coordinate x₀ comes first. The frame is the axes 1…n, carried from the origin.
+    """
+
+    def __init__(self, n: int, curvature: float = -1.0) -> None:
+        super().__init__()
+        self.dim = checked_size(n, 1, "n in Hyperbolic(n)")
+        self.point_shape = (self.dim + 1,)
+        self.curvature = _checked_negative(curvature)
+
+    def extra_repr(self) -> str:
+        return f"{self.dim}, curvature={self.curvature}"
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        radius, space, _, slope = self._parts(x)
+        length = soft_norm(c / radius)
+        velocity = torch.addcmul(c, dot(slope, c), space / radius)
+        moved = torch.addcmul(length.cosh() * space, length.sinh() / length, velocity)
+        return join(_time(moved, radius), moved)
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        # Built on y − x, and on time coordinates that are recomputed, so that no digits cancel.
+        radius, space, time, slope = self._parts(x)
+        far_space = y[..., 1:]
+        far_time, chord = _time(far_space, radius), far_space - space
+        chord = chord - slope * (dot(far_space + space, chord) / (far_time + time))
+        across = chord - space * (dot(chord, chord) / (2 * radius * (radius + far_time)))
+        sinh = soft_norm(across / radius)
+        return across * (sinh.asinh() / sinh)
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return u[..., 1:] - self._parts(x)[-1] * u[..., :1]
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        radius, space, _, slope = self._parts(x)
+        rise = dot(space, c) / radius
+        return join(rise, torch.addcmul(c, rise, slope))
+
+    def transport_coordinates(
+        self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
+    ) -> Tensor:
+        radius, _, _, slope = self._parts(x)
+        half = (self.minus(y, x) if step is None else step) / (2 * radius)
+        length = soft_norm(half)
+        return _gyration(slope, half * (length.tanh() / length), c, -1.0)
+
+    def projx(self, x: Tensor) -> Tensor:
+        _, space, time, _ = self._parts(x)
+        return join(time, space)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        minkowski = dot(x[..., 1:], u[..., 1:]) - x[..., :1] * u[..., :1]
+        return u + x * (minkowski / self._radius(x) ** 2)
+
+    def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
+        return (x[..., :1] / self._parts(x)[2] - 1).abs()[..., 0] <= tolerance
+
+    def resolution(self, x: Tensor) -> Tensor:
+        return 2 * x[..., :1].abs() * super().resolution(x)
+
+    def _radius(self, like: Tensor) -> Tensor | float:
+        return (-self.curvature) ** -0.5
+
+    def _parts(self, x: Tensor) -> tuple[Tensor | float, Tensor, Tensor, Tensor]:
+        """R, the space and time parts of `x`, and its place in the unit Poincaré ball."""
+        radius, space = self._radius(x), x[..., 1:]
+        time = _time(space, radius)
+        return radius, space, time, space / (radius + time)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return self.projx(like.new_zeros(self.point_shape))
+
+
+class Stereographic(Manifold):
+    """A space of curvature κ, of either sign, with the metric 2‖u‖ / (1 + κ‖x‖²) on ℝⁿ.
+
+    The frame is the axes, scaled to unit length. Series near κ = 0 keep the gradient in κ right.
+    """
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.dim = checked_size(n, 1, f"n in {self.name}(n)")
+        self.point_shape = (self.dim,)
+
+    @abc.abstractmethod
+    def _curvature(self, like: Tensor) -> Tensor:
+        """κ as a scalar with the dtype and device of `like`."""
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        k = self._curvature(x)
+        w = _from_origin(c, k)
+        kxx, kww = k * dot(x, x), k * dot(w, w)
+        # Möbius addition of x and w, as an increment to x.
+        return self.projx(x + (w - kww * x) * ((1 + kxx) / (1 - 2 * k * dot(x, w) + kxx * kww)))
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        k, chord = self._curvature(x), y - x
+        near, far, kdd = 1 + k * dot(x, x), 1 + k * dot(y, y), k * dot(chord, chord)
+        # Where y lies on the sphere or the hyperboloid whose pole is x.
+        across, along = (near * chord + kdd * x) * (2 / (near * far)), 1 - 2 * kdd / (near * far)
+        square = k * dot(across, across)
+        sinh = soft_sqrt(square.abs())
+        series = (1.0, 1 / 6, 3 / 40, 5 / 112, 35 / 1152)
+        c = across * near_zero(square, 1e-3, series, sinh.asinh() / sinh)
+        if isinstance(self, PoincareBall):
+            return c
+        spherical = (square >= 1e-3) | (along < 0)
+        root = torch.where(spherical, k, 1.0).sqrt()
+        return torch.where(spherical, arc(root * across, along) / root, c)
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return u / self._unit(x)
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        return c * self._unit(x)
+
+    def transport_coordinates(
+        self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
+    ) -> Tensor:
+        k = self._curvature(x)
+        return _gyration(x, _from_origin(self.minus(y, x) if step is None else step, k), c, k)
+
+    def projx(self, x: Tensor) -> Tensor:
+        limit = 1 - 16 * torch.finfo(x.dtype).eps
+        return x * (-self._curvature(x) * dot(x, x) / limit).clamp_min(1).rsqrt()
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.broadcast_tensors(u, x)[0]
+
+    def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
+        return (self._unit(x)[..., 0] > 0) & x.isfinite().all(-1)
+
+    def resolution(self, x: Tensor) -> Tensor:
+        return x.abs().sum(-1, keepdim=True) / self._unit(x) * super().resolution(x)
+
+    def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
+        return self._curvature(x) * dot(c, c)[..., 0] > math.pi**2
+
+    def _unit(self, x: Tensor) -> Tensor:
+        """The size in the chart of a unit vector at `x`."""
+        return 0.5 + 0.5 * self._curvature(x) * dot(x, x)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.dim)
+
+
+class PoincareBall(Stereographic):
+    """Hⁿ as the open ball of radius √(−1/curvature). Points are `(..., n)`."""
+
+    def __init__(self, n: int, curvature: float = -1.0) -> None:
+        super().__init__(n)
+        self.curvature = _checked_negative(curvature)
+
+    def extra_repr(self) -> str:
+        return f"{self.dim}, curvature={self.curvature}"
+
+    def overshoots(self, x: Tensor, c: Tensor) -> None:
+        return None
+
+    def _curvature(self, like: Tensor) -> Tensor:
+        return constant(self.curvature, like)
+
+
+def _checked_negative(curvature: Any) -> float:
+    if isinstance(curvature, Tensor) or not -math.inf < curvature < 0:
+        raise ValueError(
+            f"curvature must be a negative number, got {curvature!r}; "
+            "to learn it, use geoopt.Lorentz or geoopt.PoincareBall with learnable=True"
+        )
+    return float(curvature)
+
+
+def _time(space: Tensor, radius: Tensor | float) -> Tensor:
+    return (radius**2 + dot(space, space)).sqrt()
+
+
+def _from_origin(c: Tensor, k: Tensor) -> Tensor:
+    """The origin ⊕ `c` in the stereographic chart."""
+    square = 0.25 * k * dot(c, c)
+    half = soft_sqrt(square.abs())
+    closed = torch.where(k > 0, half.tan(), half.tanh()) / half
+    return 0.5 * c * near_zero(square, 1e-3, (1.0, 1 / 3, 2 / 15, 17 / 315, 62 / 2835), closed)
+
+
+def _gyration(x: Tensor, w: Tensor, c: Tensor, k: Tensor | float) -> Tensor:
+    """gyr[x, w] c: how the chart's axes turn on the way from x to the Möbius sum of x and w."""
+    xx, ww, xw = k * dot(x, x), k * dot(w, w), k * dot(x, w)
+    xc, wc = k * dot(x, c), k * dot(w, c)
+    turn = (2 * xw * wc - ww * xc - wc) * x + (xc - xx * wc) * w
+    return c + turn * (2 / (1 - 2 * xw + xx * ww))
