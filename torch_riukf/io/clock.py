@@ -1,6 +1,7 @@
 """From a log's stamps to its sample intervals, and the units that they could be in."""
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from torch_riukf.io.errors import FileError, count
 from torch_riukf.io.recording import Array, RawLog
@@ -22,16 +23,14 @@ def find_steps(log: RawLog, notes: list[str]) -> Array:
     """(T,) intervals in the stamps' own unit, the first 0. Fills empty stamps in place."""
     stamps = log.values["time"][:, 0]
     empty = ~np.isfinite(stamps)
-    if empty[0] or empty[-1]:
-        raise FileError(
-            f"{log.place(0 if empty[0] else len(log) - 1)} has no time stamp; mend it, "
-            "or give --rate HZ to do without stamps"
-        )
     if empty.any():
-        rows = np.flatnonzero(empty)
-        stamps[rows] = np.interp(rows, np.flatnonzero(~empty), stamps[~empty])
+        rows, known = np.flatnonzero(empty), np.flatnonzero(~empty)
+        if len(known) < 2:
+            raise FileError("the time column is empty; give --rate HZ to do without stamps")
+        stamps[rows] = make_interp_spline(known, stamps[known], k=1)(rows)
         notes.append(
-            f"interpolated {count(len(rows), 'empty time stamp')}, the first at {log.place(rows[0])}"
+            f"interpolated {count(len(rows), 'empty time stamp')}, "
+            f"the first at {log.place(rows[0])}"
         )
 
     steps = np.diff(stamps, prepend=stamps[0])

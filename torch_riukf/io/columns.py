@@ -38,6 +38,7 @@ _SENSORS = {
     "magnetometer": ("magnetometer|mag(?:netic)?(?:field)?|magn|magnet|magneto|compass", "m|h|b"),
 }
 _OTHERS = {
+    "nanoseconds": ("(?:(?:header)?stamp)?n(?:ano)?sec(?:ond)?s?",),
     "time": (
         "headerstamp(?:secs?)?",  # When ROS's sensor measured; its %time is when that arrived.
         "t|times?|time?stamps?|stamp|ts|datetime|zeit|temps|tiempo|tempo",
@@ -46,7 +47,6 @@ _OTHERS = {
         "|(?:seconds)?elapsed|epoch|unix|utc",
     ),
     "date": ("date|datum",),
-    "nanoseconds": ("nanoseconds|(?:header)?stampn(?:ano)?secs?",),
     "movement": ("movement",),
 }
 _TRUTH = re.compile("(?:true|truth|groundtruth|gt|ref|reference|opt)q(?:uat(?:ernion)?)?([wxyz])")
@@ -133,8 +133,9 @@ def find_columns(names: list[str], flag: str | None, notes: list[str]) -> Column
         for i, meaning in enumerate(listed):
             if meaning and meaning.unit:
                 meanings[i] = meaning
-    if "date" in chosen and "time" not in chosen:
-        chosen["time"] = chosen.pop("date")
+    for part in ("date", "nanoseconds"):
+        if part in chosen and "time" not in chosen:
+            chosen["time"] = chosen.pop(part)
 
     positions, units = {}, {}
     for quantity, roles in ROLES.items():

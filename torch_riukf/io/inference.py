@@ -8,7 +8,8 @@ from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.io.strapdown import Fit, fit
 from torch_riukf.io.units import GRAVITY, size
 
-_CONFIRMED = 0.5  # A unit is confirmed when it leaves at most this share of the turning.
+_CONFIRMED = 0.5  # A unit is confirmed when it leaves at most this share of the turning,
+_TOLERATED = 1.5  # and refuted when it leaves more than this.
 _FASTEST = 70.0  # rad/s, the 4000 deg/s of the widest common gyros
 _STILL = 0.1  # rad/s; more than the bias of a gyro, and in deg/s less than bias and noise
 _QUIET = 0.02  # rad/s; likewise for the noise of one axis alone
@@ -26,6 +27,7 @@ class Motion:
         self.sensors = "gravity and field" if len(self.directions) > 1 else "gravity"
         speeds = _lengths(self.gyro)
         self.peak = float(np.percentile(speeds, 99.5))
+        self.typical = float(np.sqrt(np.mean(speeds**2)))
         self._fits: dict[tuple[str, str], Fit] = {}
 
     def fit(self, time_unit: str, gyro_unit: str) -> Fit:
@@ -45,6 +47,20 @@ class Motion:
             return 0.0
         bends = np.abs(np.diff(self.gyro[:100_000], n=2, axis=0))
         return float(np.mean(bends, axis=0).min()) / np.sqrt(12 / np.pi)
+
+    def suggests_radians(self, time_unit: str) -> bool:
+        """Weaker evidence, for a body shaken too hard for gravity to show its turns one by one."""
+        radians, degrees = (self.fit(time_unit, unit) for unit in _GYRO_UNITS)
+        if self.peak > _FASTEST / 2:
+            return False
+        # Turns this wide would have blurred the mean of gravity, had they been false.
+        if radians.gravity > max(1.25 * radians.blurred, 0.7 * degrees.gravity):
+            return True
+        # Tilting that is 57 times too large would stand out even against the shaking.
+        up = np.nanmean(self.directions[0], axis=0)
+        level = np.cross(self.gyro - self.gyro.mean(axis=0), up / (np.linalg.norm(up) or 1.0))
+        tilting = np.sqrt(np.mean(_lengths(level) ** 2))
+        return radians.worst < _TOLERATED and tilting > max(self.typical / 4, 4 * self.noise())
 
 
 def settle_units(
@@ -115,24 +131,30 @@ def _infer_time(log: RawLog, motion: Motion, gyro_unit: str | None, notes: list[
 def _infer_gyro(motion: Motion, time_unit: str, notes: list[str]) -> str:
     confirmed = [unit for unit in _GYRO_UNITS if motion.confirms(time_unit, unit)]
     radians, degrees = (motion.fit(time_unit, unit) for unit in _GYRO_UNITS)
-    peak, noise = motion.peak, motion.noise()
-    typical = float(np.sqrt(np.mean(_lengths(motion.gyro) ** 2)))
+    peak, typical, noise = motion.peak, motion.typical, motion.noise()
     if len(confirmed) == 1:
         unit, reason = confirmed[0], f"it then explains the turning of {motion.sensors}"
     elif confirmed:
         raise _ambiguous_gyro(motion)
     elif typical < _STILL and noise < _QUIET:
         unit, reason = "rad/s", f"it hardly moves, and {typical:.2g} is the size of a bias in rad/s"
-    elif peak < 4 and 2e-4 < noise < _QUIET and radians.drift < 0.25 * typical:
+    elif peak < 4 and 2e-4 < noise < _QUIET and _agrees(radians, typical):
         # Turning about the vertical, which gravity cannot see.
         unit = "rad/s"
         reason = f"that agrees with gravity, and its noise of {noise:.2g} is too low for deg/s"
-    elif _FASTEST < peak < np.degrees(_FASTEST) and degrees.drift < 0.25 * np.radians(typical):
+    elif motion.suggests_radians(time_unit):
+        unit, reason = "rad/s", "the tilting that it then reports agrees with gravity"
+    elif _FASTEST < peak < np.degrees(_FASTEST) and _agrees(degrees, np.radians(typical)):
         unit, reason = "deg/s", f"that agrees with gravity, and {peak:.4g} is too fast for rad/s"
     else:
         raise _ambiguous_gyro(motion)
     notes.append(f"took the gyro to be in {unit}: {reason} (--gyro-unit overrides)")
     return unit
+
+
+def _agrees(fit: Fit, rate: float) -> bool:
+    """Whether a gyro that typically reads `rate` (rad/s) at least does not contradict gravity."""
+    return fit.worst < _TOLERATED or fit.drift < min(0.25 * rate, _STILL)
 
 
 def _ambiguous_gyro(motion: Motion) -> FileError:
@@ -149,6 +171,8 @@ def _doubt_gyro(motion: Motion, time_unit: str, unit: str) -> str | None:
     for other in _GYRO_UNITS:
         if motion.confirms(time_unit, other):
             return f"it explains the turning of {motion.sensors} only as {other}"
+    if unit != "rad/s" and motion.typical > _STILL and motion.suggests_radians(time_unit):
+        return "its tilting agrees with gravity when read as rad/s"
     if motion.peak * size("gyro", unit) > _FASTEST:
         return f"readings of {motion.peak:.4g} {unit} are past the range of common gyros"
     return None

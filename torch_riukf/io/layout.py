@@ -11,7 +11,8 @@ from torch_riukf.io.errors import FileError
 SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
 NUMBER = re.compile(r"[-+−]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][-+−]?\d+)?")
-COMMENT = re.compile(r"""[\s"]*(?:#(?!N/A)+|%+|//+)\s*""")
+# A spreadsheet's #N/A, #DIV/0! or ##### in the first cell does not make a sample a comment.
+COMMENT = re.compile(r"""[\s"]*(?!#N/A|#[A-Z/0]+[!?]"?[,;\t]|#{3,}[,;\t][-\d])(?:#+|%+|//+)\s*""")
 DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d+[-/.]\d+) +(?=\d\d?:)")
 
 

@@ -8,7 +8,7 @@ import scipy.io
 
 from torch_riukf.io import errors
 from torch_riukf.io.errors import FileError
-from torch_riukf.io.recording import RawLog
+from torch_riukf.io.recording import Array, RawLog
 
 _VARIABLES = {
     "imu_gyr": ("gyro", 3),
@@ -26,7 +26,7 @@ def read_mat(path: Path) -> tuple[RawLog, float | None]:
     missing = [name for name in ("imu_gyr", "imu_acc") if name not in variables]
     if missing:
         raise FileError(f"has no variable {' or '.join(missing)}, as a .mat file of BROAD's has")
-    values = {}
+    values: dict[str, Array] = {}
     for name, (quantity, width) in _VARIABLES.items():
         if name not in variables or (
             name not in ("imu_gyr", "imu_acc") and not variables[name].size

@@ -18,8 +18,10 @@ def mark_missing(log: RawLog, notes: list[str]) -> None:
         values[absent] = np.nan
         if absent.all():
             if quantity == "accelerometer":
-                raise FileError("the accelerometer's columns hold no readings; check --columns")
-            notes.append(f"the {quantity}'s columns hold no readings, and are ignored")
+                raise FileError(
+                    "the accelerometer's columns hold no whole reading; check --columns"
+                )
+            notes.append(f"the {quantity}'s columns hold no whole reading, and are ignored")
             del log.values[quantity]
         elif absent.any() and quantity != "truth":
             notes.append(
@@ -44,7 +46,8 @@ def _fill_gyro(log: RawLog, notes: list[str]) -> None:
     edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
     notes.append(
         f"interpolated the gyro over empty cells in {count(int(rows.sum()), 'sample')} "
-        f"(at most {(edges[1::2] - edges[::2]).max():,} in a row), the first at {log.place(edges[0])}"
+        f"(at most {(edges[1::2] - edges[::2]).max():,} in a row), "
+        f"the first at {log.place(edges[0])}"
     )
 
 

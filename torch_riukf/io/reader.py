@@ -63,10 +63,8 @@ def read_imu(
     try:
         head = _read_head(path)
         if (
-            (head.startswith(b"MATLAB ")
-            and b"MAT-file" in head[:30])
-            or path.suffix.lower() == ".mat"
-        ):
+            head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]
+        ) or path.suffix.lower() == ".mat":
             log, stored_rate = read_mat(path)
             rate = rate or stored_rate
             if rate is None:
@@ -152,7 +150,7 @@ def _to_recording(
 
 def _check_range(log: RawLog, quantity: str, limit: float, unit: str) -> None:
     values = log.values[quantity]
-    beyond = (values > limit) | (values < -limit)
+    beyond = ((values > limit) | (values < -limit)) & np.isfinite(values)
     if beyond.any():
         row, axis = divmod(int(np.argmax(beyond)), values.shape[1])
         raise FileError(

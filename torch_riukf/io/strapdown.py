@@ -26,20 +26,25 @@ class Fit:
     Attributes:
         unexplained: The share of a direction's turning that is left once the gyro's is taken
             out, for the sensor and window that fit best. 1 is no better than having no gyro.
+        worst: The same share for gravity, at the window that fits worst. Well above 1, the gyro
+            claims turns that did not happen.
         drift: How fast gravity still turns, in rad/s, over the longest window.
         gravity: The length of the world-frame mean of the accelerometer, in its own unit.
+        blurred: What `gravity` would be if the body had not really turned as the gyro says.
     """
 
     unexplained: float
+    worst: float
     drift: float
     gravity: float
+    blurred: float
 
 
 def fit(gyro: Array, scale: float, dt: Array, directions: list[Array]) -> Fit:
     """How well `gyro * scale` (rad/s) explains `directions`, the accelerometer being the first."""
     interval = usual(dt) or 1.0
     sizes = sorted({max(1, round(window / interval)) for window in _WINDOWS})
-    sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(3))
+    sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(4))
     lengths = []
     for rows in _stretches(gyro, max(100, round(_STRETCH / interval))):
         rates = gyro[rows] * scale
@@ -50,30 +55,33 @@ def fit(gyro: Array, scale: float, dt: Array, directions: list[Array]) -> Fit:
         for sensor, vectors in enumerate(directions):
             body = np.nan_to_num(vectors[rows])
             world = np.einsum("tij,tj->ti", attitude, body)
-            measured = body.any(axis=1)
+            measured = np.linalg.norm(body, axis=1) > 0
+            frames = attitude * measured[:, None, None]
             if sensor == 0:
-                size = min(sizes[-1], len(body))
-                counts = _window_sums(measured, size)
-                totals = np.linalg.norm(_window_sums(world, size), axis=1)
-                lengths.append(totals[counts > 0] / counts[counts > 0])
-            for size in sizes:
-                if len(body) < _FEWEST_WINDOWS * size:
-                    continue
+                lengths.append(_mean_lengths(body, world, frames, min(sizes[-1], len(body))))
+            for size in (size for size in sizes if len(body) >= _FEWEST_WINDOWS * size):
                 seen = _window_sums(measured, size) > 0
                 valid = seen[size:] & seen[:-size] & (_window_sums(gaps, 2 * size) == 0)
-                if valid.sum() >= (_FEWEST_WINDOWS - 2) * size and valid.sum() >= 8:
+                if valid.sum() >= max(8, (_FEWEST_WINDOWS - 2) * size):
                     weights = _window_sums(speed, 2 * size) * valid
-                    turns = [weights @ _turns(v, size) for v in (world, body)]
-                    sums[sensor, size] += [*turns, weights.sum()]
+                    turns = _turns(body, world, frames, size)
+                    sums[sensor, size] += [*(turns @ weights), weights.sum()]
 
-    shares = [left / seen for left, seen, weight in sums.values() if seen > 1e-6 * weight]
+    shares = {
+        key: (in_world / in_body, unforeseen / in_body)
+        for key, (in_body, in_world, unforeseen, weight) in sums.items()
+        if in_body > 1e-6 * weight
+    }
     longest = max((size for sensor, size in sums if sensor == 0), default=0)
-    left, _, weight = sums[0, longest]
-    gravity = np.concatenate(lengths)
+    _, in_world, _, weight = sums[0, longest]
+    windows = np.concatenate(lengths, axis=1)
+    gravity, blurred = np.median(windows, axis=1) if windows.size else (np.nan, np.nan)
     return Fit(
-        unexplained=min(shares, default=np.inf),
-        drift=left / weight / (longest * interval) if weight else np.inf,
-        gravity=float(np.median(gravity)) if gravity.size else np.nan,
+        unexplained=min(map(max, shares.values()), default=np.inf),
+        worst=max((pair[0] for key, pair in shares.items() if key[0] == 0), default=np.inf),
+        drift=in_world / weight / (longest * interval) if weight else np.inf,
+        gravity=gravity,
+        blurred=blurred,
     )
 
 
@@ -103,9 +111,32 @@ def _window_sums(values: np.ndarray, size: int) -> Array:
     return totals[size:] - totals[:-size]
 
 
-def _turns(vectors: Array, size: int) -> Array:
-    """The angle between the mean direction of each window and that of the next."""
-    means = _window_sums(vectors, size)
-    before, after = means[:-size], means[size:]
-    sines = np.linalg.norm(np.cross(before, after), axis=1)
-    return np.arctan2(sines, np.einsum("ti,ti->t", before, after))
+def _mean_lengths(body: Array, world: Array, attitude: Array, size: int) -> Array:
+    """(2, windows) `Fit.gravity` and `Fit.blurred`, in the windows that hold a reading."""
+    counts = _window_sums(np.linalg.norm(body, axis=1) > 0, size)
+    in_body, in_world, frames = (_window_sums(x, size)[counts > 0] for x in (body, world, attitude))
+    counts = counts[counts > 0, None]
+    blurred = np.einsum("tij,tj->ti", frames, in_body / counts)
+    return np.linalg.norm([in_world / counts, blurred / counts], axis=-1)
+
+
+def _turns(body: Array, world: Array, attitude: Array, size: int) -> Array:
+    """(3, pairs) turns of the mean direction from each window to the next.
+
+    They are the turn in the body's frame, that in the world's, and the part of the first that a
+    fixed vector would not have made. The last is needed because a false spin about the vertical
+    also steadies the world-frame mean, by averaging a vehicle's accelerations away.
+    """
+    in_body, in_world, frames = (_window_sums(x, size) for x in (body, world, attitude))
+    fixed = in_world[:-size] + in_world[size:]
+    before, after = (np.einsum("tji,tj->ti", f, fixed) for f in (frames[:-size], frames[size:]))
+    seen, foreseen = _chord(in_body[:-size], in_body[size:]), _chord(before, after)
+    chords = [seen, _chord(in_world[:-size], in_world[size:]), seen - foreseen]
+    return np.linalg.norm(chords, axis=-1)
+
+
+def _chord(start: Array, end: Array) -> Array:
+    """From one direction to another on the unit sphere."""
+    ends = np.stack([start, end])
+    ends /= np.maximum(np.linalg.norm(ends, axis=-1, keepdims=True), 1e-300)
+    return ends[1] - ends[0]

@@ -99,8 +99,13 @@ def _parse(
     if stamps:
         stamps.finish(values["time"][:, 0], notes)
         log.origin = stamps.origin
-        if "nanoseconds" in values:
-            values["time"] = values["time"] * 1e9 + values.pop("nanoseconds")
+        # Beside whole seconds they are the fraction; otherwise, a second clock.
+        fraction = values.pop("nanoseconds", None)
+        whole = not stamps.are_dates and units.get("time", "s") == "s"
+        if fraction is not None and whole and not (values["time"] % 1 > 0).any():
+            if (fraction >= 1e9).any():
+                raise FileError("has nanoseconds past a second; choose with --columns time=NAME")
+            values["time"] = values["time"] * 1e9 + fraction
             log.origin, units["time"] = log.origin * 10**9, "date"
     return log
 
