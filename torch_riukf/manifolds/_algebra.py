@@ -58,9 +58,10 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     large = a.shape[-2] * b.shape[-2] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT
     if not (large or _matmul_is_exact(a)):
         return (a[..., None] * b[..., None, :, :]).sum(-2)
-    if not torch.is_autocast_enabled(a.device.type):
+    device = a.device.type
+    if device == "meta" or not torch.is_autocast_enabled(device):
         return a @ b
-    with torch.autocast(a.device.type, enabled=False):
+    with torch.autocast(device, enabled=False):
         return a @ b
 
 

@@ -13,7 +13,7 @@ from torch_riukf._tensor import constant, eye, may_branch
 from torch_riukf.manifolds._algebra import matmul
 
 # By size: the sweeps that reach the rounding error of float64.
-_SWEEPS = {1: 0, 2: 1, 3: 4, 4: 6}
+_SWEEPS = {1: 0, 2: 1, 3: 5, 4: 6}
 
 
 def eigh(symmetric: Tensor) -> tuple[Tensor, Tensor]:

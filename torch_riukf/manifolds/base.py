@@ -135,7 +135,8 @@ class Manifold(geoopt.Manifold):
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
         """Copies of one fixed point. `size` ends with `point_shape`; none gives one point."""
         point = self._origin(torch.empty((), dtype=dtype, device=device))
-        return _Point(point.expand(*self._batch_of(size), *point.shape).clone(), manifold=self)
+        points = point.expand(*self._batch_of(size), *point.shape).clone()
+        return geoopt.ManifoldTensor(points, manifold=self)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, **options: Any) -> Tensor:
         """Random points: uniform on a compact manifold, else about one unit from the origin.
@@ -143,7 +144,7 @@ class Manifold(geoopt.Manifold):
         `size` ends with `point_shape`; none gives one point. `generator=` seeds the draw.
         """
         points = self._random(self._batch_of(size), dtype=dtype, device=device, **options)
-        return _Point(points.detach(), manifold=self)
+        return geoopt.ManifoldTensor(points, manifold=self)
 
     def _origin(self, like: Tensor) -> Tensor:
         """One point, with the dtype and device of `like`."""
@@ -187,12 +188,6 @@ class Manifold(geoopt.Manifold):
 
     def _keep(self, scalars: Tensor, keepdim: bool) -> Tensor:
         return scalars.reshape(*scalars.shape, *(1,) * self.ndim) if keepdim else scalars
-
-
-class _Point(geoopt.ManifoldTensor):
-    """Tells `ManifoldParameter` its manifold, while arithmetic on it gives plain tensors."""
-
-    __torch_function__ = torch._C._disabled_torch_function_impl
 
 
 def _derivative(function: Any, at: Tensor, along: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import geoopt
 import torch
@@ -13,7 +13,7 @@ from torch_riukf.manifolds._algebra import join
 from torch_riukf.manifolds.base import Manifold
 from torch_riukf.manifolds.euclidean import Euclidean
 
-Factor = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
+Factor: TypeAlias = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
 
 
 class Product(Manifold):

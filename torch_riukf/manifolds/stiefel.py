@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._tensor import choose, eye, surely_all
-from torch_riukf.manifolds._algebra import join, matmul, matvec
+from torch_riukf.manifolds._algebra import dot, join, matmul, matvec
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.orthonormal import Orthonormal, complement, completed
 
-_SHOTS = 12
+_SHOTS = 24
 
 
 class Stiefel(Orthonormal):
@@ -99,23 +99,25 @@ class Stiefel(Orthonormal):
         return self._move(c, self._origin(c))
 
     def _aim(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Gauss–Newton for `_shoot(c)` = `target`: c, and the pseudo-inverse of the Jacobian."""
+        """Levenberg–Marquardt for `_shoot(c)` = `target`: c, and the Jacobian's pseudo-inverse."""
         eps = torch.finfo(target.dtype).eps
         nudges = eps ** (1 / 3) * self._unit_coordinates(target)
         nudges = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
-        c = self._first_guess(target)
+        # A long first guess tends to overshoot the cut locus, so approach from inside.
+        c = _shortened(self._first_guess(target), 2.0)
         for _ in range(_SHOTS):
             shots = self._shoot(c + nudges).flatten(-2)
             end, ahead, behind = shots.split_with_sizes((1, self.dim, self.dim))
             rows = ((ahead - behind) / (2 * eps ** (1 / 3))).movedim(0, -2)
-            normal = matmul(rows, rows.mT) + 16 * eps * eye(self.dim, c)
+            miss = target.flatten(-2) - end[0]
+            damping = 0.3 * dot(miss, miss)[..., None] + 16 * eps
+            normal = matmul(rows, rows.mT) + damping * eye(self.dim, c)
             solver = torch.linalg.solve_ex(normal, rows)[0]
-            update = matvec(solver, target.flatten(-2) - end[0])
-            length = torch.linalg.vector_norm(update, dim=-1)
-            settled = ~(length > 0.125 * eps**0.5)
+            update = matvec(solver, miss)
+            settled = ~(dot(update, update)[..., 0] > eps / 64)
             if surely_all(settled):
                 break
-            c = choose(settled, c, c + update / length.clamp_min(1)[..., None])
+            c = choose(settled, c, c + _shortened(update, 1.0))
         return c, solver
 
     def _first_guess(self, target: Tensor) -> Tensor:
@@ -128,3 +130,7 @@ class Stiefel(Orthonormal):
             rest = matmul(rest, polar(rest[..., self.k :, :], proper=True).mT)
             rotation = torch.cat([target, rest], -1)
         return self._coordinates(rotation_log(rotation)[..., : self.k])
+
+
+def _shortened(c: Tensor, limit: float) -> Tensor:
+    return c * (dot(c, c) / limit**2).clamp_min(1).rsqrt()

@@ -134,6 +134,9 @@ class StockSubsphere(Wrapped):
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         return Manifold.contains(self, x, tolerance)
 
+    def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
+        return Manifold.fill_missing(self, y, fallback)
+
     def _basis(self, like: Tensor) -> Tensor:
         return orthonormalize(self.stock.projector.to(like), self.dim + 1, dot)
 
