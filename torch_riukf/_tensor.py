@@ -4,9 +4,11 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+Result = TypeVar("Result")
 Bundle = TypeVar("Bundle", bound=tuple[Any, ...])
 
 
@@ -58,6 +60,21 @@ def _shared(
         return make(argument, dtype=dtype, device=device)
 
 
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache a function of settings by their values, and let `torch.compile` take it as constant."""
+    results: dict[tuple[Any, ...], Result] = {}
+
+    def lookup(*settings: Any) -> Result:
+        key = tuple([(type(s), repr(getattr(s, "__dict__", s))) for s in settings])
+        if key not in results:
+            results[key] = function(*settings)
+        return results[key]
+
+    # What `torch.compiler.assume_constant_result` does, without its second of imports.
+    lookup._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return lookup
+
+
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:
     """`tensor` with axes of size 1 appended until it has `ndim`, to broadcast from the left."""
     return tensor.reshape(*tensor.shape, *(1,) * (ndim - tensor.ndim))
@@ -81,3 +98,31 @@ def when(condition: Tensor, update: Callable[[Bundle], Bundle], values: Bundle) 
     updated = update(tuple(inputs))  # type: ignore[arg-type]
     merged = [choose(condition, new, old) for new, old in zip(updated, values, strict=True)]
     return tuple(merged)  # type: ignore[return-value]
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for small matrices, in the precision of the arguments.
+
+    TF32 and autocast would round a matrix product to three digits, forward and backward, but
+    leave a product and a sum alone. `torch.compile` also fuses those with their neighbours.
+    """
+    if left.is_cpu and not (torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu")):
+        return left @ right
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`(..., m, n)` times `(..., n)`."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor as it is, or a copy of an array, a list or a number in its own precision."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
+        ) from error

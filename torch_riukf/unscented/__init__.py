@@ -1,0 +1,31 @@
+"""The unscented transform on a manifold, and the statistics of weighted points."""
+
+from torch_riukf.unscented.karcher import karcher_mean
+from torch_riukf.unscented.linalg import cholesky
+from torch_riukf.unscented.moments import (
+    covariance,
+    cross_covariance,
+    cross_moment,
+    moment,
+    transport_covariance,
+)
+from torch_riukf.unscented.transform import (
+    SigmaPoints,
+    Transformed,
+    sigma_points,
+    unscented_transform,
+)
+
+__all__ = [
+    "SigmaPoints",
+    "Transformed",
+    "cholesky",
+    "covariance",
+    "cross_covariance",
+    "cross_moment",
+    "karcher_mean",
+    "moment",
+    "sigma_points",
+    "transport_covariance",
+    "unscented_transform",
+]

@@ -1,0 +1,127 @@
+"""Checks on points, weights and covariances that come from a user."""
+
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import as_tensor, runs_directly
+from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.adapt import as_manifold, point_ndim
+from torch_riukf.unscented.linalg import diagonal, factorize
+
+
+def as_float(value: Any, name: str) -> Tensor:
+    """`value` as a floating-point tensor; whole numbers take torch's default dtype."""
+    tensor = as_tensor(value, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, got {tensor.dtype}")
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def space_of(manifold: geoopt.Manifold, points: Any, name: str) -> tuple[Manifold, Tensor]:
+    """The manifold with coordinates that `points` lie on, and the points as a tensor."""
+    points = as_float(points, name)
+    if not isinstance(manifold, Manifold):
+        if not isinstance(manifold, geoopt.Manifold):
+            raise ValueError(f"expected a manifold such as manifolds.SO3(), got {manifold!r}")
+        ndim = point_ndim(manifold)
+        if points.ndim < ndim:
+            raise ValueError(f"{name} needs {ndim} axes for a point, got {tuple(points.shape)}")
+        manifold = as_manifold(manifold, tuple(points.shape[-ndim:]))
+    check_point_shape(manifold, points, name)
+    return manifold, points
+
+
+def check_point_shape(manifold: Manifold, points: Tensor, name: str) -> None:
+    if tuple(points.shape[-manifold.ndim :]) != tuple(manifold.point_shape):
+        raise ValueError(
+            f"{name} must end in {tuple(manifold.point_shape)}, the shape of a point of "
+            f"{manifold}, got {tuple(points.shape)}"
+        )
+
+
+def check_covariance_shape(dim: int, matrix: Tensor, name: str) -> None:
+    if tuple(matrix.shape[-2:]) != (dim, dim):
+        raise ValueError(
+            f"{name} must be (..., {dim}, {dim}), got {tuple(matrix.shape)}: a covariance has "
+            "one row per tangent coordinate (3×3 for a quaternion, 2×2 for a unit 3-vector)"
+        )
+
+
+def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:
+    """Refuse finite points that are off the manifold. What is not finite is left to the filter."""
+    if manifold.flat or not runs_directly():
+        return
+    points = points.detach()
+    origin = manifold.origin(*manifold.point_shape, dtype=points.dtype, device=points.device)
+    outside = ~manifold.contains(manifold.fill_missing(points, origin)[0])
+    if bool(outside.any()):
+        index = first_index(outside)
+        raise ValueError(
+            f"{name}{list(index) or ''} is not a point of {manifold}: got "
+            f"{points[index].tolist()}; normalise it, for example with manifold.projx"
+        )
+
+
+def check_covariance(matrix: Tensor, name: str) -> None:
+    """Refuse finite matrices that are not symmetric and semidefinite, to their own rounding."""
+    if not runs_directly():
+        return
+    matrix = matrix.detach()
+    if matrix.dtype not in (torch.float32, torch.float64):
+        matrix = matrix.float()
+    if not torch.equal(matrix, matrix.mT):
+        std = diagonal(matrix).abs().sqrt()
+        slack = 1e-4 * std[..., :, None] * std[..., None, :]
+        _refuse(((matrix - matrix.mT).abs() > slack).flatten(-2).any(-1), matrix, name, "symmetric")
+    indefinite = factorize(matrix).indefinite
+    if indefinite is not None:
+        _refuse(indefinite, matrix, name, "positive semidefinite")
+
+
+def _refuse(bad: Tensor, matrix: Tensor, name: str, expected: str) -> None:
+    if bool(bad.any()):
+        index = first_index(bad)
+        raise ValueError(
+            f"{name}{list(index) or ''} must be {expected}, got {matrix[index].tolist()}"
+        )
+
+
+def first_index(mask: Tensor) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(mask.nonzero()[0].tolist())
+
+
+def weighted_set(
+    manifold: Manifold, points: Tensor, weights: Any, normalize: bool = False
+) -> tuple[Tensor, Tensor]:
+    """`points` `(N, *batch, ...)` and `weights` `(N,)` or `(N, *batch)` with N moved inward.
+
+    They come back as `(*batch, N, *point_shape)` and `(..., N, 1)`. No weights are equal weights.
+    """
+    leading = points.shape[: points.ndim - manifold.ndim]
+    if not leading or leading[0] == 0:
+        raise ValueError(
+            f"points must hold at least one point on axis 0, got {tuple(points.shape)}"
+        )
+    check_on_manifold(manifold, points, "points")
+    if weights is None:
+        weights = points.new_full(leading[:1], 1 / leading[0])
+    weights = as_tensor(weights, "weights").to(points)
+    if weights.shape not in (leading[:1], leading):
+        if weights.ndim != len(leading) or any(
+            size not in (1, wanted) for size, wanted in zip(weights.shape, leading, strict=True)
+        ):
+            raise ValueError(
+                f"weights must be {tuple(leading[:1])} or {tuple(leading)}, one per point, "
+                f"got {tuple(weights.shape)}"
+            )
+        weights = weights.expand(leading)
+    if normalize:
+        total = weights.sum(0)
+        if runs_directly() and not bool((total > 0).all()):
+            raise ValueError(f"weights must have a positive sum, got {total.min().item()}")
+        weights = weights / total
+    return points.movedim(0, -manifold.ndim - 1), weights.movedim(0, -1).unsqueeze(-1)

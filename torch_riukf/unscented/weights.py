@@ -1,0 +1,88 @@
+"""A sigma set, checked once and turned into tensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_riukf._tensor import constant, remembered
+from torch_riukf.sigma import HomogeneousMinimumSymmetric, SigmaSet
+
+DEFAULT_SET = HomogeneousMinimumSymmetric()
+
+Rows = tuple[tuple[float, ...], ...]
+
+
+class Weights(NamedTuple):
+    """The weights of N points, as `(N, 1)` columns. `cross` is None if it equals `covariance`.
+
+    `squares` says that each covariance is a sum of squares, so the points are its square root.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    cross: Tensor | None = None
+    squares: bool = True
+
+
+def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tuple[Tensor, Weights]:
+    """The points `(N, dim)` of a set and their weights, with the dtype and device of `like`.
+
+    With `centered`, the first point is the origin, added with no weight if the set lacks it:
+    its image is where the search for a Karcher mean starts.
+    """
+    (points, mean, covariance, cross), separate, signed = _table(sigma, dim, centered)
+    return constant(points, like), Weights(
+        constant(mean, like),
+        constant(covariance, like),
+        constant(cross, like) if separate else None,
+        not (separate or signed),
+    )
+
+
+def check_sigma(sigma: object) -> None:
+    if sigma is not None and not isinstance(sigma, SigmaSet):
+        raise ValueError(f"sigma must be a sigma set such as sigma.Minimum(), got {sigma!r}")
+
+
+@remembered
+def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...], bool, bool]:
+    """The points and three columns of weights; whether the last two differ; and if any is < 0."""
+    unit = sigma.unit_points(dim)
+    points = np.asarray(unit.points, dtype=float)
+    mean = unit.weights
+    covariance = mean if unit.covariance_weights is None else unit.covariance_weights
+    cross = covariance if unit.cross_weights is None else unit.cross_weights
+    columns = [np.asarray(weights, dtype=float)[..., None] for weights in (mean, covariance, cross)]
+    _check_moments(sigma, dim, points, columns)
+
+    table = [points, *columns]
+    if centered:
+        if points.any(-1).all():
+            table = [np.pad(part, ((1, 0), (0, 0))) for part in table]
+        order = np.argsort(table[0].any(-1), kind="stable")
+        table = [part[order] for part in table]
+    rows = tuple(tuple(map(tuple, part.tolist())) for part in table)
+    return rows, rows[2] != rows[3], bool((columns[1] < 0).any())
+
+
+def _check_moments(
+    sigma: SigmaSet, dim: int, points: np.ndarray, columns: list[np.ndarray]
+) -> None:
+    name = type(sigma).__name__
+    if points.shape[1:] != (dim,) or any(c.shape != (len(points), 1) for c in columns):
+        raise ValueError(
+            f"{name} must give (N, {dim}) points and (N,) weights, got {points.shape} and "
+            f"{[column.shape[:-1] for column in columns]}"
+        )
+    mean, covariance, _ = columns
+    errors = {
+        "weights that sum to 1": mean.sum() - 1,
+        "mean 0": (mean * points).sum(0),
+        "covariance I": points.T @ (covariance * points) - np.eye(dim),
+    }
+    for expected, error in errors.items():
+        if not np.abs(error).max() <= 1e-6 * np.abs(mean).sum():
+            raise ValueError(
+                f"{name} must have {expected}, but is off by {np.abs(error).max():.3g}"
+            )
