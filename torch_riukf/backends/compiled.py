@@ -1,0 +1,42 @@
+"""The `compile` back end: the loop of `eager`, around a step under `torch.compile`."""
+
+import itertools
+import types
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_riukf.backends import eager
+from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.problem import Problem, Step
+from torch_riukf.backends.tree import map_tensors
+
+_serial_numbers = itertools.count()
+
+
+def run(problem: Problem, memo: Memo) -> tuple[Any, Any]:
+    if memo.compiled is None:
+        # Dynamo caches by code object and limits each one's graphs, so every model gets its own.
+        name = f"step_{next(_serial_numbers)}"
+        own_copy = types.FunctionType(_call.__code__.replace(co_name=name), globals(), name)
+        memo.compiled = torch.compile(own_copy, fullgraph=True, dynamic=False)
+    compiled = memo.compiled
+
+    def step(carry: Any, sample: Any) -> tuple[Any, Any]:
+        return compiled(problem.step, *map_tensors(_dense, (carry, sample)))
+
+    # The first step runs as it is. It raises a model's errors in plain words, and its carry has
+    # the autograd flags that all later ones have, so that one graph serves them all.
+    steps = itertools.chain([problem.step], itertools.repeat(step))
+    with torch._dynamo.config.patch(recompile_limit=64):
+        return eager.run(problem._replace(step=lambda *arguments: next(steps)(*arguments)))
+
+
+def _call(step: Step, carry: Any, sample: Any) -> tuple[Any, Any]:
+    return step(carry, sample)
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    """The same strides and no base, whatever the tensor is a view of: a graph is tied to both."""
+    return tensor.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,159 @@
+"""A scan on kernels, with its backward pass."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import runs_directly
+from torch_riukf.backends.fused import kernel, tracing
+from torch_riukf.backends.fused.errors import LoweringError
+from torch_riukf.backends.fused.graph import Graph
+from torch_riukf.backends.fused.kernel import Kernel
+from torch_riukf.backends.fused.launch import Launch
+from torch_riukf.backends.fused.recorder import Captured
+from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.problem import Problem
+from torch_riukf.backends.tree import flatten, unflatten
+
+# Rough costs in seconds: of an eager call, of a number that it writes, and of building for one.
+_DISPATCH, _ELEMENT, _BUILD = 2e-6, 5e-10, 4e-5
+
+
+class NotWorthwhile(Exception):
+    """Building the kernel, at a `price` in seconds, would take longer than running without."""
+
+    def __init__(self, price: float) -> None:
+        self.price = price
+
+
+class Plan(NamedTuple):
+    trace: tracing.Trace
+    captured: list[Captured]
+    forward: Kernel
+    backward: Kernel | None
+
+
+def prepare(problem: Problem, memo: Memo, budget: float = math.inf) -> Plan:
+    """Kernels for the step as it is now, if `budget` seconds and the job's own cost repay them."""
+    tensors = flatten((problem.carry, problem.inputs))[0]
+    _check(problem, tensors)
+    learning = torch.is_grad_enabled()
+    with_gradient = learning and any(tensor.requires_grad for tensor in tensors)
+    trace, captured = tracing.trace(problem, memo, with_gradient)
+    if learning and not with_gradient and any(each.trains for each in captured):
+        trace, captured = tracing.trace(problem, memo, True)
+
+    graphs = [trace.forward] if trace.backward is None else [trace.forward, trace.backward]
+    if budget < math.inf:
+        price = sum(_BUILD * graph.elements for graph in graphs if kernel.find(graph) is None)
+        work = trace.dispatches * _DISPATCH + trace.forward.elements * _ELEMENT * math.prod(
+            problem.batch
+        )
+        if price > budget + problem.length * work * len(graphs) ** 2:
+            raise NotWorthwhile(price)
+    backward = None if trace.backward is None else kernel.build(trace.backward)
+    return Plan(trace, captured, kernel.build(trace.forward), backward)
+
+
+def run(problem: Problem, plan: Plan) -> tuple[Any, Any]:
+    (carry, layout), (inputs, _) = flatten(problem.carry), flatten(problem.inputs)
+    tensors = [*carry, *inputs, *[each.tensor for each in plan.captured]]
+    if plan.backward is None:
+        next_carry, outputs = _forward(problem, plan, tensors)
+    else:
+        results = _Differentiable.apply(problem._replace(carry=None, inputs=None), plan, *tensors)
+        next_carry, outputs = results[: len(carry)], results[len(carry) :]
+    return unflatten(next_carry, layout), unflatten(outputs, plan.trace.outputs)
+
+
+def as_input(each: Captured, tensor: Tensor, length: int, batch: tuple[int, ...]) -> Tensor:
+    """A captured tensor as an input that every step, and perhaps every filter, shares."""
+    return tensor.detach().expand(length, *batch, *tensor.shape[each.batch_ndim :])
+
+
+def _check(problem: Problem, tensors: list[Tensor]) -> None:
+    if not runs_directly() or torch.autograd.forward_ad._current_level >= 0:
+        raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
+    for tensor in tensors:
+        if not tensor.is_cpu:
+            raise LoweringError(f"kernels run on the CPU, and the data is on {tensor.device}")
+    if 0 in problem.batch:
+        raise LoweringError("the batch is empty")
+
+
+def _launch(
+    problem: Problem,
+    code: Kernel,
+    graph: Graph,
+    carry: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    reverse: bool,
+) -> tuple[list[Tensor], list[Tensor]]:
+    launch = Launch(code, graph, carry, inputs, problem.length, problem.batch, reverse)
+    launch.run()
+    return launch.carry, launch.outputs
+
+
+def _inputs(problem: Problem, plan: Plan, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The forward graph's inputs, from the step's own followed by the captured tensors."""
+    own = len(tensors) - len(plan.captured)
+    pairs = zip(plan.captured, tensors[own:], strict=True)
+    return [*tensors[:own], *[as_input(*pair, problem.length, problem.batch) for pair in pairs]]
+
+
+def _forward(
+    problem: Problem, plan: Plan, tensors: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    graph = plan.trace.forward
+    carry, inputs = tensors[: len(graph.carry)], _inputs(problem, plan, tensors[len(graph.carry) :])
+    return _launch(problem, plan.forward, graph, carry, inputs, problem.reverse)
+
+
+class _Differentiable(torch.autograd.Function):
+    """Keeps each step's carry alone. The backward kernel computes the rest of the step again."""
+
+    @staticmethod
+    def forward(ctx: Any, problem: Problem, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
+        carry, outputs = _forward(problem, plan, tensors)
+        results, history = (*carry, *outputs[: -len(carry)]), outputs[-len(carry) :]
+        ctx.problem, ctx.plan = problem, plan
+        ctx.results = [(result.shape, result.dtype) for result in results]
+        ctx.save_for_backward(*history, *tensors[len(carry) :])
+        ctx.set_materialize_grads(False)
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("second derivatives (create_graph=True) need backend='eager'")
+        problem, plan, saved = ctx.problem, ctx.plan, ctx.saved_tensors
+        count = len(plan.trace.forward.carry)
+        history, inputs = saved[:count], _inputs(problem, plan, saved[count:])
+        own = len(inputs) - len(plan.captured)
+        seeds = [
+            (torch.zeros((), dtype=dtype).expand(shape) if seed is None else seed, position < count)
+            for position, (seed, (shape, dtype)) in enumerate(
+                zip(cotangents, ctx.results, strict=True)
+            )
+            if dtype.is_floating_point
+        ]
+        trained = [
+            tensor
+            for tensor, flag in zip(inputs[own:], plan.trace.trained[own:], strict=True)
+            if flag
+        ]
+        sums = [tensor.new_zeros(()).expand(tensor.shape[1:]) for tensor in trained]
+        carry = [seed for seed, carried in seeds if carried]
+        given = [*history, *inputs, *[seed for seed, carried in seeds if not carried]]
+        ends, to_inputs = _launch(
+            problem, plan.backward, plan.trace.backward, carry + sums, given, not problem.reverse
+        )
+
+        found = iter([*ends[: len(carry)], *to_inputs, *ends[len(carry) :]])
+        wanted = [tensor.is_floating_point() for tensor in history] + plan.trace.trained
+        gradients = [next(found) if flag else None for flag in wanted]
+        # Autograd sums each filter's share of a captured tensor's gradient over the batch.
+        return None, None, *gradients

@@ -1,0 +1,303 @@
+"""From a step to its graphs, and the proof on every later call that they still hold.
+
+Tracing a whole step takes tens of milliseconds. So a trace is kept under a key that describes
+the library's part of the step, and only the user's functions are recorded again on each call:
+if they do exactly what they did, the graphs stand. A step that cannot be described is traced
+whole every time.
+"""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_riukf.backends.fused.errors import LoweringError
+from torch_riukf.backends.fused.graph import Graph
+from torch_riukf.backends.fused.recorder import Captured, Recorder
+from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.problem import Problem
+from torch_riukf.backends.tree import Structure, flatten, map_tensors, unflatten
+
+_MOST_TRACES = 16
+_PLAIN = (bool, int, str, type(None), torch.dtype)
+
+UserCall = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+@dataclass
+class Trace:
+    """A step's graphs. Captured tensors follow the step's own inputs in both.
+
+    With a `backward` graph, the forward one also outputs the carry that each step began with.
+    The backward one carries the cotangents of the float carry and the sums for `trained`
+    captured tensors; it takes the saved carry, the forward inputs, and the cotangents of the
+    float outputs; and it outputs those of the `trained` inputs.
+    """
+
+    forward: Graph
+    backward: Graph | None
+    outputs: Structure
+    trained: list[bool]  # for each of the forward graph's inputs
+    dispatches: int
+    user_calls: list[UserCall] = field(repr=False)
+    behaviour: Hashable = None  # of the user's calls; None if they do not tell the whole story
+
+
+class _Replay(NamedTuple):
+    behaviour: Hashable
+    captured: list[Captured]
+
+
+class _Undescribable(Exception):
+    pass
+
+
+def is_known(memo: Memo) -> bool:
+    """Whether the memo holds a trace that spares tracing again."""
+    return any(known.behaviour is not None for known in memo.traces.values())
+
+
+def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, list[Captured]]:
+    """The step's graphs as of now, and the tensors that it captures."""
+    (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
+    rank = len(problem.batch)
+    signature = (
+        (with_gradient, torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")),
+        (torch.get_default_dtype(), rank, carry_layout, layout),
+        tuple([(t.shape[rank:], t.dtype) for t in carry]),
+        tuple([(t.shape[rank + 1 :], t.dtype, with_gradient and t.requires_grad) for t in inputs]),
+    )
+    try:
+        description = _describe(problem.step)
+    except _Undescribable:
+        description = None
+    key = (description, signature)
+
+    with _ordinary_tensors():
+        known = memo.traces.pop(key, None)
+        if known is not None and known.behaviour is not None:
+            now = _replay(known.user_calls, with_gradient)
+            if now is not None and now.behaviour == known.behaviour:
+                memo.traces[key] = known
+                return known, now.captured
+        if known is None:
+            _run_once(problem)
+        try:
+            fresh, captured = _record(problem, with_gradient)
+        except LoweringError:
+            raise
+        except Exception as error:
+            _run_once(problem)
+            raise LoweringError(
+                "the model fails when run for one filter, so it may capture a batched tensor; "
+                f"pass values that differ per filter through u ({error})"
+            ) from error
+        behaviour = _steady_behaviour(fresh.user_calls, with_gradient, captured)
+        fresh.behaviour = None if description is None else behaviour
+    memo.traces[key] = fresh
+    if len(memo.traces) > _MOST_TRACES:
+        del memo.traces[next(iter(memo.traces))]
+    return fresh, captured
+
+
+@contextlib.contextmanager
+def _ordinary_tensors() -> Iterator[None]:
+    """Leave inference mode, which hides how operations decompose, but keep the grad mode."""
+    grad = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+        yield
+
+
+def _run_once(problem: Problem) -> None:
+    """One real step: a faulty model raises its own error, and a lazy one sets itself up."""
+    carry, sample = map_tensors(
+        Tensor.clone, (problem.carry, map_tensors(lambda t: t[0], problem.inputs))
+    )
+    with torch.random.fork_rng(devices=[]):
+        problem.step(carry, sample)
+
+
+def _example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
+    example = tensor.detach()[index]
+    example = torch.empty(example.shape, dtype=example.dtype).copy_(example)
+    return example.requires_grad_(trained and example.is_floating_point())
+
+
+def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, list[Captured]]:
+    one = (slice(1),) * len(problem.batch)
+    (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
+    carry = [_example(t, one, with_gradient) for t in carry]
+    inputs = [_example(t, (0, *one), with_gradient and t.requires_grad) for t in inputs]
+
+    recorder = Recorder()
+    carry_windows, input_windows = (tuple(map(recorder.declare, ts)) for ts in (carry, inputs))
+    with recorder.recording():
+        results = problem.step(unflatten(carry, carry_layout), unflatten(inputs, layout))
+    (next_carry, _), (outputs, structure) = map(flatten, results)
+    if [(t.shape, t.dtype) for t in next_carry] != [(t.shape, t.dtype) for t in carry]:
+        raise ValueError(f"the step turned one filter into {[tuple(t.shape) for t in next_carry]}")
+    next_windows, output_windows = (
+        tuple(map(recorder.operand, ts)) for ts in (next_carry, outputs)
+    )
+    captured, dispatches = list(recorder.captured), recorder.dispatches
+    input_windows += tuple(each.window for each in captured)
+    saved = carry_windows if with_gradient else ()
+    operations = tuple(recorder.operations)
+    forward = Graph(operations, carry_windows, input_windows, next_windows, output_windows + saved)
+
+    trained = [t.requires_grad for t in inputs] + [with_gradient and c.trains for c in captured]
+    backward = None
+    if with_gradient:
+        backward = _record_backward(recorder, forward, carry, inputs, next_carry, outputs)
+    calls = [
+        (function, map_tensors(_copy, arguments)) for function, arguments in recorder.user_calls
+    ]
+    return Trace(forward, backward, structure, trained, dispatches, calls), captured
+
+
+def _record_backward(
+    recorder: Recorder,
+    forward: Graph,
+    carry: list[Tensor],
+    inputs: list[Tensor],
+    next_carry: list[Tensor],
+    outputs: list[Tensor],
+) -> Graph:
+    """Autograd's own backward pass of the recorded step, so the gradients are those of `eager`."""
+    carry, next_carry, outputs = (_floats(tensors) for tensors in (carry, next_carry, outputs))
+    inputs = [tensor for tensor in inputs if tensor.requires_grad]
+    parameters = [each.example for each in recorder.captured if each.trains]
+    later, given, sums = ([_blank(t) for t in ts] for ts in (next_carry, outputs, parameters))
+    carried = tuple(map(recorder.declare, later + sums))
+    taken = (*forward.carry, *forward.inputs, *map(recorder.declare, given))
+
+    gradients = iter(
+        _pull_back(recorder, next_carry + outputs, later + given, carry + inputs + parameters)
+    )
+    earlier, to_inputs = [next(gradients) for _ in carry], [next(gradients) for _ in inputs]
+    with recorder.recording():
+        sums = [total + next(gradients) for total in sums]
+    next_windows, output_windows = (
+        tuple(map(recorder.operand, ts)) for ts in (earlier + sums, to_inputs)
+    )
+    return Graph(tuple(recorder.operations), carried, taken, next_windows, output_windows)
+
+
+def _pull_back(
+    recorder: Recorder, results: list[Tensor], cotangents: list[Tensor], sources: list[Tensor]
+) -> Sequence[Tensor]:
+    pairs = [pair for pair in zip(results, cotangents, strict=True) if pair[0].requires_grad]
+    recorder.sealed = True
+    with contextlib.ExitStack() as stack:
+        # One captured tensor may come from another. The caller's graph covers that path.
+        for source in sources:
+            if source.grad_fn is not None:
+                stack.callback(source.grad_fn.register_prehook(lambda gs: (None,) * len(gs)).remove)
+        stack.enter_context(recorder.recording())
+        found: Sequence[Tensor | None] = [None] * len(sources)
+        if pairs and sources:
+            # The engine's own entry point: torch.autograd.grad would import SymPy to check shapes.
+            ends, seeds = zip(*pairs, strict=True)
+            found = torch.autograd.graph._engine_run_backward(
+                ends, seeds, True, False, tuple(sources), True, accumulate_grad=False
+            )
+        return [
+            torch.zeros_like(s) if g is None else g for g, s in zip(found, sources, strict=True)
+        ]
+
+
+def _steady_behaviour(
+    calls: list[UserCall], with_gradient: bool, captured: list[Captured]
+) -> Hashable:
+    """What the user's calls do, if that accounts for all that the step captures."""
+    first, second = _replay(calls, with_gradient), _replay(calls, with_gradient)
+    if first is None or second is None:
+        return None
+    if first.behaviour != second.behaviour:
+        raise LoweringError("the model does something else on each call; pass time through u")
+    same = [id(each.tensor) for each in first.captured] == [id(each.tensor) for each in captured]
+    return first.behaviour if same else None
+
+
+def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
+    """Record the user's calls alone, with their backward pass if it matters."""
+    recorder, results, sources = Recorder(), [], []
+    try:
+        for function, arguments in calls:
+            tensors = flatten(arguments)[0]
+            for tensor in tensors:
+                recorder.declare(tensor)
+            sources += [tensor for tensor in tensors if tensor.requires_grad]
+            with recorder.recording():
+                # A model may write to its arguments, which autograd allows only on copies.
+                results.append(
+                    function(
+                        *(map_tensors(Tensor.clone, arguments) if with_gradient else arguments)
+                    )
+                )
+        tensors, structure = flatten(results)
+        operands = list(map(recorder.operand, tensors))
+        captured = list(recorder.captured)
+        if with_gradient:
+            cotangents = [_blank(tensor) for tensor in _floats(tensors)]
+            operands += map(recorder.declare, cotangents)
+            sources += [each.example for each in captured if each.trains]
+            operands += map(
+                recorder.operand, _pull_back(recorder, _floats(tensors), cotangents, sources)
+            )
+        arguments = [(each.window, each.batch_ndim, each.trains) for each in captured]
+        return _Replay(
+            (repr((recorder.operations, operands, arguments)), _describe(structure)), captured
+        )
+    except Exception:
+        # A whole trace will meet the same trouble, and report it in context.
+        return None
+
+
+def _describe(value: Any) -> Hashable:
+    """All that a value of this library's own types holds, but for its `_watched` attributes."""
+    kind = type(value)
+    if kind in _PLAIN or isinstance(value, type):
+        return value
+    if kind is float:
+        return value.hex()
+    if kind is tuple or kind is list:
+        return tuple([_describe(item) for item in value])
+    if isinstance(value, dict):
+        return tuple([(key, _describe(item)) for key, item in value.items()])
+    if not (kind.__module__.startswith("torch_riukf.") or kind is nn.ModuleList):
+        raise _Undescribable
+    if not hasattr(value, "__dict__") or isinstance(value, Tensor):
+        raise _Undescribable
+    watched, attributes = getattr(kind, "_watched", ()), vars(value)
+    if isinstance(value, nn.Module):
+        if value._forward_hooks or value._forward_pre_hooks or value._backward_hooks:
+            raise _Undescribable
+        attributes = {
+            name: item for name, item in attributes.items() if name not in _MODULE_INTERNALS
+        }
+        attributes |= {**value._modules, **value._buffers, **value._parameters}
+    items = [
+        (name, item is None if name in watched else _describe(item))
+        for name, item in attributes.items()
+    ]
+    # The recorded calls are bound to the object that is watched, and keep its id from reuse.
+    return kind, id(value) if watched else None, tuple(items)
+
+
+_MODULE_INTERNALS = frozenset(vars(nn.Module()))
+
+
+def _floats(tensors: list[Tensor]) -> list[Tensor]:
+    return [tensor for tensor in tensors if tensor.is_floating_point()]
+
+
+def _blank(like: Tensor) -> Tensor:
+    return torch.zeros(like.shape, dtype=like.dtype)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return _example(tensor, (), tensor.requires_grad)

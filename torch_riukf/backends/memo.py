@@ -1,0 +1,18 @@
+"""What the back ends keep from one call to the next."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+class Memo:
+    """Traces and running costs for one model, which owns it. A copy or a pickle starts empty."""
+
+    def __init__(self) -> None:
+        self.traces: dict[Any, Any] = {}
+        self.compiled: Callable[..., Any] | None = None
+        # `auto` rents `eager` until the seconds spent on it reach the price of a kernel.
+        self.spent = 0.0
+        self.price = 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, ()

@@ -1,0 +1,51 @@
+"""Tensors nested in tuples, lists and dicts.
+
+torch's own pytree would serve, but costs more than a short fused run, and takes None for a leaf.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+Structure = Any
+"""Nested tuples that say how to put a tree back together. They compare by value."""
+
+
+def flatten(tree: Any) -> tuple[list[Tensor], Structure]:
+    tensors: list[Tensor] = []
+    return tensors, _take_apart(tree, tensors)
+
+
+def unflatten(tensors: Iterable[Any], structure: Structure) -> Any:
+    return _put_together(iter(tensors), structure)
+
+
+def map_tensors(function: Callable[..., Any], *trees: Any) -> Any:
+    """`function` over the matching tensors of trees with one structure."""
+    parts = [flatten(tree) for tree in trees]
+    columns = zip(*[tensors for tensors, _ in parts], strict=True)
+    return unflatten([function(*column) for column in columns], parts[0][1])
+
+
+def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
+    if isinstance(tree, Tensor):
+        tensors.append(tree)
+        return None
+    if isinstance(tree, dict):
+        return dict, tuple([_take_apart(value, tensors) for value in tree.values()]), tuple(tree)
+    if isinstance(tree, tuple | list):
+        return type(tree), tuple([_take_apart(item, tensors) for item in tree])
+    return None, tree
+
+
+def _put_together(tensors: Iterator[Any], structure: Structure) -> Any:
+    if structure is None:
+        return next(tensors)
+    kind, content = structure[:2]
+    if kind is None:
+        return content
+    items = [_put_together(tensors, child) for child in content]
+    if kind is dict:
+        return dict(zip(structure[2], items, strict=True))
+    return kind(*items) if hasattr(kind, "_fields") else kind(items)
