@@ -1,0 +1,1 @@
+"""Beliefs, models, and the filter over one step or a sequence."""

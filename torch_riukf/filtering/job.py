@@ -1,0 +1,160 @@
+"""The arguments of a run over a sequence, checked once and brought to one layout."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import as_tensor, choose, runs_directly
+from torch_riukf.filtering import shapes
+from torch_riukf.filtering.admission import belief_batch, fit_belief
+from torch_riukf.filtering.belief import Belief, Estimate
+from torch_riukf.filtering.cell import UNNAMED, RiUKFCell, label_of
+from torch_riukf.filtering.model import Model
+from torch_riukf.filtering.shapes import Inputs, Shape
+from torch_riukf.filtering.steps import Sample
+from torch_riukf.manifolds import Manifold
+from torch_riukf.unscented.checks import check_covariance, check_on_manifold
+
+
+class Job(NamedTuple):
+    """A start on `batch`, and `samples` whose tensors all lead with `(length, *batch)`."""
+
+    space: Manifold
+    start: Estimate
+    bits: Tensor
+    samples: Sample
+    length: int
+    batch: Shape
+
+
+def plan(
+    cell: RiUKFCell,
+    belief: Belief,
+    ys: Any,
+    us: Any,
+    lengths: Any,
+    batch_first: bool,
+    steps: int | None = None,
+) -> Job:
+    """Check a call of `RiUKF`. With no measurements, the belief gives the batch."""
+    space, us = cell._state_space(belief), shapes.as_inputs(us, "us")
+    measurements, inputs = cell._measurements(ys, "ys"), shapes.named_tensors(us, "us")
+    layout = "(*batch, T)" if batch_first else "(T, *batch)"
+    swapped = f"; ys leads with {layout}, as batch_first={batch_first}"
+
+    own_batch = belief_batch(belief, space)
+    leading = _leading_axes(measurements, layout) if measurements else None
+    if leading is None:
+        steps = 1 if steps is None and inputs else steps
+        if steps is None:
+            raise ValueError("there is nothing to run on: give measurements, inputs us, or steps")
+        leading = (*own_batch, steps) if batch_first else (steps, *own_batch)
+    time_axis = len(leading) - 1 if batch_first else 0
+    fixed_length = leading[time_axis] if measurements or steps != 1 else None
+    for name, tensor in inputs.items():
+        leading = shapes.lead_of(tensor, leading, name, layout)
+        if fixed_length not in (None, leading[time_axis]):
+            raise ValueError(
+                f"{name} has {leading[time_axis]} steps, but the run has {fixed_length}"
+            )
+    length, batch = leading[time_axis], leading[:time_axis] + leading[time_axis + 1 :]
+    if length < 1:
+        raise ValueError(f"a run needs at least one step, got {layout} = {leading}")
+    if len(own_batch) > len(batch):
+        shapes.check_broadcasts_to(own_batch, batch, "the belief", swapped)
+    batch = shapes.broadcast(batch, own_batch, "the belief", swapped)
+    leading = (*batch, length) if batch_first else (length, *batch)
+
+    data = [y for _, _, y in measurements.values()] or list(inputs.values())
+    device = data[0].device if measurements else belief.mean.device
+    like = torch.empty(0, dtype=shapes.data_dtype(data, belief.mean.dtype), device=device)
+    check_belief(belief, space)
+    for model in (cell.process, *[sensor for sensor, _, _ in measurements.values()]):
+        check_noise(model, batch)
+    start, bits = fit_belief(belief, space, cell._form(belief), batch, like)
+
+    def lay_out(tensor: Tensor) -> Tensor:
+        tensor = shapes.fit_input(tensor, leading, like)
+        return tensor.movedim(time_axis, 0) if time_axis else tensor
+
+    active = None if lengths is None else _active(lengths, length, batch, like)
+    laid_out = {}
+    for key, (_, target, y) in measurements.items():
+        y = lay_out(y.to(like))
+        laid_out[key] = y if active is None else choose(active, y, y.new_full((), torch.nan))
+        check_on_manifold(target, laid_out[key].movedim(0, time_axis), label_of("ys", key))
+    us = _without_padding(shapes.map_inputs(lay_out, us), active)
+    return Job(
+        space, start, bits, Sample(laid_out.get(UNNAMED, laid_out), us, active), length, batch
+    )
+
+
+def check_belief(belief: Belief, space: Manifold) -> None:
+    """Refuse a belief whose values cannot be right."""
+    check_on_manifold(space, belief.mean, "the belief's mean")
+    matrix = belief._spread.matrix
+    if not belief._has_root:
+        # The filter has flagged whatever was wrong with a covariance of its own making.
+        if not belief._symmetric:
+            check_covariance(matrix, "the belief's covariance")
+    elif runs_directly() and bool((matrix.triu(1).abs() > 0).any()):
+        raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
+
+
+def check_noise(model: Model, batch: Shape) -> None:
+    """Refuse constant noise whose batch or values cannot be right."""
+    covariance, name = model.noise_covariance, model._noise_name
+    if covariance is not None:
+        shapes.check_broadcasts_to(
+            model._noise_batch(), batch, name, "; noise never has a time axis"
+        )
+        check_covariance(covariance, name)
+
+
+def _leading_axes(measurements: dict[str, tuple[Any, Manifold, Tensor]], layout: str) -> Shape:
+    leading = {
+        label_of("ys", key): tuple(y.shape[: -target.ndim])
+        for key, (_, target, y) in measurements.items()
+    }
+    first = next(iter(leading.values()))
+    if len(set(leading.values())) > 1:
+        time = -1 if layout.endswith("T)") else 0
+        if any(len(axes) != len(first) or axes[time] != first[time] for axes in leading.values()):
+            raise ValueError(
+                f"all measurements must lead with the same {layout}, got {leading}; NaN marks the "
+                "steps where a sensor is silent, and merge_streams builds such a sequence"
+            )
+        for name, axes in leading.items():
+            first = shapes.broadcast(first, axes, name)
+    if not first:
+        raise ValueError(f"ys must lead with {layout}, but is a single point; the cell takes those")
+    return first
+
+
+def _active(lengths: Any, length: int, batch: Shape, like: Tensor) -> Tensor:
+    """Which steps lie within their sequence, `(T, *batch)`."""
+    lengths = as_tensor(lengths, "lengths").to(like.device)
+    if lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise ValueError(f"lengths must be whole numbers, got {lengths.dtype}")
+    shapes.check_broadcasts_to(tuple(lengths.shape), batch, "lengths")
+    if runs_directly() and bool(((lengths < 0) | (lengths > length)).any()):
+        raise ValueError(
+            f"lengths must lie from 0 to T = {length}, got {int(lengths.min())} to {int(lengths.max())}"
+        )
+    steps = torch.arange(length, device=like.device).reshape(length, *(1,) * len(batch))
+    return steps < lengths.expand(batch)
+
+
+def _without_padding(us: Inputs, active: Tensor | None) -> Inputs:
+    """Each sequence's first input in place of its padding: a value that the model can digest."""
+    if active is None:
+        return us
+
+    def replace(u: Tensor) -> Tensor:
+        # A sequence of length 0 has no first input, and borrows one that is real.
+        donor = active[0].flatten().int().argmax(keepdim=True)
+        borrowed = u[0].reshape(-1, *u.shape[active.ndim :]).index_select(0, donor)[0]
+        return choose(active, u, choose(active[0], u[0], borrowed).detach())
+
+    return shapes.map_inputs(replace, us)

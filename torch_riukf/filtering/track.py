@@ -1,0 +1,86 @@
+"""The result of running a filter over a sequence."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_riukf.filtering.belief import Belief
+
+
+class Track:
+    """The beliefs along a sequence. Tensors lead with `(T, *batch)`, or `(*batch, T)` if the
+    filter is `batch_first`. Indexing gives a `Belief`.
+
+    Attributes:
+        log_likelihood: of each step's measurements, given the earlier ones.
+        status: the `Status` bits raised at each step.
+        final: the filtered belief at the end of each sequence, to go on from.
+        backend: the name of the back end that ran.
+
+    With `keep="final"` the time axis of `log_likelihood` and `status` has size 1, and holds
+    their sum and their union.
+    """
+
+    def __init__(
+        self,
+        mean: Tensor | None,
+        beliefs: Belief | None,
+        log_likelihood: Tensor,
+        status: Tensor,
+        final: Belief,
+        backend: str,
+        innovation: Any = None,
+    ) -> None:
+        self._mean, self._beliefs, self._innovation = mean, beliefs, innovation
+        self.log_likelihood, self.status = log_likelihood, status
+        self.final, self.backend = final, backend
+        self._compute_innovation: Callable[[], Any] | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        """`(T, *batch, *point_shape)`."""
+        if self._mean is None:
+            raise AttributeError("this track kept only its final belief; run with keep='means'")
+        return self._mean
+
+    @property
+    def covariance(self) -> Tensor:
+        """`(T, *batch, dim, dim)`, in the tangent coordinates at each mean."""
+        return self._kept().covariance
+
+    @property
+    def scale_tril(self) -> Tensor:
+        """The lower Cholesky factor of each covariance."""
+        return self._kept().scale_tril
+
+    @property
+    def std(self) -> Tensor:
+        """`(T, *batch, dim)`."""
+        return self._kept().std
+
+    @property
+    def innovation(self) -> Any:
+        """The `Innovation` of every step, or a dict of them by sensor.
+
+        Unless the run had `keep="all"`, the first use runs the filter again to get them.
+        """
+        if self._innovation is None:
+            if self._compute_innovation is None:
+                raise AttributeError("this track has no innovations; run with keep='all'")
+            self._innovation, self._compute_innovation = self._compute_innovation(), None
+        return self._innovation
+
+    def __getitem__(self, index: Any) -> Belief:
+        return self._kept()[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compute_innovation": None}
+
+    def __repr__(self) -> str:
+        return f"Track(shape={tuple(self.status.shape)}, backend={self.backend!r})"
+
+    def _kept(self) -> Belief:
+        if self._beliefs is None:
+            raise AttributeError("this track kept no covariances; run with keep='beliefs'")
+        return self._beliefs
