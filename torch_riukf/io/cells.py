@@ -110,7 +110,7 @@ class Stamps:
             if iso.dt.year.between(1900, 2200).all():
                 self.has_days = True
                 self.has_zone = bool(re.search(r"Z$|:.*[-+]\d", cells.iloc[0]))
-                return iso.dt.as_unit("ns").astype("int64").to_numpy(np.int64)
+                return np.array(iso.dt.as_unit("ns").astype("int64"), dtype=np.int64)
 
         parts = cells.str.extract(_CLOCK)
         hours, minutes, seconds = (parts[key].fillna("0").astype(float) for key in "hms")
@@ -121,7 +121,7 @@ class Stamps:
         hours = hours.where(half == "", hours % 12 + 12 * (half == "pm"))
         clock = ((hours * 60 + minutes) * 60 + seconds).astype("int64") * _NANOSECONDS
         clock += parts["fraction"].fillna("").str.ljust(9, "0").str[:9].astype("int64")
-        instants = clock.to_numpy(np.int64, copy=True)
+        instants = np.array(clock, dtype=np.int64)
         days = parts[["date", "zone"]].fillna("").reset_index(drop=True)
         for rows in days.groupby(["date", "zone"], sort=False).indices.values():
             date, zone = days.iloc[rows[0]]

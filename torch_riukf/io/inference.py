@@ -1,6 +1,7 @@
 """Settles a log's units. A flag is obeyed, a header is checked, and the rest needs evidence."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from torch_riukf.io import clock
 from torch_riukf.io.errors import FileError
@@ -9,6 +10,7 @@ from torch_riukf.io.strapdown import Fit, fit
 from torch_riukf.io.units import GRAVITY, size
 
 _CONFIRMED = 0.5  # A unit is confirmed when it leaves at most this share of the turning,
+_SUGGESTED = 0.7  # suggested up to this,
 _TOLERATED = 1.5  # and refuted when it leaves more than this.
 _FASTEST = 70.0  # rad/s, the 4000 deg/s of the widest common gyros
 _STILL = 0.1  # rad/s; more than the bias of a gyro, and in deg/s less than bias and noise
@@ -56,11 +58,19 @@ class Motion:
         # Turns this wide would have blurred the mean of gravity, had they been false.
         if radians.gravity > max(1.25 * radians.blurred, 0.7 * degrees.gravity):
             return True
-        # Tilting that is 57 times too large would stand out even against the shaking.
+        if radians.worst > _TOLERATED:
+            return False
+        if radians.unexplained < _SUGGESTED:
+            return True
+        # Given a few seconds, tilting 57 times too large would stand out against the shaking.
+        interval = clock.usual(self.steps) * size("time", time_unit)
+        if interval * len(self.gyro) < 2.9:
+            return False
         up = np.nanmean(self.directions[0], axis=0)
         level = np.cross(self.gyro - self.gyro.mean(axis=0), up / (np.linalg.norm(up) or 1.0))
+        level = uniform_filter1d(level, max(1, round(0.1 / interval)), axis=0)  # less vibration
         tilting = np.sqrt(np.mean(_lengths(level) ** 2))
-        return radians.worst < _TOLERATED and tilting > max(self.typical / 4, 4 * self.noise())
+        return radians.drift < 1 and tilting > max(self.typical / 4, 4 * self.noise())
 
 
 def settle_units(
