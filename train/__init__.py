@@ -1,0 +1,17 @@
+"""The experiments: `python -m train experiment=NAME`.
+
+An experiment is a module `train/NAME.py` with a function `run` that returns a `Result`, and a file
+`conf/experiment/NAME.yaml` that begins with `# @package _global_` and holds its own keys.
+`run` names, as its arguments, each of those keys and the shared ones that it honours:
+
+    filter: str | None        a name for `rk.named_cell`
+    sigma: SigmaSet | None
+    backend: str
+    dtype: torch.dtype
+    seed: int                 torch's global generator has been seeded with it
+    data: DataFolder          `data.find("wifibot")` is that data set's folder
+    output: Path              the run's folder, for further files
+
+A key that the user sets and `run` does not name is refused. So is any other choice for which `run`
+raises `ValueError`: its message is printed in one line.
+"""
