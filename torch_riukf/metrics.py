@@ -1,0 +1,247 @@
+"""How good an estimate is, and how honest its covariance.
+
+An `estimate` is a `Track`, a `Belief` or, where no covariance is needed, a tensor of points.
+`truth` has the same leading axes, where a size of 1 broadcasts, or is one point. NaN in it means
+"not known", by the rule for measurements: per component in a Euclidean space, per factor in a
+product, otherwise the whole point. An estimate that is not finite scores infinity, so a filter
+that failed never drops out of an average. Gradients reach the means and the covariances.
+
+`part` picks tangent coordinates: a factor of a `Product` by name, an index, a slice, or a list of
+these. On SE(2), SE(3) and SE₂(3) the coordinates are a twist; for the straight distance between
+positions, score the positions themselves on `Euclidean`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import geoopt
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from torch_riukf._tensor import as_tensor, choose, eye, matvec
+from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.correction import Innovation
+from torch_riukf.filtering.track import Track
+from torch_riukf.manifolds import Manifold, Product
+from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifold, space_of
+from torch_riukf.unscented.linalg import diagonal, factorize
+
+__all__ = ["chi2_bounds", "error", "nees", "nis", "rmse"]
+
+Part: TypeAlias = str | int | slice | Sequence[str | int | slice] | None
+
+
+def error(
+    manifold: geoopt.Manifold, estimate: Track | Belief | Tensor, truth: Tensor, part: Part = None
+) -> Tensor:
+    """truth ⊖ estimate, `(..., dim)`, in the coordinates of the covariance; NaN where not known."""
+    found = compare(manifold, estimate, truth, part)
+    errors = torch.where(found.failed[..., None], torch.inf, found.error)
+    return torch.where(found.known, errors, torch.nan)
+
+
+def rmse(
+    manifold: geoopt.Manifold,
+    estimate: Track | Belief | Tensor,
+    truth: Tensor,
+    part: Part = None,
+    *,
+    dim: int | tuple[int, ...] | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """The root of the mean squared geodesic distance from the truth.
+
+    Args:
+        dim: the leading axes to average over, by default all. For `(T, runs)`, 0 gives a figure
+            for each run and 1 a curve over time.
+        mask: booleans on the leading axes; only the samples where it is true count.
+
+    Each coordinate is averaged over the samples where it is known. With none, the result is NaN.
+    """
+    found = compare(manifold, estimate, truth, part)
+    known, leading = found.known, found.failed.shape
+    if mask is not None:
+        mask = as_tensor(mask, "mask").to(known.device)
+        if mask.dtype != torch.bool:
+            raise ValueError(f"mask must hold booleans, got {mask.dtype}")
+        _check_leading(mask.shape, leading, "mask")
+        known = known & mask[..., None]
+    axes = range(len(leading)) if dim is None else (dim,) if isinstance(dim, int) else dim
+    if not all(-len(leading) <= axis < len(leading) for axis in axes):
+        raise ValueError(f"dim must be among the leading axes {tuple(leading)}, got {dim}")
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum([axis % len(leading) for axis in axes]) if axes else values
+
+    counts = total(known)
+    variances = total(torch.where(known, found.error, 0).square()) / counts.clamp_min(1)
+    square = variances.sum(-1)
+    # The root has no gradient at zero.
+    root = square.masked_fill(square == 0, 1).sqrt().masked_fill(square == 0, 0)
+    root = root.masked_fill((counts == 0).any(-1), torch.nan)
+    return root.masked_fill(total(known & found.failed[..., None]).any(-1).bool(), torch.inf)
+
+
+def nees(
+    manifold: geoopt.Manifold,
+    estimate: Track | Belief,
+    truth: Tensor,
+    part: Part = None,
+    *,
+    per_dimension: bool = False,
+) -> Tensor:
+    """The normalised estimation error squared eᵀP⁻¹e of each sample, `(...,)`.
+
+    For an honest filter its mean is the number of known coordinates, or 1 with `per_dimension`.
+    It is NaN where nothing is known, so average it with `nanmean`. A direction with no variance
+    does not count as long as it has no error; an error there scores infinity.
+    """
+    score, count = nees_and_count(manifold, estimate, truth, part)
+    return _scaled(score, count, per_dimension)
+
+
+def nis(innovation: Track | Innovation | Mapping[str, Any], *, per_dimension: bool = False) -> Any:
+    """The normalised innovation squared of each sample, `(...,)`, or a dict of them by sensor.
+
+    It needs no truth. For an honest filter its mean is the number of measured coordinates, or 1
+    with `per_dimension`. It is NaN where nothing was measured, so average it with `nanmean`.
+    Measurements that a gate rejected count too.
+    """
+    if isinstance(innovation, Track):
+        return nis(innovation.innovation, per_dimension=per_dimension)
+    if isinstance(innovation, Mapping):
+        return {name: nis(each, per_dimension=per_dimension) for name, each in innovation.items()}
+    if not isinstance(innovation, Innovation):
+        raise ValueError(f"nis takes a Track or an Innovation, got {type(innovation).__name__}")
+    score = torch.where(innovation.nis.isnan(), torch.inf, innovation.nis)
+    return _scaled(score, innovation.measured.sum(-1), per_dimension)
+
+
+def chi2_bounds(
+    dof: int | Tensor, runs: int = 1, confidence: float = 0.95, *, per_dimension: bool = False
+) -> tuple[Any, Any]:
+    """The central interval that holds an honest NEES or NIS with probability `confidence`.
+
+    Args:
+        dof: the number of coordinates. A number gives two floats, and a tensor two tensors.
+        runs: how many independent scores were averaged. The NEES of one run's steps are not
+            independent; their NIS are.
+        per_dimension: whether the score was divided by `dof`.
+    """
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence is a probability such as 0.95, got {confidence}")
+    degrees = torch.as_tensor(dof, dtype=torch.float64, device="cpu")
+    if not (runs >= 1 and bool((degrees > 0).all())):
+        raise ValueError(f"dof must be above 0 and runs at least 1, got {dof} and {runs}")
+    scale = runs * degrees if per_dimension else runs
+    low, high = (
+        torch.as_tensor(chdtri(runs * degrees.numpy(), beyond)) / scale
+        for beyond in ((1 + confidence) / 2, (1 - confidence) / 2)
+    )
+    if isinstance(dof, Tensor):
+        return low.to(dof.device), high.to(dof.device)
+    return low.item(), high.item()
+
+
+class Comparison(NamedTuple):
+    """An `error` `(..., k)` along k `coordinates`: 0 where it is not `known` or has `failed`."""
+
+    space: Manifold
+    mean: Tensor
+    coordinates: list[int]
+    error: Tensor
+    known: Tensor
+    failed: Tensor
+
+
+def compare(manifold: geoopt.Manifold, estimate: Any, truth: Tensor, part: Part) -> Comparison:
+    mean = estimate.mean if isinstance(estimate, Track | Belief) else estimate
+    space, mean = space_of(manifold, mean, "the estimate")
+    _, truth = space_of(space, truth, "truth")
+    check_on_manifold(space, truth, "truth")
+    if mean.ndim > space.ndim:
+        _check_leading(truth.shape[: -space.ndim], mean.shape[: -space.ndim], "truth", True)
+    dtype = torch.promote_types(mean.dtype, truth.dtype)
+    mean, truth = torch.broadcast_tensors(mean.to(dtype), truth.to(mean.device, dtype))
+
+    # What is not finite is replaced before any arithmetic, which keeps the gradients finite.
+    failed = ~mean.isfinite().flatten(-space.ndim).all(-1)
+    mean = choose(~failed, mean, space._origin(mean))
+    truth, known = space.fill_missing(truth, mean.detach())
+    errors = torch.where(known & ~failed[..., None], space.minus(truth, mean), 0)
+    picked = coordinates_of(space, part)
+    return Comparison(space, mean, picked, errors[..., picked], known[..., picked], failed)
+
+
+def nees_and_count(
+    manifold: geoopt.Manifold, estimate: Track | Belief, truth: Tensor, part: Part
+) -> tuple[Tensor, Tensor]:
+    """The NEES, and its degrees of freedom."""
+    found = compare(manifold, estimate, truth, part)
+    picked, known = found.coordinates, found.known
+    covariance = covariance_of(found.space, estimate).to(found.error)
+    covariance = covariance[..., picked, :][..., picked]
+    failed = found.failed | ~covariance.isfinite().flatten(-2).all(-1)
+    kept = known[..., :, None] & known[..., None, :] & ~failed[..., None, None]
+    covariance = torch.where(kept, covariance, eye(len(picked), covariance))
+
+    factor = factorize(covariance)
+    white = factor.whiten(found.error.unsqueeze(-2)).squeeze(-2)
+    count = known.sum(-1)
+    if factor.empty is not None:
+        rounding = torch.finfo(estimate.mean.dtype).eps ** 0.5 * diagonal(covariance).abs().sqrt()
+        rounding = rounding + found.space.resolution(found.mean.to(estimate.mean))[..., picked]
+        unexplained = (found.error - matvec(factor.lower, white)).abs() > 32 * rounding
+        failed = failed | unexplained.any(-1)
+        count = torch.where(failed, count, count - factor.empty.sum(-1))
+    return torch.where(failed, torch.inf, white.square().sum(-1)), count
+
+
+def covariance_of(space: Manifold, estimate: Any) -> Tensor:
+    if not isinstance(estimate, Track | Belief):
+        raise ValueError(
+            f"this needs a covariance, so give a Track or a Belief, not {type(estimate).__name__}"
+        )
+    covariance = estimate.covariance
+    check_covariance_shape(space.dim, covariance, "the estimate's covariance")
+    return covariance
+
+
+def coordinates_of(space: Manifold, part: Part) -> list[int]:
+    """The indices of the tangent coordinates that `part` names."""
+    every = torch.arange(space.dim)
+    if part is None:
+        return every.tolist()
+    factors = space.unpack_coordinates(every) if isinstance(space, Product) else {}
+    picked: list[int] = []
+    for piece in [part] if isinstance(part, str | int | slice) else part:
+        if isinstance(piece, str):
+            if piece not in factors:
+                raise ValueError(f"{space} has no factor {piece!r}; its names are {list(factors)}")
+            picked += factors[piece].tolist()
+        elif isinstance(piece, slice) or -space.dim <= piece < space.dim:
+            picked += every[piece].reshape(-1).tolist()
+        else:
+            raise ValueError(f"{space} has {space.dim} coordinates, got the index {piece}")
+    if not picked or len(set(picked)) < len(picked):
+        raise ValueError(f"part must name some coordinates, each once; {part!r} names {picked}")
+    return picked
+
+
+def _scaled(score: Tensor, count: Tensor, per_dimension: bool) -> Tensor:
+    score = score / count.clamp_min(1) if per_dimension else score
+    return torch.where(count > 0, score, torch.nan)
+
+
+def _check_leading(shape: torch.Size, leading: torch.Size, name: str, wider: bool = False) -> None:
+    """Axes are never lined up by guessing: `(T,)` against `(T, runs)` is refused."""
+    fits = len(shape) == len(leading) and all(
+        size in (1, wanted) or (wider and wanted == 1)
+        for size, wanted in zip(shape, leading, strict=True)
+    )
+    if shape and not fits:
+        raise ValueError(
+            f"{name} must lead with the estimate's axes {tuple(leading)}, where a size of 1 "
+            f"broadcasts, got {tuple(shape)}"
+        )
