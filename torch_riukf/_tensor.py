@@ -77,7 +77,7 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:
     """`tensor` with axes of size 1 appended until it has `ndim`, to broadcast from the left."""
-    return tensor.reshape(*tensor.shape, *(1,) * (ndim - tensor.ndim))
+    return tensor.reshape(tensor.shape + (1,) * (ndim - tensor.ndim))
 
 
 def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
