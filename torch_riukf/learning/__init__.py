@@ -1,0 +1,54 @@
+"""Learning through the filter: noise, dynamics, losses, and training with Lightning."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torch_riukf.learning.belief import LearnableBelief
+from torch_riukf.learning.covariances import DiagonalNoise, FullNoise, ScalarNoise
+from torch_riukf.learning.embedding import features
+from torch_riukf.learning.episodes import Batch, Episode, collate, episodes
+from torch_riukf.learning.losses import geodesic_loss, innovation_loss, state_loss
+from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
+
+if TYPE_CHECKING:
+    from torch_riukf.learning.datamodule import EpisodeDataModule  # noqa: F401
+    from torch_riukf.learning.module import FilterModule  # noqa: F401
+    from torch_riukf.learning.prediction import Prediction, predict  # noqa: F401
+
+# These stay out of `__all__`, so that `import *` needs no Lightning either.
+_NEED_LIGHTNING = {
+    "EpisodeDataModule": "datamodule",
+    "FilterModule": "module",
+    "Prediction": "prediction",
+    "predict": "prediction",
+}
+
+__all__ = [
+    "Batch",
+    "DiagonalNoise",
+    "Episode",
+    "FullNoise",
+    "LearnableBelief",
+    "NeuralDynamics",
+    "NeuralNoise",
+    "ScalarNoise",
+    "collate",
+    "episodes",
+    "features",
+    "geodesic_loss",
+    "innovation_loss",
+    "state_loss",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_LIGHTNING:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        importlib.import_module("lightning")
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{__name__}.{name} needs Lightning, which comes with the `train` extra: "
+            "pip install 'torch-riukf[train]'"
+        ) from error
+    return getattr(importlib.import_module(f"{__name__}.{_NEED_LIGHTNING[name]}"), name)

@@ -1,0 +1,30 @@
+"""An initial belief that is learned."""
+
+from typing import Any
+
+import geoopt
+from torch import nn
+
+from torch_riukf.filtering.belief import Belief
+from torch_riukf.learning.covariances import FullNoise
+from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifold, space_of
+
+
+class LearnableBelief(nn.Module):
+    """One belief for all sequences, which starts at `belief`. Calling it gives the `Belief`.
+
+    Its `mean` is a `geoopt.ManifoldParameter`, which needs a Riemannian optimiser.
+    """
+
+    def __init__(self, manifold: geoopt.Manifold, belief: Belief) -> None:
+        super().__init__()
+        space, mean = space_of(manifold, belief.mean, "the belief's mean")
+        if mean.ndim != space.ndim:
+            raise ValueError(f"a learnable belief has no batch axes, got mean {tuple(mean.shape)}")
+        check_on_manifold(space, mean, "the belief's mean")
+        check_covariance_shape(space.dim, belief.covariance, "the belief's covariance")
+        self.mean = geoopt.ManifoldParameter(mean.detach().clone(), manifold=space)
+        self.spread = FullNoise.from_covariance(belief.covariance)
+
+    def forward(self, ys: Any = None, us: Any = None) -> Belief:
+        return Belief(self.mean.clone(), self.spread.covariance, manifold=self.mean.manifold)

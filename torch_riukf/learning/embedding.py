@@ -1,0 +1,110 @@
+"""How a network reads a point of a manifold, and how it writes a tangent vector there.
+
+Stored numbers will not do for either. q and −q are one rotation, an angle jumps at ±π, and the
+frame of a sphere has a seam, across which the same coordinates mean another direction.
+"""
+
+import math
+from dataclasses import dataclass
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_riukf import manifolds
+from torch_riukf._tensor import matmul
+from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.group import Group
+from torch_riukf.manifolds.hyperbolic import Stereographic
+from torch_riukf.manifolds.stock import Wrapped
+from torch_riukf.unscented.checks import space_of
+
+# One smooth frame covers each of these, so a network may write coordinates directly.
+_SEAMLESS = (manifolds.Euclidean, Group, manifolds.SPD, manifolds.Hyperbolic, Stereographic)
+
+
+def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
+    """Points `(..., *point_shape)` as inputs `(..., size)` for a network.
+
+    They are smooth, and the same however the point is stored: a quaternion gives its rotation
+    matrix, an angle its cosine and sine, a subspace its projector, an SPD matrix its logarithm.
+    """
+    space, x = space_of(manifold, x, "x")
+    return torch.cat([_features(part, point) for part, point in _factors(space, x)], -1)
+
+
+def tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
+    """The coordinates `(..., dim)` at `x` of the vector that a network's `outputs` stand for."""
+    factors = _factors(space, x)
+    shares = outputs.split([_outputs(part) for part, _ in factors], -1)
+    return torch.cat([_tangent(*f, share) for f, share in zip(factors, shares, strict=True)], -1)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The widths of a network on a manifold.
+
+    Attributes:
+        features: how many numbers it reads for a point.
+        outputs: how many it writes for a tangent vector.
+        blocks: the lengths of the runs of coordinates that have no meaning apart. A factor
+            with a seam is one run, and every other coordinate is its own.
+        seamless: whether the outputs are simply the coordinates.
+    """
+
+    features: int
+    outputs: int
+    blocks: tuple[int, ...]
+    seamless: bool
+
+    @classmethod
+    def of(cls, space: Manifold) -> "Sizes":
+        origin = torch.as_tensor(space.origin()).as_subclass(Tensor)
+        parts = [part for part, _ in _factors(space, origin)]
+        blocks = [[1] * p.dim if isinstance(p, _SEAMLESS) else [p.dim] for p in parts]
+        return cls(
+            features(space, origin).shape[-1],
+            sum(map(_outputs, parts)),
+            tuple(size for block in blocks for size in block),
+            all(isinstance(part, _SEAMLESS) for part in parts),
+        )
+
+
+def _factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
+    """The plain manifolds that `space` is made of, each with its share of `x`."""
+    if isinstance(space, Wrapped):
+        return _factors(space.base, space._unwrap(x))
+    if isinstance(space, manifolds.Product):
+        shares = zip(space.factors.values(), space.unpack(x).values(), strict=True)
+        return [factor for part, point in shares for factor in _factors(part, point)]
+    return [(space, x)]
+
+
+def _features(space: Manifold, x: Tensor) -> Tensor:
+    if isinstance(space, manifolds.Circle | manifolds.SE2):
+        angle = x[..., :1]
+        return torch.cat([angle.cos(), angle.sin(), x[..., 1:]], -1)
+    if isinstance(space, manifolds.SO3 | manifolds.SE3 | manifolds.SE23):
+        return torch.cat([manifolds.rotations.to_matrix(x[..., :4]).flatten(-2), x[..., 4:]], -1)
+    if isinstance(space, manifolds.Grassmann):
+        return matmul(x, x.mT).flatten(-2)
+    if isinstance(space, manifolds.SPD):
+        return space.minus(x, space._origin(x))
+    return x.flatten(-space.ndim)
+
+
+def _outputs(space: Manifold) -> int:
+    if isinstance(space, _SEAMLESS):
+        return space.dim
+    return space.n**2 if isinstance(space, manifolds.Grassmann) else math.prod(space.point_shape)
+
+
+def _tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
+    if isinstance(space, _SEAMLESS):
+        return outputs
+    if isinstance(space, manifolds.Grassmann):
+        # A linear map of the whole space moves every basis of the subspace alike.
+        vector = matmul(outputs.unflatten(-1, (space.n, space.n)), x)
+    else:
+        vector = outputs.unflatten(-1, space.point_shape)
+    return space.to_coordinates(x, space.proju(x, vector))

@@ -1,0 +1,197 @@
+"""Dynamics and noise that a network gives."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_riukf._tensor import matmul
+from torch_riukf.filtering.noise import Noise
+from torch_riukf.learning.covariances import (
+    Scales,
+    bounded_exp,
+    correlation_factor,
+    positive_scales,
+)
+from torch_riukf.learning.embedding import Sizes, features, tangent
+from torch_riukf.learning.inputs import (
+    InputSizes,
+    TimeStep,
+    check_time_step,
+    input_width,
+    time_step,
+    with_inputs,
+)
+from torch_riukf.manifolds.adapt import as_factor
+from torch_riukf.manifolds.base import checked_size
+from torch_riukf.manifolds.product import Factor
+
+Architecture = int | Sequence[int] | Callable[[int, int], nn.Module]
+
+_FORMS = ("scalar", "diagonal", "full")
+
+
+class _StateNetwork(nn.Module):
+    """A network of the features of x, and of chosen parts of u."""
+
+    def __init__(
+        self, manifold: Factor, inputs: InputSizes, hidden: Architecture, outputs: int, dt: TimeStep
+    ) -> None:
+        super().__init__()
+        check_time_step(dt)
+        self.manifold, self.inputs, self.dt = as_factor("manifold", manifold), inputs, dt
+        width = Sizes.of(self.manifold).features + input_width(inputs)
+        self.network = (
+            hidden(width, outputs) if callable(hidden) else _perceptron(width, hidden, outputs)
+        )
+
+    def _evaluate(self, x: Tensor, u: Any) -> Tensor:
+        return self.network(with_inputs(features(self.manifold, x), self.inputs, u)).to(x.dtype)
+
+
+class NeuralDynamics(_StateNetwork):
+    """f(x, u) = known(x, u) ⊕ scale · dt · network(x, u), which cannot leave the manifold.
+
+    It is a smooth function of the point, whatever the sign of a quaternion, the turn count of an
+    angle, the basis of a subspace or the frame of a sphere. It starts as `known`.
+
+    Args:
+        manifold: where the state lies. A stock geoopt one comes as `(manifold, point_shape)`.
+        known: the part of the dynamics that is known, `(x, u)` or `(x, u, w)`. None stands still.
+        inputs: the size of `u`, or `{key: size}` for the entries that the network reads.
+        hidden: the widths of the tanh layers, or a function `(n_in, n_out)` that makes a module.
+        scale: the size of a typical correction: one number, or one per tangent coordinate (the
+            same for all those of a sphere).
+        dt: the key of the time step in `u`, or a function of `u`. The network then gives a rate.
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        manifold: Factor,
+        known: Callable[..., Tensor] | None = None,
+        *,
+        inputs: InputSizes = 0,
+        hidden: Architecture = 32,
+        scale: Scales = 1.0,
+        dt: TimeStep = None,
+    ) -> None:
+        space = as_factor("manifold", manifold)
+        sizes = Sizes.of(space)
+        super().__init__(space, inputs, hidden, sizes.outputs, dt)
+        if known is not None and not callable(known):
+            raise ValueError(f"known must be a function (x, u) or None, got {known!r}")
+        self.known = known
+        self.register_buffer("scale", _frame_free_scales(scale, sizes, "scale"))
+
+    def forward(self, x: Tensor, u: Any = None, *w: Tensor) -> Tensor:
+        if w and self.known is None:
+            raise ValueError("non-additive noise enters through known(x, u, w), which is None")
+        moved = x if self.known is None else self.known(x, u, *w)
+        step = self.scale * tangent(self.manifold, moved, self._evaluate(x, u))
+        if self.dt is not None:
+            step = step * time_step(self.dt, x, u)
+        return self.manifold.plus(moved, step)
+
+
+class NeuralNoise(_StateNetwork):
+    """A covariance that a network predicts from the state and the inputs, for `noise=`.
+
+    It starts at diag(`std`²). Like `NeuralDynamics`, it is blind to how a point is stored.
+
+    Args:
+        manifold: where the state lies.
+        target: where the noise applies, if elsewhere: the manifold of a sensor, or `Euclidean(n)`
+            for non-additive noise.
+        form: "scalar" scales the whole covariance. "diagonal" scales each coordinate, but those
+            of a sphere together, as its frame has a seam. "full" adds correlations.
+        std: one number, or one per coordinate of the noise.
+        at: for "full" on a `target` with a seam, a function `(x, u)` that gives the point where
+            the noise applies: the sensor's h.
+        inputs, hidden: as for `NeuralDynamics`.
+        dt: as for `DiagonalNoise`.
+    """
+
+    std: Tensor
+
+    def __init__(
+        self,
+        manifold: Factor,
+        target: Factor | None = None,
+        *,
+        form: str = "diagonal",
+        std: Scales = 1.0,
+        at: Callable[..., Tensor] | None = None,
+        inputs: InputSizes = 0,
+        hidden: Architecture = 16,
+        dt: TimeStep = None,
+    ) -> None:
+        if form not in _FORMS:
+            raise ValueError(f"form must be one of {_FORMS}, got {form!r}")
+        space = as_factor("target", manifold if target is None else target)
+        sizes = Sizes.of(space)
+        if form == "full" and not sizes.seamless and target is not None and at is None:
+            raise ValueError(
+                f"a direction on {space} has no meaning without its point, so form='full' needs "
+                "at=h, the function of the sensor"
+            )
+        blocks = (space.dim,) if form == "scalar" else sizes.blocks
+        outputs = sizes.outputs * (sizes.outputs + 1) // 2 if form == "full" else len(blocks)
+        super().__init__(manifold, inputs, hidden, outputs, dt)
+        self.target, self.form, self.at, self.sizes = space, form, at, sizes
+        self.register_buffer("std", _frame_free_scales(std, sizes, "std"))
+        self.blocks = blocks
+
+    def forward(self, x: Tensor, u: Any = None) -> Tensor | Noise:
+        outputs = self._evaluate(x, u)
+        if self.form == "full":
+            rows = self._directions(x, u, outputs)
+            covariance = matmul(rows.mT, rows)
+        else:
+            gains = zip(bounded_exp(outputs).split(1, -1), self.blocks, strict=True)
+            gain = torch.cat([each.expand(*each.shape[:-1], size) for each, size in gains], -1)
+            covariance = torch.diag_embed((self.std * gain).square())
+        if self.dt is not None:
+            covariance = covariance * time_step(self.dt, x, u).unsqueeze(-1)
+        ambient = self.form == "full" and not self.sizes.seamless
+        return Noise(covariance, ambient=True) if ambient else covariance
+
+    def _directions(self, x: Tensor, u: Any, outputs: Tensor) -> Tensor:
+        """Rows whose outer products sum to the covariance: coordinates, or else ambient vectors."""
+        size, space = self.sizes.outputs, self.target
+        log_std, *rows = outputs.split([size, *range(size)], -1)
+        zeros = torch.zeros_like(log_std)
+        slopes = torch.stack([torch.cat([r, zeros[..., i:]], -1) for i, r in enumerate(rows)], -2)
+        directions = (bounded_exp(log_std).unsqueeze(-1) * correlation_factor(slopes)).mT
+        if self.sizes.seamless:
+            return self.std * directions
+        # The filter applies the noise at a nearby point, whose frame may lie across the seam.
+        point = (x if self.at is None else self.at(x, u)).unsqueeze(-space.ndim - 1)
+        vectors = space.from_coordinates(point, self.std * tangent(space, point, directions))
+        return vectors.flatten(-space.ndim)
+
+
+def _perceptron(n_in: int, hidden: int | Sequence[int], n_out: int) -> nn.Sequential:
+    """Tanh layers, and a linear one that starts at zero."""
+    layers = hidden if isinstance(hidden, Sequence) else [hidden]
+    widths = [n_in, *[checked_size(width, 1, "a hidden width") for width in layers]]
+    network = nn.Sequential()
+    for pair in itertools.pairwise(widths):
+        network.extend([nn.Linear(*pair), nn.Tanh()])
+    last = nn.Linear(widths[-1], n_out)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return network.append(last)
+
+
+def _frame_free_scales(value: Scales, sizes: Sizes, name: str) -> Tensor:
+    scales = positive_scales(value, sum(sizes.blocks), name)
+    if any(block.min() != block.max() for block in scales.split(list(sizes.blocks))):
+        raise ValueError(
+            f"{name} must be the same for all coordinates of a factor whose frame has a seam, "
+            f"such as a sphere, got {scales.tolist()}"
+        )
+    return scales
