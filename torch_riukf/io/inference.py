@@ -10,7 +10,7 @@ from torch_riukf.io.strapdown import Fit, fit
 from torch_riukf.io.units import GRAVITY, size
 
 _CONFIRMED = 0.5  # A unit is confirmed when it leaves at most this share of the turning,
-_SUGGESTED = 0.7  # suggested up to this,
+_SUGGESTED = 0.8  # suggested up to this,
 _TOLERATED = 1.5  # and refuted when it leaves more than this.
 _FASTEST = 70.0  # rad/s, the 4000 deg/s of the widest common gyros
 _STILL = 0.1  # rad/s; more than the bias of a gyro, and in deg/s less than bias and noise
@@ -62,15 +62,15 @@ class Motion:
             return False
         if radians.unexplained < _SUGGESTED:
             return True
-        # Given a few seconds, tilting 57 times too large would stand out against the shaking.
+        # Tilting 57 times too large would stand out against the shaking, the more so given time.
         interval = clock.usual(self.steps) * size("time", time_unit)
-        if interval * len(self.gyro) < 2.9:
+        if radians.drift > (1.0 if interval * len(self.gyro) > 2.9 else 0.35):
             return False
         up = np.nanmean(self.directions[0], axis=0)
         level = np.cross(self.gyro - self.gyro.mean(axis=0), up / (np.linalg.norm(up) or 1.0))
         level = uniform_filter1d(level, max(1, round(0.1 / interval)), axis=0)  # less vibration
         tilting = np.sqrt(np.mean(_lengths(level) ** 2))
-        return radians.drift < 1 and tilting > max(self.typical / 4, 4 * self.noise())
+        return tilting > max(self.typical / 4, 4 * self.noise())
 
 
 def settle_units(
