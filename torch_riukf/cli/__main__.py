@@ -1,0 +1,3 @@
+from torch_riukf.cli import main
+
+main()

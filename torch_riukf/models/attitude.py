@@ -1,0 +1,252 @@
+"""Orientation from a gyro, an accelerometer and, if there is one, a magnetometer."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+import torch_riukf as rk
+from torch_riukf.models import attitude_model as model
+from torch_riukf.models.attitude_inputs import Feed, Log, Piece, as_array, piece
+from torch_riukf.models.attitude_noise import AttitudeNoise
+
+_PIECE = 2**15  # samples of all logs together that are filtered at a time
+_SHORTEST_PIECE = 256  # steps
+
+Progress = Callable[[int], object]
+
+
+class Attitude(NamedTuple):
+    """The estimate at each sample. Tensors lead with `(T, *batch)`.
+
+    Attributes:
+        quaternion: `(..., 4)`, scalar first, from the sensor to east-north-up. Without a
+            magnetometer, "east" is the way that the sensor's x axis first points.
+        std: `(..., 3)` radians, about east, north and up.
+        bias: `(..., 3)` of the gyro, in rad/s.
+        status: the bits of `Status`.
+        backend: the name of the back end that ran.
+    """
+
+    quaternion: Tensor
+    std: Tensor
+    bias: Tensor
+    status: Tensor
+    backend: str
+
+
+class AttitudeFilter(nn.Module):
+    """A filter and smoother for IMU logs, which starts itself from their first second.
+
+    It computes in the dtype and on the device of its parameters, float64 unless moved. They need
+    no gradient until `requires_grad_()` is called. No gradient reaches the samples.
+
+    Args:
+        noise: by default, values learned on the BROAD benchmark.
+        backend, on_failure: as for `RiUKF`.
+    """
+
+    def __init__(
+        self, noise: AttitudeNoise | None = None, backend: str = "auto", *, on_failure: str = "warn"
+    ) -> None:
+        super().__init__()
+        self.noise = AttitudeNoise() if noise is None else noise
+        self.ukf = rk.RiUKF(model.make_cell(self.noise), backend, on_failure=on_failure)
+
+    def forward(
+        self,
+        gyro: Any,
+        accelerometer: Any,
+        magnetometer: Any = None,
+        *,
+        dt: Any,
+        lengths: Any = None,
+        smooth: bool = False,
+    ) -> Attitude:
+        """Estimate from tensors or arrays `(T, *batch, 3)`, in one set of the sensor's axes.
+
+        Args:
+            gyro: rad/s. A row with a NaN is not measured, here and in the next two.
+            accelerometer: m/s², reading +g upward at rest.
+            magnetometer: in any unit.
+            dt: seconds since the sample before: a number, `(T,)` or `(T, *batch)`.
+            lengths: `(*batch,)`. Past its end, a log's last estimate is repeated.
+            smooth: whether each estimate also draws on the samples after it.
+        """
+        logs, (steps, *batch) = _split(gyro, accelerometer, magnetometer, dt, lengths)
+        estimates = self.run(logs, smooth=smooth)
+        last = torch.tensor([len(log.gyro) - 1 for log in logs])
+        rows = torch.arange(steps)[:, None]
+        fields = [
+            pad_sequence(list(field))[rows.minimum(last), range(len(logs))]
+            for field in zip(*[each[:4] for each in estimates], strict=True)
+        ]
+        fields[3] = fields[3] * (rows <= last).to(fields[3])
+        quaternion, std, bias, status = (x.reshape(steps, *batch, *x.shape[2:]) for x in fields)
+        floating = isinstance(gyro, Tensor) and gyro.is_floating_point()
+        like = gyro if floating else quaternion
+        return Attitude(
+            quaternion.to(like), std.to(like), bias.to(like), status, estimates[0].backend
+        )
+
+    def run(
+        self, logs: Sequence[Log], *, smooth: bool = False, progress: Progress | None = None
+    ) -> list[Attitude]:
+        """Estimate for logs of any lengths, such as `io.Recording`s, as one batch.
+
+        The work goes in pieces, so that covariances are never held for a whole log. `progress`
+        gets the number of samples in each; smoothing passes over every sample twice.
+        """
+        if not logs:
+            return []
+        # With the longest first, the logs that reach a piece are the first few of the batch.
+        surveyed = [Feed(log) for log in logs]
+        order = sorted(range(len(logs)), key=lambda index: -len(surveyed[index]))
+        feeds = [surveyed[index] for index in order]
+        like = self._like()
+        results = [
+            [like.new_empty(len(feed), size) for size in (4, 3, 3)]
+            + [like.new_empty(len(feed), dtype=torch.int32)]
+            for feed in feeds
+        ]
+        backends = {}
+        sweep = self._smoothed if smooth else self._filtered
+        for begin, samples, track in sweep(feeds, progress or (lambda count: None)):
+            fields = self._read(track, samples)[:4]
+            for index, length in enumerate(samples.lengths.tolist()):
+                for whole, part in zip(results[index], fields, strict=True):
+                    whole[begin : begin + length] = part[:length, index]
+            backends[track.backend] = True
+        backend = " and ".join(backends)
+        by_log = dict(zip(order, results, strict=True))
+        return [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
+
+    def bind(self, logs: Sequence[Log]) -> Callable[[], Attitude]:
+        """A function that filters these logs with the noise as it then is, for a training loop.
+
+        The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
+        `(T, len(logs))`.
+        """
+        feeds = [Feed(log) for log in logs]
+        samples = self._piece(feeds, 0, max(map(len, feeds)))
+        return lambda: self._read(self.ukf(self._start(feeds), *samples), samples)
+
+    def _read(self, track: rk.Track, samples: Piece) -> Attitude:
+        variance = model.variance_of(track.mean, track.covariance, samples.us, self.noise)
+        quaternion, bias = model.quaternion_of(track.mean), model.parts(track.mean)[2]
+        return Attitude(quaternion, variance.sqrt(), bias, track.status, track.backend)
+
+    def _like(self) -> Tensor:
+        return self.noise.log["gyro"].detach()
+
+    def _start(self, feeds: list[Feed]) -> rk.Belief:
+        means, variances = [], []
+        for feed in feeds:
+            quaternion, tilt, speed = feed.start
+            # With no north to find, the first heading is zero by definition.
+            heading = 1e-6 if feed.field is None else model.ANY_HEADING
+            means.append([*quaternion, *[0.0] * 7])
+            variances.append([tilt, tilt, heading, 0, 0, 0, speed, speed, 0.01**2])
+        like = self._like()
+        bias = self.noise.variance("bias_start") * like.new_tensor([0, 0, 0, 1, 1, 1, 0, 0, 0])
+        covariance = torch.diag_embed(like.new_tensor(variances) + bias)
+        return rk.Belief(like.new_tensor(means), covariance, manifold=model.STATE)
+
+    def _piece(self, feeds: list[Feed], begin: int, end: int) -> Piece:
+        return piece([feed for feed in feeds if len(feed) > begin], begin, end, self._like())
+
+    def _filtered(
+        self, feeds: list[Feed], progress: Progress
+    ) -> Iterator[tuple[int, Piece, rk.Track]]:
+        belief = self._start(feeds)
+        for begin, end in _bounds(feeds):
+            samples = self._piece(feeds, begin, end)
+            track = self.ukf(belief[: len(samples.lengths)], *samples)
+            yield begin, samples, track
+            belief = track.final
+            progress(int(samples.lengths.sum()))
+
+    def _smoothed(
+        self, feeds: list[Feed], progress: Progress
+    ) -> Iterator[tuple[int, Piece, rk.Track]]:
+        """Filter forward, keeping one belief a piece; then smooth each piece from its belief."""
+        bounds = list(_bounds(feeds))
+        beliefs = [self._start(feeds)]
+        for begin, end in bounds[:-1]:
+            samples = self._piece(feeds, begin, end)
+            beliefs.append(self.ukf(beliefs[-1][: len(samples.lengths)], *samples).final)
+            progress(int(samples.lengths.sum()))
+        progress(sum(max(len(feed) - bounds[-1][0], 0) for feed in feeds))
+
+        last = None
+        for index, (begin, end) in reversed(list(enumerate(bounds))):
+            # A piece ends on the first sample of the next, whose smoothed belief is known.
+            samples = self._piece(feeds, begin, end + 1)
+            count = len(samples.lengths)
+            if last is not None:
+                going_on, ended = last, beliefs[index + 1][len(last.mean) : count]
+                last = rk.Belief(
+                    torch.cat([going_on.mean, ended.mean]),
+                    torch.cat([going_on.covariance, ended.covariance]),
+                )
+            track = self.ukf.smooth(beliefs[index][:count], *samples, last=last)
+            samples = samples._replace(lengths=samples.lengths.clamp_max(end - begin))
+            yield begin, samples, track
+            last = track[0]
+            progress(int(samples.lengths.sum()))
+
+
+def attitude_error(estimate: Any, truth: Any) -> Tensor:
+    """The total, heading and inclination errors `(..., 3)` of quaternions `(..., 4)`, in radians.
+
+    These are the measures of the BROAD benchmark. They are NaN where `truth` is.
+    """
+    estimate = torch.as_tensor(estimate)
+    truth = torch.as_tensor(truth).to(estimate)
+    w, x, y, z = model.SO3.compose(estimate, model.SO3.inverse(truth)).unbind(-1)
+
+    def length(*parts: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(torch.stack(parts, -1), dim=-1)
+
+    opposite = torch.stack([length(x, y, z), z.abs(), length(x, y)], -1)
+    return 2 * torch.atan2(opposite, torch.stack([w.abs(), w.abs(), length(w, z)], -1))
+
+
+def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int]]:
+    begin = 0
+    while count := sum(len(feed) > begin for feed in feeds):
+        end = begin + max(_PIECE // count, _SHORTEST_PIECE)
+        yield begin, end
+        begin = end
+
+
+def _split(
+    gyro: Any, accelerometer: Any, magnetometer: Any, dt: Any, lengths: Any
+) -> tuple[list[Any], tuple[int, ...]]:
+    """The logs of a batch, and its `(T, *batch)`."""
+    given = {"gyro": gyro, "accelerometer": accelerometer, "magnetometer": magnetometer}
+    sensors = {name: as_array(values) for name, values in given.items() if values is not None}
+    *leading, _ = shape = sensors["gyro"].shape or (0,)
+    for name, array in sensors.items():
+        if not leading or array.shape != (*leading, 3) or not array.size:
+            wanted = "(T, *batch, 3) and not empty" if name == "gyro" else f"{shape} like the gyro"
+            raise ValueError(f"the {name} must be {wanted}, got {array.shape}")
+    steps, *batch = leading
+    dt = as_array(dt)
+    if dt.shape not in ((), (steps,), tuple(leading)):
+        raise ValueError(f"dt must be a number, ({steps},) or {tuple(leading)}, got {dt.shape}")
+    dt = np.broadcast_to(dt.T, leading[::-1]).T.reshape(steps, -1)
+    ends = np.full(batch, steps) if lengths is None else as_array(lengths)
+    if ends.shape != tuple(batch) or not np.isin(ends, range(1, steps + 1)).all():
+        raise ValueError(f"lengths must be {tuple(batch)} whole numbers from 1 to {steps}")
+
+    logs = []
+    for index, end in zip(range(math.prod(batch)), ends.astype(int).flat, strict=True):
+        own = {name: array.reshape(steps, -1, 3)[:end, index] for name, array in sensors.items()}
+        logs.append(SimpleNamespace(**{"magnetometer": None, **own}, dt=dt[:end, index]))
+    return logs, tuple(leading)
