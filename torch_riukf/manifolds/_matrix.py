@@ -30,8 +30,11 @@ def to_triangle(matrix: Tensor, skew: bool = False) -> Tensor:
 
 def from_triangle(c: Tensor, n: int, skew: bool = False) -> Tensor:
     """The symmetric or skew `(..., n, n)` matrix with these coordinates."""
-    rows = c.split_with_sizes([n - i - int(skew) for i in range(n)], -1)
-    upper = torch.stack([pad(row, (n - row.shape[-1], 0)) for row in rows], -2) * _weights(n, c)
+    if skew and n == 1:
+        return c.new_zeros(*c.shape[:-1], 1, 1)
+    rows = c.split_with_sizes(list(range(n - int(skew), 0, -1)), -1)
+    upper = torch.stack([pad(row, (n - row.shape[-1], 0)) for row in rows], -2)
+    upper = (pad(upper, (0, 0, 0, 1)) if skew else upper) * _weights(n, c)
     return upper - upper.mT if skew else upper + upper.mT
 
 

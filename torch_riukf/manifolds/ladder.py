@@ -14,7 +14,7 @@ def pole_ladder(manifold: "Manifold", x: Tensor, y: Tensor, step: Tensor) -> Ten
 
     The tip of a short vector at `x` is reflected through the geodesic's midpoint, and lands at the
     tip of the opposite vector at `y`. This is exact on a symmetric space, and elsewhere its error
-    is of third order in the step (Pennec 2018, arXiv:1805.11436).
+    is of third order in the step.
     """
     x, y = torch.broadcast_tensors(x, y)
     middle = manifold.plus(x, 0.5 * step)

@@ -69,7 +69,7 @@ def from_euler(angles: Tensor, sequence: str = "ZYX") -> Tensor:
 def to_euler(q: Tensor, sequence: str = "ZYX") -> Tensor:
     """The `(..., 3)` angles that `from_euler` maps to `q`. In gimbal lock the third is 0.
 
-    The method is that of Bernardes and Viollet (2022), doi:10.1371/journal.pone.0276302.
+    The method is that of Bernardes and Viollet (2022), as in SciPy.
     """
     _check(q, (4,), "quaternions")
     intrinsic = sequence.isupper()
