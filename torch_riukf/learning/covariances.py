@@ -28,7 +28,7 @@ def correlation_factor(slopes: Tensor) -> Tensor:
     return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
 
-def positive_scales(value: Scales, size: int, name: str) -> Tensor:
+def positive_scales(value: Scales, size: int, name: str, or_zero: bool = False) -> Tensor:
     """One positive number or `size` of them, as a fresh `(size,)` tensor."""
     scales = as_float(value, name).detach()
     if not isinstance(value, Tensor):
@@ -36,8 +36,9 @@ def positive_scales(value: Scales, size: int, name: str) -> Tensor:
     if scales.shape not in ((), (1,), (size,)):
         wanted = "one number" if size == 1 else f"one number or {size}"
         raise ValueError(f"{name} must be {wanted}, got shape {tuple(scales.shape)}")
-    if not bool(((scales > 0) & scales.isfinite()).all()):
-        raise ValueError(f"{name} must be positive and finite, got {scales.tolist()}")
+    if not bool(((scales >= 0 if or_zero else scales > 0) & scales.isfinite()).all()):
+        sign = "positive or zero" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {sign}, got {scales.tolist()}")
     return scales.expand(size).clone()
 
 

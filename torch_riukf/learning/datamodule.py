@@ -50,12 +50,15 @@ class EpisodeDataModule(lightning.LightningDataModule):
                 )
         self.batch_size = checked_size(batch_size, 1, "batch_size")
         self.shuffle, self.seed, self.num_workers = shuffle, seed, num_workers
+        if val is None:
+            # This is how Lightning learns that there is no validation.
+            self.val_dataloader = None  # type: ignore[assignment]
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train", self.shuffle)
 
-    def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return [] if self.splits["val"] is None else self._loader("val")
+    def val_dataloader(self) -> DataLoader:
+        return self._loader("val")
 
     def test_dataloader(self) -> DataLoader:
         return self._loader("test")

@@ -41,7 +41,8 @@ class FilterModule(lightning.LightningModule):
             value for each step, `(T, B)`.
         lr: the learning rate.
         optimizer: a function `(parameters, lr=)`.
-        scheduler: a function of the optimiser. The scheduler steps once an epoch.
+        scheduler: a function of the optimiser. The scheduler steps once an epoch, and
+            `ReduceLROnPlateau` watches `val_loss`.
         clip: the largest norm of a gradient, or None.
         truncation: train in windows of this many steps, with one update for each. The belief
             goes on from window to window and the gradient does not.
@@ -83,7 +84,7 @@ class FilterModule(lightning.LightningModule):
         settings: dict[str, Any] = {"lr": float(lr), "clip": clip and float(clip), "smooth": smooth}
         settings |= {"truncation": truncation, "backend": backend, "on_failure": on_failure}
         self.save_hyperparameters(settings | ({"loss": loss} if isinstance(loss, str) else {}))
-        self.automatic_optimization = False
+        self.automatic_optimization = truncation is None
 
     def forward(self, batch: Batch, belief: Belief | None = None) -> Track:
         """The track of a batch, from its initial belief or else from `belief`."""
@@ -97,26 +98,22 @@ class FilterModule(lightning.LightningModule):
         belief = self._start(batch, ys, us) if belief is None else belief
         return (self.filter.smooth if self.smooth else self.filter)(belief, ys, us, batch.lengths)
 
-    def training_step(self, batch: Batch, batch_index: int) -> None:
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
         _check_batch(batch)
-        # All processes must agree on the number of updates, and on what one step weighs.
-        own = torch.stack([batch.lengths.max(), self.objective.count(self.filter.cell, batch)])
-        everyone = self.trainer.strategy.all_gather(own).reshape(-1, 2)
-        longest, count = max(int(everyone[:, 0].max()), 1), max(int(everyone[:, 1].sum()), 1)
-        steps = self.truncation or longest
-        weight = len(everyone) * math.ceil(longest / steps) / count
-
-        optimizer: Any = self.optimizers()
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             # Dropout then draws in a resumed run what it would have drawn in an unbroken one.
-            torch.manual_seed(int(self.seed) + self.global_step * len(everyone) + self.global_rank)
-            for window, track in self._windows(batch, longest, steps):
-                loss = self._score("train", track, window)
+            turn = self.trainer.fit_loop.epoch_loop.total_batch_idx * self.trainer.world_size
+            torch.manual_seed(int(self.seed) + turn + self.global_rank)
+            if self.automatic_optimization:
+                return next(self._window_losses(batch))
+            optimizer: Any = self.optimizers()
+            for loss in self._window_losses(batch):
                 optimizer.zero_grad()
-                self.manual_backward(weight * loss + self._idle_loss())
+                self.manual_backward(loss)
                 optimizer.step()
-        if self.trainer.is_last_batch and not isinstance(self.lr_schedulers(), ReduceLROnPlateau):
+        if self.trainer.is_last_batch:
             self._step_scheduler()
+        return None
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         self._score("val", self(batch), batch)
@@ -149,13 +146,21 @@ class FilterModule(lightning.LightningModule):
             )
         if self._make_scheduler is None:
             return optimizer
-        return [optimizer], [self._make_scheduler(optimizer)]
+        monitor = {"monitor": "val_loss"} if self.automatic_optimization else {}
+        return [optimizer], [{"scheduler": self._make_scheduler(optimizer), **monitor}]
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or math.inf)
         if not norm.isfinite():
             warnings.warn("an update was skipped, as its gradient is not finite", stacklevel=1)
             self.zero_grad(set_to_none=True)
+
+    def on_train_start(self) -> None:
+        # Loading makes RiemannianAdam's step count a float32 tensor, and so rounds its bias terms.
+        for optimizer in self.trainer.optimizers:
+            if isinstance(optimizer, geoopt.optim.RiemannianAdam):
+                for state in optimizer.state.values():
+                    state["step"] = int(state["step"])
 
     def on_train_epoch_start(self) -> None:
         self._scores["train"] = Scores()
@@ -166,7 +171,7 @@ class FilterModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         loss = self._log_epoch("val").get("loss", math.nan)
         training = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        if training and isinstance(self.lr_schedulers(), ReduceLROnPlateau):
+        if training and not self.automatic_optimization:
             self._step_scheduler(loss)
 
     def on_test_epoch_end(self) -> None:
@@ -194,12 +199,19 @@ class FilterModule(lightning.LightningModule):
             f"Episode, but {'neither has' if self.belief is None else 'both have'} one"
         )
 
-    def _windows(self, batch: Batch, longest: int, steps: int) -> Iterator[tuple[Batch, Track]]:
-        belief = None
-        for start in range(0, longest, steps):
-            window = batch.window(start, steps)
+    def _window_losses(self, batch: Batch) -> Iterator[Tensor]:
+        """The loss of each window. Their mean, over processes too, is the joined batch's loss."""
+        own = torch.stack([batch.lengths.max(), self.objective.count(self.filter.cell, batch)])
+        everyone = self.trainer.strategy.all_gather(own).reshape(-1, 2)
+        longest, count = max(int(everyone[:, 0].max()), 1), max(int(everyone[:, 1].sum()), 1)
+        starts = range(0, longest, self.truncation or longest)
+        weight, belief = len(everyone) * len(starts) / count, None
+        for start in starts:
+            window = batch.window(start, starts.step)
             track = self(window, belief)
-            yield window, track
+            # DDP waits for a gradient of every parameter, so an idle one gets zero.
+            idle = sum(p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad)
+            yield weight * self._score("train", track, window) + idle
             belief = track.final.detach()
 
     def _score(self, stage: str, track: Track, batch: Batch) -> Tensor:
@@ -208,14 +220,11 @@ class FilterModule(lightning.LightningModule):
         self._scores[stage].add(loss, self.objective.count(self.filter.cell, batch), track, batch)
         return loss
 
-    def _idle_loss(self) -> Tensor | int:
-        """Zero, as a function of every parameter: DDP waits for a gradient of each."""
-        return sum(p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad)
-
-    def _step_scheduler(self, *metric: float) -> None:
+    def _step_scheduler(self, *val_loss: float) -> None:
+        """Lightning leaves this to a module that makes its own updates."""
         scheduler: Any = self.lr_schedulers()
-        if scheduler is not None:
-            scheduler.step(*metric)
+        if scheduler is not None and isinstance(scheduler, ReduceLROnPlateau) == bool(val_loss):
+            scheduler.step(*val_loss)
 
     def _log_epoch(self, stage: str) -> dict[str, float]:
         scores, self._scores[stage] = self._scores[stage], Scores()

@@ -63,7 +63,7 @@ class NeuralDynamics(_StateNetwork):
         inputs: the size of `u`, or `{key: size}` for the entries that the network reads.
         hidden: the widths of the tanh layers, or a function `(n_in, n_out)` that makes a module.
         scale: the size of a typical correction: one number, or one per tangent coordinate (the
-            same for all those of a sphere).
+            same for all those of a sphere). 0 leaves a coordinate to `known`.
         dt: the key of the time step in `u`, or a function of `u`. The network then gives a rate.
     """
 
@@ -108,7 +108,7 @@ class NeuralNoise(_StateNetwork):
             for non-additive noise.
         form: "scalar" scales the whole covariance. "diagonal" scales each coordinate, but those
             of a sphere together, as its frame has a seam. "full" adds correlations.
-        std: one number, or one per coordinate of the noise.
+        std: one number, or one per coordinate of the noise. 0 keeps a coordinate free of noise.
         at: for "full" on a `target` with a seam, a function `(x, u)` that gives the point where
             the noise applies: the sensor's h.
         inputs, hidden: as for `NeuralDynamics`.
@@ -188,7 +188,7 @@ def _perceptron(n_in: int, hidden: int | Sequence[int], n_out: int) -> nn.Sequen
 
 
 def _frame_free_scales(value: Scales, sizes: Sizes, name: str) -> Tensor:
-    scales = positive_scales(value, sum(sizes.blocks), name)
+    scales = positive_scales(value, sum(sizes.blocks), name, or_zero=True)
     if any(block.min() != block.max() for block in scales.split(list(sizes.blocks))):
         raise ValueError(
             f"{name} must be the same for all coordinates of a factor whose frame has a seam, "
