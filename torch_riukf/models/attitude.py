@@ -126,7 +126,7 @@ class AttitudeFilter(nn.Module):
         by_log = dict(zip(order, results, strict=True))
         return [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
 
-    def bind(self, logs: Sequence[Log]) -> Callable[[], Attitude]:
+    def bind(self, logs: Sequence[Log], *, smooth: bool = False) -> Callable[[], Attitude]:
         """A function that filters these logs with the noise as it then is, for a training loop.
 
         The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
@@ -134,7 +134,8 @@ class AttitudeFilter(nn.Module):
         """
         feeds = [Feed(log) for log in logs]
         samples = self._piece(feeds, 0, max(map(len, feeds)))
-        return lambda: self._read(self.ukf(self._start(feeds), *samples), samples)
+        sweep = self.ukf.smooth if smooth else self.ukf
+        return lambda: self._read(sweep(self._start(feeds), *samples), samples)
 
     def _read(self, track: rk.Track, samples: Piece) -> Attitude:
         variance = model.variance_of(track.mean, track.covariance, samples.us, self.noise)
@@ -151,10 +152,12 @@ class AttitudeFilter(nn.Module):
             # With no north to find, the first heading is zero by definition.
             heading = 1e-6 if feed.field is None else model.ANY_HEADING
             means.append([*quaternion, *[0.0] * 7])
-            variances.append([tilt, tilt, heading, 0, 0, 0, speed, speed, 0.01**2])
+            variances.append([tilt, tilt, heading, 0, 0, 0, speed, speed, 0])
         like = self._like()
-        bias = self.noise.variance("bias_start") * like.new_tensor([0, 0, 0, 1, 1, 1, 0, 0, 0])
-        covariance = torch.diag_embed(like.new_tensor(variances) + bias)
+        bias, delay = self.noise.variance("bias_start"), self.noise.variance("field_delay")
+        zero = torch.zeros_like(like)
+        shared = torch.stack([zero, zero, zero, bias, bias, bias, zero, zero, delay])
+        covariance = torch.diag_embed(like.new_tensor(variances) + shared)
         return rk.Belief(like.new_tensor(means), covariance, manifold=model.STATE)
 
     def _piece(self, feeds: list[Feed], begin: int, end: int) -> Piece:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf.models import attitude_survey as survey
-from torch_riukf.models.attitude_survey import BLOCK, START_BLOCKS, Array
+from torch_riukf.models.attitude_survey import BLOCK, GRAVITY, START_BLOCKS, Array
 
 _LONG_GAP = 0.5  # seconds without the gyro, after which the attitude is found afresh
 
@@ -52,11 +52,12 @@ class Feed:
                 raise ValueError(f"the {name} holds no whole reading")
 
         time = np.cumsum(self.dt)
+        if self.field is not None:
+            self.field, self.field_age = survey.steady_field(time, self.field)
+            self.field_span = survey.spans(time, survey.is_measured(self.field)).covered
         self.blocks = survey.Blocks(time, self.gyro, self.force, self.field)
         self.gyro_missed = survey.spans(time, self.turned).missed
         self.force_spans = survey.spans(time, felt)
-        if self.field is not None:
-            self.field_span = survey.spans(time, survey.is_measured(self.field)).covered
         if not self.turned.all():
             self.gyro = np.nan_to_num(self.gyro[survey.last_measured(self.turned)], False, 0, 0, 0)
         self._find_starts(time, np.flatnonzero(felt))
@@ -112,7 +113,10 @@ class Feed:
         unseen_rate = np.linalg.norm(change, axis=-1) + missed * (4 * np.sqrt(turning) + 0.5)
         lost_turn = np.minimum(unseen_rate * missed / 2, 0.5) ** 2 + 0.01 * dt * ~self.turned[rows]
         covered, unfelt = (each[rows] for each in self.force_spans)
-        lost_push = (shaking + 0.1) * np.minimum(unfelt, 1) ** 2
+        force = np.where(covered[:, None] > 0, self.force[rows], 0)
+        # A jolt far beyond the recent shaking is a knock or a glitch, and is sampled badly.
+        jolt = (np.linalg.norm(force, axis=-1) - 2 * GRAVITY - 5 * np.sqrt(shaking)).clip(0)
+        lost_push = (shaking + 0.1) * np.minimum(unfelt, 1) ** 2 + (jolt * covered) ** 2
 
         restart, start = np.zeros(len(rows)), np.tile([1.0, 0, 0, 0], (len(rows), 1))
         for k in np.flatnonzero(np.isin(rows, self._restart_rows)):
@@ -124,7 +128,7 @@ class Feed:
             "rate": gyro,
             "turning": turning,
             "lost_turn": lost_turn,
-            "push": np.where(covered[:, None] > 0, self.force[rows], 0) * covered[:, None],
+            "push": force * covered[:, None],
             "shaking": shaking,
             "lost_push": lost_push,
             "speed_span": covered,
@@ -134,13 +138,15 @@ class Feed:
 
     def _field(self, rows: np.ndarray, known: np.ndarray) -> dict[str, Array]:
         usual, up = self.blocks.usual_strength[known], self.blocks.usual_up[known]
-        field, span = np.zeros((len(rows), 3)), np.zeros(len(rows))
+        field, (span, age) = np.zeros((len(rows), 3)), np.zeros((2, len(rows)))
         if self.field is not None:
-            field, span = self.field[rows], np.where(np.isnan(up), 0, self.field_span[rows])
+            field, age = self.field[rows], self.field_age[rows]
+            span = np.where(np.isnan(up), 0, self.field_span[rows])
         field = np.where(span[:, None] > 0, field, [0.36, 0.48, 0.8])
         size = np.linalg.norm(field, axis=-1)
         return {
             "field": field / size[:, None],
+            "field_age": age,
             "field_span": span,
             "has_field": np.full(len(rows), float(self.field is not None)),
             "strength": np.where(span > 0, np.log(size / usual) ** 2, 0),

@@ -1,9 +1,10 @@
 """The state-space model of an IMU's attitude.
 
-The state is the attitude, the gyro's bias and the horizontal velocity. The gyro turns the attitude
-and the accelerometer drives the velocity. A wrong tilt lets gravity leak into the velocity, so
-measuring that as roughly zero corrects the tilt, while the body's own accelerations cancel over
-time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
+The state is the attitude, the gyro's bias, the horizontal velocity and the magnetometer's delay
+behind the gyro. The gyro turns the attitude and the accelerometer drives the velocity. A wrong
+tilt lets gravity leak into the velocity, so measuring that as roughly zero corrects the tilt, while
+the body's own accelerations cancel over time. The magnetometer measures the heading, and the gyro
+at rest measures its own bias.
 
 attitude_inputs.py makes the `u` that these functions read.
 """
@@ -184,7 +185,7 @@ def variance_of(x: Tensor, covariance: Tensor, u: Inputs, noise: AttitudeNoise) 
 def _level_field(x: Tensor, u: Inputs) -> Tensor:
     """The field's direction in the level frame, from the attitude of when it was measured."""
     level, *_, delay = parts(x)
-    return SO3.act(level, SO3.act(SO3.exp(-delay * u["rate"]), u["field"]))
+    return SO3.act(level, SO3.act(SO3.exp(-(delay + u["field_age"]) * u["rate"]), u["field"]))
 
 
 def _bearing(vector: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class AttitudeNoise(nn.Module):
     Keywords replace defaults, as in `AttitudeNoise(gyro=1e-3)`.
     """
 
-    def __init__(self, **values: float) -> None:
+    def __init__(self, /, **values: float) -> None:
         super().__init__()
         defaults = _read(_DEFAULTS)
         for name, value in values.items():

@@ -19,6 +19,7 @@ BLOCK = 0.25  # seconds
 START_BLOCKS = 4  # the start-up window
 _RECENT_BLOCKS = 8  # over which rest, shaking and a restless field are judged
 _USUAL_BLOCKS = 1201  # over which the field's usual strength and dip are taken
+_FIELD_WINDOW = 0.0437  # seconds; no round number, which would fall on the stamps
 _RECENT_READINGS = 16  # over which a sensor's usual interval is taken
 # At rest, block means scatter by less than these: rad/s, and radians of direction.
 _STILL_GYRO, _STILL_GRAVITY, _STILL_FIELD = 0.008, 0.005, 0.02
@@ -59,6 +60,28 @@ def spans(time: Array, measured: NDArray[np.bool_]) -> Spans:
     result.covered[measured] = np.minimum(since, limit)
     result.missed[measured] = np.maximum(since - limit, 0)
     return result
+
+
+def steady_field(time: Array, field: Array) -> tuple[Array, Array]:
+    """Each reading averaged with those just before it, and the mean age of those readings.
+
+    A fast magnetometer's own noise would otherwise pass for a disturbance.
+    """
+    seen = is_measured(field)
+    time, size = time[seen], _norm(field[seen])
+    last = np.arange(1, len(time) + 1)
+    first = np.searchsorted(time, time - _FIELD_WINDOW)
+
+    def mean(values: Array) -> Array:
+        sums = np.concatenate([[0], np.cumsum(values)])
+        return (sums[last] - sums[first]) / (last - first)
+
+    # Directions and logarithms are bounded, so one wild reading cannot spoil the later sums.
+    direction = np.stack([mean(field[seen, axis] / size) for axis in range(3)], -1)
+    direction *= (np.exp(mean(np.log(size))) / np.maximum(_norm(direction), 1e-9))[:, None]
+    steady, age = np.full_like(field, np.nan), np.zeros(len(field))
+    steady[seen], age[seen] = direction, (time - time[first]) / 2
+    return steady, age
 
 
 def block_numbers(time: Array) -> Array:

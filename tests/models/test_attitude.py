@@ -1,0 +1,279 @@
+"""The attitude filter on recordings simulated with SciPy's rotations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+from torch_riukf.io import Recording
+from torch_riukf.models import AttitudeFilter, attitude, attitude_error
+
+LEVEL = Rotation.from_euler("z", 0.7)
+
+
+def simulate(seconds=40, hz=100, *, rest=0, bias=1.0, base=LEVEL, jitter=0.0, seed=0, swing=1.0):
+    """A body that sways and shakes after `rest` seconds. `bias` is in °/s on each axis."""
+    rng = np.random.default_rng(seed)
+    phases = rng.uniform(0, 6, (2, 3))
+    time = np.cumsum((1 + jitter * rng.uniform(-1, 1, seconds * hz + 1)) / hz)
+    moving = swing * (np.clip(time - rest, 0, 1)[:, None] if rest else np.ones(1))
+    angles = moving * [1.5, 0.6, 0.9] * np.sin(time[:, None] * [0.5, 1.3, 1.9] + phases[0])
+    pose = base * Rotation.from_euler("ZYX", angles)
+    force = moving * 1.5 * np.sin(time[:, None] * [4.1, 5.3, 6.7] + phases[1])
+    gyro = (pose[:-1].inv() * pose[1:]).as_rotvec() / np.diff(time)[:, None]
+    back = pose[1:].inv()
+
+    def noisy(exact, density):
+        return exact + density * np.sqrt(hz) * rng.normal(size=exact.shape)
+
+    return Recording(
+        time=time[1:],
+        gyro=noisy(gyro + np.radians(bias) * np.array([1, -1, 1]), 2e-4),
+        accelerometer=noisy(back.apply(force[1:] + np.array([0, 0, 9.81])), 3e-3),
+        magnetometer=noisy(back.apply([0, 20, -40]), 0.04),
+        truth=pose[1:].as_quat(scalar_first=True),
+    )
+
+
+def take(log, rows):
+    fields = (log.time, log.gyro, log.accelerometer, log.magnetometer, log.truth)
+    return Recording(*[None if field is None else field[rows] for field in fields])
+
+
+def run(*logs, **options):
+    estimates = AttitudeFilter(backend="fused", on_failure="raise").run(logs, **options)
+    return estimates if len(logs) > 1 else estimates[0]
+
+
+def errors(estimate, log):
+    """(T, 3) degrees about east, north and up."""
+    ours, true = (
+        Rotation.from_quat(q, scalar_first=True) for q in (estimate.quaternion, log.truth)
+    )
+    return (ours * true.inv()).as_rotvec(degrees=True)
+
+
+def rmse(estimate, log, after=10):
+    late = errors(estimate, log)[log.time > log.time[0] + after]
+    return np.sqrt(np.square(late).sum(-1).mean())
+
+
+def assert_same(ours, theirs, rows=slice(None), atol=1e-9):
+    for a, b in zip(ours[:4], theirs[:4], strict=True):
+        assert_allclose(a[rows], b[rows], rtol=0, atol=atol)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"hz": 25},
+        {"hz": 1000, "seconds": 25},
+        {"jitter": 0.8},
+        {"bias": 3.0},
+        {"rest": 5, "bias": 2.0},
+        {"base": Rotation.from_euler("x", np.pi)},
+        {"base": Rotation.from_euler("y", np.pi / 2), "rest": 3},
+        {"base": Rotation.from_euler("z", np.pi), "rest": 3},
+    ],
+)
+def test_finds_attitude_and_bias(options):
+    log = simulate(**options)
+    estimate = run(log)
+    assert rmse(estimate, log) < 1
+    bias = options.get("bias", 1.0) * np.array([1, -1, 1])
+    assert_allclose(estimate.bias[-1].rad2deg(), bias, atol=0.1)
+    assert (np.abs(errors(estimate, log)) < 3 * estimate.std.rad2deg().numpy()).mean() > 0.99
+
+
+def test_uncertainty_does_not_depend_on_the_rate():
+    slow, fast = run(simulate(hz=50), simulate(hz=800))
+    assert_allclose(slow.std[-1], fast.std[-1], rtol=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_magnetometer_unit_does_not_matter(unit):
+    log = simulate(10, rest=4)
+    assert_same(*run(log, replace(log, magnetometer=unit * log.magnetometer)))
+
+
+def test_holes_and_a_slow_late_magnetometer():
+    log, rng = simulate(), np.random.default_rng(1)
+    log.magnetometer[(np.arange(len(log)) % 20 > 0) | (log.time < 3)] = np.nan
+    log.accelerometer[(rng.random(len(log)) < 0.1) | (log.time < 1.5), 1] = np.nan
+    log.gyro[(rng.random(len(log)) < 0.02) | (log.time < 0.03), 2] = np.nan
+    assert rmse(run(log), log, after=15) < 1.5
+
+
+def test_a_repeated_sample_changes_nothing():
+    log = simulate(20)
+    rows = np.sort(np.r_[np.arange(len(log)), np.arange(150, len(log), 97)])
+    once, twice = run(log, take(log, rows))
+    assert attitude_error(once.quaternion[rows], twice.quaternion).max() < np.radians(0.05)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("gap", [0.1, 0.4, 2, 20, 1e6])
+def test_recovers_from_a_gap(gap, smooth):
+    log = simulate(70)
+    log = take(log, (log.time < 20) | (log.time > 20 + min(gap, 20)))
+    log = take(replace(log, time=log.time + (log.time > 20) * max(gap - 20, 0)), slice(None))
+    estimate = run(log, smooth=smooth)
+    assert rmse(estimate, log, after=30 + gap) < 1
+    assert (np.abs(errors(estimate, log)) < 4 * estimate.std.rad2deg().numpy()).mean() > 0.99
+
+
+def test_turned_over_during_a_gap():
+    before = simulate(10, rest=99, base=Rotation.identity())
+    after = simulate(10, rest=99, base=Rotation.from_euler("x", np.pi))
+    fields = [
+        np.concatenate([getattr(x, name) for x in (before, after)])
+        for name in ("gyro", "accelerometer", "magnetometer", "truth")
+    ]
+    log = Recording(np.r_[before.time, after.time + 30], *fields)
+    assert rmse(run(log), log, after=32) < 1
+
+
+def test_heading_is_kept_over_a_gap_with_no_magnetometer():
+    log = replace(simulate(40, rest=3, base=Rotation.identity()), magnetometer=None)
+    log = take(log, np.r_[:1000, [999] * 300])
+    log.gyro[1000:], log.accelerometer[1000:] = (
+        0,
+        Rotation.from_quat(log.truth[-1], scalar_first=True).inv().apply([0, 0, 9.81]),
+    )
+    log.dt[1000:] = np.r_[60, [0.01] * 299]
+    quaternion = run(log).quaternion
+    assert attitude_error(quaternion[1000], quaternion[999])[0] < np.radians(2)
+
+
+def test_ignores_a_passing_magnet():
+    log = simulate(rest=5)
+    back = Rotation.from_quat(log.truth, scalar_first=True).inv()
+    near = (log.time > 20) & (log.time < 30)
+    log.magnetometer[near] += back.apply([30, 0, -15])[near]  # turns the field by 56°
+    assert rmse(run(log), log) < 2
+
+
+@pytest.mark.parametrize(("degrees_per_second", "rest"), [(4.0, 0), (1.0, 10)])
+def test_a_steady_turn_is_not_taken_for_bias(degrees_per_second, rest):
+    log = replace(simulate(40, rest=99, bias=0, base=Rotation.identity()), magnetometer=None)
+    log.gyro[rest * 100 :, 2] += np.radians(degrees_per_second)
+    yaw = Rotation.from_quat(run(log).quaternion[-1], scalar_first=True).as_euler("ZYX", True)[0]
+    assert yaw == pytest.approx(degrees_per_second * (40 - rest), abs=3)
+
+
+def test_ten_hours_of_unknown_heading_leave_the_tilt_alone_and_north_is_found_again():
+    log = simulate(36_000, hz=5, swing=0)
+    spin = Rotation.from_euler("z", 0.1 * log.time[:, None]) * LEVEL
+    log.gyro[:, 2] += 0.1
+    log.magnetometer[:] = spin.inv().apply([0, 20, -40])
+    log.magnetometer[:-600] = np.nan
+    log = replace(log, truth=spin.as_quat(scalar_first=True))
+    estimate = run(log)
+    error = attitude_error(estimate.quaternion, log.truth).rad2deg()
+    assert error[100:, 2].max() < 0.5
+    assert estimate.std[-700, 2] == pytest.approx(np.pi / 3**0.5)
+    assert error[-100:, 0].max() < 1
+
+
+@pytest.mark.parametrize("end", [101, 333, 1000])
+def test_is_causal_after_the_first_second(end):
+    log = simulate(15, rest=4)
+    log.magnetometer[500:700] *= 1.5
+    assert_same(*run(log, take(log, slice(end))), rows=slice(end), atol=1e-12)
+
+
+def test_smoothing_lowers_the_error():
+    log = simulate()
+    assert rmse(run(log, smooth=True), log, after=0) < 0.5 * rmse(run(log), log, after=0)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_batch_in_pieces_equals_each_log_in_one_go(smooth, monkeypatch):
+    logs = [take(simulate(9, rest=3, seed=n), slice(n)) for n in (256, 900, 1, 257, 512, 600)]
+    logs[-1] = replace(logs[-1], magnetometer=None)
+    logs[1].dt[[256, 511]] = 5
+    alone = [run(log, smooth=smooth) for log in logs]
+    monkeypatch.setattr(attitude, "_PIECE", 1)
+    counts = []
+    for ours, theirs in zip(run(*logs, smooth=smooth, progress=counts.append), alone, strict=True):
+        assert_same(ours, theirs)
+    assert len(counts) >= 4
+    assert sum(counts) == sum(map(len, logs)) * (1 + smooth)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_fused_equals_eager(smooth):
+    log = simulate(5, hz=10, rest=3)
+    log.magnetometer[::3], log.dt[40] = np.nan, 4
+    [eager] = AttitudeFilter(backend="eager").run([log], smooth=smooth)
+    fused = run(log, smooth=smooth)
+    assert (eager.backend, fused.backend) == ("eager", "fused")
+    assert_same(fused, eager)
+
+
+def test_tensors_with_batch_axes_and_lengths():
+    logs = [simulate(3, seed=seed) for seed in range(4)]
+    lengths = torch.tensor([[300, 120], [7, 300]])
+    sensors = [
+        torch.tensor(np.stack([getattr(log, name) for log in logs], 1)).view(300, 2, 2, 3)
+        for name in ("gyro", "accelerometer", "magnetometer")
+    ]
+    sensors[0][7:, 1, 0] = 1e30
+    estimate = AttitudeFilter(backend="fused")(*sensors, dt=0.01, lengths=lengths)
+    assert estimate.quaternion.shape == (300, 2, 2, 4)
+    for log, (i, j) in zip(logs, np.ndindex(2, 2), strict=True):
+        end = int(lengths[i, j])
+        alone = run(take(log, slice(end)))
+        assert_same([field[:end, i, j] for field in estimate[:4]], alone)
+        assert_allclose(estimate.quaternion[-1, i, j], alone.quaternion[-1], atol=1e-9)
+
+
+def test_gradient_of_the_noise_equals_finite_differences():
+    log = simulate(3, hz=5, rest=2.2)
+    model = AttitudeFilter(backend="eager").requires_grad_()
+    estimate = model.bind([log])
+
+    def loss():
+        result = estimate()
+        return attitude_error(result.quaternion[:, 0], log.truth).square().sum() + result.std.sum()
+
+    parameters = list(model.parameters())
+    gradient = torch.stack(torch.autograd.grad(loss(), parameters))
+    direction = torch.randn(len(parameters), generator=torch.Generator().manual_seed(0)).double()
+    values = []
+    with torch.no_grad():
+        for step in (1e-5, -2e-5):
+            for parameter, share in zip(parameters, direction, strict=True):
+                parameter += step * share
+            values.append(loss().item())
+    assert gradient.ne(0).all()
+    assert float(gradient @ direction) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"gyro": np.ones((5, 4))}, r"gyro must be \(T, \*batch, 3\)"),
+        ({"gyro": np.ones((0, 3))}, "not empty"),
+        ({"magnetometer": np.ones((4, 3))}, r"magnetometer must be \(5, 3\)"),
+        ({"accelerometer": np.full((5, 3), np.nan)}, "accelerometer holds no whole reading"),
+        ({"dt": [0, 1, -1, 1, 1]}, "got -1.0 at sample 2"),
+        ({"dt": np.ones(4)}, "dt must be a number"),
+        ({"lengths": 6}, "from 1 to 5"),
+    ],
+)
+def test_refuses(change, message):
+    arguments = {"gyro": np.zeros((5, 3)), "accelerometer": np.ones((5, 3)), "dt": 0.01}
+    with pytest.raises(ValueError, match=message):
+        AttitudeFilter()(**arguments | change)
+
+
+def test_error_splits_into_heading_and_inclination():
+    truth = Rotation.random(rng=0)
+    estimate = Rotation.from_euler("ZX", [0.3, 0.2]) * truth
+    quaternions = [r.as_quat(scalar_first=True) for r in (estimate, truth)]
+    total = (estimate * truth.inv()).magnitude()
+    assert_allclose(attitude_error(-quaternions[0], quaternions[1]), [total, 0.3, 0.2], atol=1e-12)
