@@ -1,11 +1,13 @@
 """Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from geoopt import ManifoldTensor
 from torch import Tensor
 
 Result = TypeVar("Result")
@@ -32,6 +34,16 @@ def may_branch(tensor: Tensor) -> bool:
 def surely_all(condition: Tensor) -> bool:
     """True if `condition` is known to hold everywhere; False if it does not, or looking costs."""
     return may_branch(condition) and bool(condition.all())
+
+
+def surely_finite(*tensors: Tensor) -> bool:
+    """True if every number is known to be finite; False if one may not be, or looking costs."""
+    return may_branch(tensors[0]) and math.isfinite(sum([t.sum().item() for t in tensors]))
+
+
+def any_of(conditions: Tensor) -> Tensor | None:
+    """`conditions.any(-1)`, or None if that is known to be false everywhere."""
+    return None if may_branch(conditions) and not bool(conditions.any()) else conditions.any(-1)
 
 
 def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -119,7 +131,9 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 def as_tensor(value: Any, name: str) -> Tensor:
     """A tensor as it is, or a copy of an array, a list or a number in its own precision."""
     if isinstance(value, Tensor):
-        return value
+        # What geoopt's `random` and `origin` return would pass its class on to every result.
+        is_tagged = isinstance(value, ManifoldTensor) and not isinstance(value, torch.nn.Parameter)
+        return value.as_subclass(Tensor) if is_tagged and runs_directly() else value
     try:
         return torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:

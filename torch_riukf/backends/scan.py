@@ -81,10 +81,10 @@ def make_stepper(
 def _plan_if_worthwhile(problem: Problem, memo: Memo) -> execution.Plan | None:
     filters = math.prod(problem.batch)
     guess = problem.length * (_SMALL_STEP + filters * _SMALL_FILTER)
-    if memo.price > 0 or not tracing.is_known(memo):
-        if memo.spent + guess < max(memo.price, 4 * _TRACE):
-            logger.info("running eager: the job is too short to repay a kernel")
-            return None
+    is_free = memo.price == 0 and tracing.is_known(memo)
+    if not is_free and memo.spent + guess < max(memo.price, 4 * _TRACE):
+        logger.info("running eager: the job is too short to repay a kernel")
+        return None
     began = time.perf_counter()
     try:
         plan = execution.prepare(problem, memo, budget=memo.spent)

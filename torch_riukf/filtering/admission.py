@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye, surely_all
+from torch_riukf._tensor import choose, eye
 from torch_riukf.backends import is_recording
 from torch_riukf.filtering import shapes, status
 from torch_riukf.filtering.belief import Belief, Estimate
@@ -34,17 +34,13 @@ class Admitted(NamedTuple):
     sound: Tensor | None  # None when all are
 
     def release(self, result: Estimate, bits: Tensor, *checked: Tensor) -> Belief:
-        """The belief to hand back. `checked` are further `(*batch,)` results that must be finite."""
+        """The belief to hand back. `checked` are further results that must be finite."""
         finite = shapes.all_finite([result.mean, result.spread.variance(), *checked], bits.ndim)
-        assert finite is not None
         if self.sound is not None:
-            result, bits = (
-                select(self.sound, result, self.given),
-                choose(self.sound, bits, self.bits),
-            )
-            finite = finite & self.sound
-        if not surely_all(finite):
-            bits = status.mark(bits, [(status.NON_FINITE, ~finite)])
+            result = select(self.sound, result, self.given)
+            bits = choose(self.sound, bits, self.bits)
+        failures = [(status.NON_FINITE, ~ok) for ok in (finite, self.sound) if ok is not None]
+        bits = status.mark(bits, failures)
         return Belief._of(result.mean, result.spread, bits, self.space)
 
 
@@ -79,7 +75,7 @@ def admit(space: Manifold, estimate: Estimate, bits: Tensor, u: Inputs) -> Admit
     if guard_belief:
         suspects += [estimate.mean, estimate.spread.variance()]
     sound = shapes.all_finite(suspects, bits.ndim)
-    if sound is None or surely_all(sound):
+    if sound is None:
         return Admitted(space, estimate, u, bits, estimate, None)
 
     u = shapes.map_inputs(

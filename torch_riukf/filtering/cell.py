@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import as_tensor, choose
+from torch_riukf._tensor import as_tensor, choose, may_branch
 from torch_riukf.backends import Memo
 from torch_riukf.filtering import shapes, status
 from torch_riukf.filtering.admission import Admitted, admit, belief_batch, fit_belief
@@ -186,7 +186,7 @@ class RiUKFCell(nn.Module):
 class _SensorDict(nn.ModuleDict):
     """Sensors by name, which may be any string: "values" and "cam.left" too."""
 
-    def add_module(self, name: str, module: nn.Module | None) -> None:
+    def add_module(self, name: str, module: Any) -> None:
         self._modules[name] = module
 
 
@@ -210,9 +210,11 @@ def label_of(name: str, key: str) -> str:
     return name if key == UNNAMED else f"{name}[{key!r}]"
 
 
-def _below_resolution(space: Manifold, before: Estimate, after: Spread) -> Tensor:
+def _below_resolution(space: Manifold, before: Estimate, after: Spread) -> Tensor | None:
     """Whether a variance that matters to the prediction was too small for its mean to hold."""
-    variance = before.spread.variance().detach()
-    least = (2 * space.resolution(before.mean.detach())).square()
-    negligible = 1e-4 * after.variance().detach() + least * torch.finfo(least.dtype).eps ** 1.5
-    return ((variance < least) & (variance > negligible)).any(-1)
+    variance, least = before.spread.variance(), (2 * space.resolution(before.mean)).square()
+    coarse = variance < least
+    if may_branch(coarse) and not bool(coarse.any()):
+        return None
+    negligible = 1e-4 * after.variance() + least * torch.finfo(least.dtype).eps ** 1.5
+    return (coarse & (variance > negligible)).any(-1)

@@ -6,7 +6,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_riukf._tensor import choose, constant, matmul, matvec, remembered, surely_all
+from torch_riukf._tensor import any_of, choose, constant, matmul, matvec, remembered, surely_finite
 from torch_riukf.filtering import status
 from torch_riukf.filtering.belief import Estimate, gaussian_log_density
 from torch_riukf.filtering.joint import Joint, Transform, identity, push
@@ -54,7 +54,7 @@ def correct(
     joint = push(transform, prior, u, reused)
     residual, measured = _residual(target, y, joint.mean)
     resolution = target.resolution(joint.mean.detach())
-    gain, factor, spread = joint.condition(resolution, measured)
+    gain, factor, spread, marginal = joint.condition(resolution, measured)
     step = matvec(gain, residual)
 
     informative = measured
@@ -69,7 +69,7 @@ def correct(
         (status.SINGULAR_INNOVATION, None if factor.empty is None else factor.empty.any(-1)),
         (
             status.BELOW_RESOLUTION,
-            (coarse if informative is None else coarse & informative).any(-1),
+            any_of(coarse if informative is None else coarse & informative),
         ),
     ]
 
@@ -103,7 +103,8 @@ def correct(
         log_likelihood = torch.where(heard, log_likelihood, 0)
         infinite = y.isinf().flatten(-target.ndim).any(-1)
         marked = status.mark(torch.where(heard, marked, bits), [(status.NON_FINITE, infinite)])
-    covariance = joint.marginal().covariance()
+        marginal = joint.marginal()
+    covariance = marginal.covariance()
     innovation = Innovation(
         joint.mean, residual, covariance, nis, log_likelihood, rejected, measured
     )
@@ -126,7 +127,7 @@ def select(condition: Tensor, chosen: Estimate, otherwise: Estimate) -> Estimate
 
 def _residual(space: Manifold, y: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor | None]:
     """y ⊖ ŷ with zeros for what is missing, and the mask of what is not (None for all of it)."""
-    if surely_all(y - y == 0):
+    if surely_finite(y):
         return space.minus(y, predicted), None
     y, measured = space.fill_missing(y, predicted.detach())
     return torch.where(measured, space.minus(y, predicted), 0), measured
@@ -143,7 +144,7 @@ def _relinearized(
     guess = move(state, prior.mean, step, spread)
     joint = push(transform, guess, u)
     floor = state.resolution(guess.mean.detach()).square() * 64
-    slope, _, misfit = joint.form.regress(
+    slope, _, misfit, _ = joint.form.regress(
         joint.deviations, joint.offsets, joint.weights, None, floor
     )
     if not state.flat:
@@ -152,7 +153,7 @@ def _relinearized(
     line = identity(prior)
     line = line._replace(deviations=matmul(line.offsets, slope.mT), noise=misfit + joint.noise)
     residual, measured = _residual(target, y, joint.mean)
-    gain, factor, remainder = line.condition(target.resolution(joint.mean.detach()), measured)
+    gain, factor, remainder, _ = line.condition(target.resolution(joint.mean.detach()), measured)
     better = matvec(gain, residual + matvec(slope, step))
     if factor.empty is None:
         return better, remainder

@@ -140,7 +140,7 @@ def _active(lengths: Any, length: int, batch: Shape, like: Tensor) -> Tensor:
     shapes.check_broadcasts_to(tuple(lengths.shape), batch, "lengths")
     if runs_directly() and bool(((lengths < 0) | (lengths > length)).any()):
         raise ValueError(
-            f"lengths must lie from 0 to T = {length}, got {int(lengths.min())} to {int(lengths.max())}"
+            f"lengths must lie from 0 to T = {length}, got {lengths.min()} to {lengths.max()}"
         )
     steps = torch.arange(length, device=like.device).reshape(length, *(1,) * len(batch))
     return steps < lengths.expand(batch)

@@ -166,7 +166,7 @@ class RiUKF(nn.Module):
         mean, matrix, log_likelihood, bits, innovation = self._for_caller(record, job)
         beliefs = None if matrix is None else Belief._of(mean, form(matrix), bits, job.space)
         track = Track(mean, beliefs, log_likelihood, bits, final, backend, innovation)
-        if innovation is None and end.totals is None:
+        if innovation is None and end.totals is None and record.log_likelihood is not None:
             track._compute_innovation = functools.partial(
                 self._innovations, job, record.log_likelihood
             )

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._tensor import as_tensor, surely_finite
 
 Shape = tuple[int, ...]
 Inputs = Tensor | dict[str, Tensor] | None
@@ -97,11 +97,11 @@ def fit_input(tensor: Tensor, leading: Shape, like: Tensor) -> Tensor:
 
 
 def all_finite(tensors: Iterable[Tensor], batch_ndim: int) -> Tensor | None:
-    """Which filters have only finite numbers in `tensors`, `(*batch,)`; None if there are none."""
+    """Which filters have only finite numbers in `tensors`, `(*batch,)`; None if surely all."""
+    floats = [tensor for tensor in tensors if tensor.is_floating_point()]
+    if not floats or surely_finite(*floats):
+        return None
     # x − x is 0 for a finite x and NaN otherwise, so one sum answers for a whole tensor.
-    sums = [
-        (t - t).flatten(batch_ndim).sum(-1) if t.ndim > batch_ndim else t - t
-        for t in map(torch.detach, tensors)
-        if t.is_floating_point()
-    ]
-    return functools.reduce(torch.add, sums) == 0 if sums else None
+    zeros = [tensor.detach() - tensor.detach() for tensor in floats]
+    sums = [z.flatten(batch_ndim).sum(-1) if z.ndim > batch_ndim else z for z in zeros]
+    return functools.reduce(torch.add, sums) == 0

@@ -107,7 +107,7 @@ class SmootherStep:
         target = later if step.sound is None else select(step.sound, later, step.estimate)
 
         joint = self.cell._predicted(step)
-        gain, factor, remainder = joint.condition(space.resolution(joint.mean.detach()))
+        gain, factor, remainder, _ = joint.condition(space.resolution(joint.mean.detach()))
         shift = matvec(gain, space.minus(target.mean, joint.mean))
         if not space.flat:
             gain = matmul(gain, transport_matrix(space, target.mean, joint.mean))

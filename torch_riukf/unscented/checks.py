@@ -72,7 +72,10 @@ def check_covariance(matrix: Tensor, name: str) -> None:
     matrix = matrix.detach()
     if matrix.dtype not in (torch.float32, torch.float64):
         matrix = matrix.float()
-    if not torch.equal(matrix, matrix.mT):
+    if torch.equal(matrix, matrix.mT):
+        if not bool(torch.linalg.cholesky_ex(matrix).info.any()):
+            return
+    else:
         std = diagonal(matrix).abs().sqrt()
         slack = 1e-4 * std[..., :, None] * std[..., None, :]
         _refuse(((matrix - matrix.mT).abs() > slack).flatten(-2).any(-1), matrix, name, "symmetric")

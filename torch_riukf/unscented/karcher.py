@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     mean: Tensor  # (*batch, 1, *point_shape)
     deviations: Tensor  # (*batch, N, dim)
     pull: Tensor  # Σ wᵢ dᵢ, (*batch, 1, dim)
-    last_pull: Tensor
+    previous: Tensor  # the mean before the last step
     rate: Tensor  # the multiple of the pull that the last step took, (*batch, 1, 1)
     unsettled: Tensor
 
@@ -59,7 +59,7 @@ def center(
             return search._replace(unsettled=_is_far(search, weights, tolerance, 1e-2))
 
         def go_on(values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            search = _step(manifold, _adapt(_Search(*values), tolerance), weights)
+            search = _step(manifold, _adapt(manifold, _Search(*values), tolerance), weights)
             return finish(search, left - 1)
 
         return _Search(*when(_exceeds(search.pull, tolerance), go_on, tuple(search)))
@@ -97,7 +97,7 @@ def karcher_mean(
             moving = _exceeds(search.pull, tolerance)
             if runs_directly() and not bool(moving.any()):
                 break
-            stepped = _adapt(_step(space, search, weights), tolerance)
+            stepped = _adapt(space, _step(space, search, weights), tolerance)
             search = _Search(*(choose(moving, *pair) for pair in zip(stepped, search, strict=True)))
         lost = _is_far(search, weights, tolerance, torch.finfo(points.dtype).eps ** 0.5)
     if runs_directly() and bool(lost.any()):
@@ -120,7 +120,7 @@ def _begin(manifold: Manifold, points: Tensor, start: Tensor, weights: Tensor) -
     pull = _average(deviations, weights)
     rate = torch.ones_like(pull[..., :1])
     unsettled = torch.zeros_like(pull[..., 0, 0], dtype=torch.bool)
-    return _Search(points, start, deviations, pull, pull, rate, unsettled)
+    return _Search(points, start, deviations, pull, start, rate, unsettled)
 
 
 def _step(manifold: Manifold, search: _Search, weights: Tensor) -> _Search:
@@ -129,16 +129,18 @@ def _step(manifold: Manifold, search: _Search, weights: Tensor) -> _Search:
     deviations = manifold.minus(search.points, mean)
     pull = _average(deviations, weights)
     return _Search(
-        search.points, mean, deviations, pull, search.pull, search.rate, search.unsettled
+        search.points, mean, deviations, pull, search.mean, search.rate, search.unsettled
     )
 
 
-def _adapt(search: _Search, tolerance: Tensor) -> _Search:
+def _adapt(manifold: Manifold, search: _Search, tolerance: Tensor) -> _Search:
     """The secant rule for the rate: negative curvature makes a unit step overshoot."""
-    before, after = search.last_pull.detach() / tolerance, search.pull.detach() / tolerance
-    left = (before * after).sum(-1, keepdim=True) / (before.square().sum(-1, keepdim=True) + 1)
-    rate = search.rate / (1 - left).clamp_min(0.1)
-    return search._replace(rate=rate.clamp(0.02, 1.5))
+    pull = search.pull.detach()
+    # Coordinates that have settled, as flat ones do at once, say nothing about the others.
+    back = manifold.minus(search.previous.detach(), search.mean.detach()) * (pull.abs() > tolerance)
+    length = back.square().sum(-1, keepdim=True).clamp_min(torch.finfo(back.dtype).tiny)
+    stiffness = 1 / search.rate + (back * pull).sum(-1, keepdim=True) / length
+    return search._replace(rate=1 / stiffness.clamp(2 / 3, 50))
 
 
 def _rounding(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor:

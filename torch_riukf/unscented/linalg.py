@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, eye, matmul, matvec, may_branch
+from torch_riukf._tensor import choose, constant, eye, matmul, matvec, may_branch, remembered
 
 
 class Factor(NamedTuple):
@@ -49,7 +49,14 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def mirror(matrix: Tensor) -> Tensor:
     """The lower triangle on both sides: exactly symmetric, and half the work once traced."""
-    return matrix.tril() + matrix.tril(-1).mT
+    return torch.where(
+        constant(_lower_triangle(matrix.shape[-1]), matrix, torch.bool), matrix, matrix.mT
+    )
+
+
+@remembered
+def _lower_triangle(size: int) -> tuple[tuple[bool, ...], ...]:
+    return tuple(tuple(j <= i for j in range(size)) for i in range(size))
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -17,13 +17,14 @@ from torch_riukf.unscented.weights import Weights
 class Regression(NamedTuple):
     """The best linear guess of c from d: c ≈ `gain` d.
 
-    `factor` is the Cholesky factor of the covariance of d, and `remainder` the covariance of
-    what the guess leaves of c.
+    `marginal` is the covariance of d and `factor` its Cholesky factor. `remainder` is the
+    covariance of what the guess leaves of c.
     """
 
     gain: Tensor
     factor: Factor
     remainder: "Spread"
+    marginal: "Spread"
 
 
 class Spread:
@@ -95,9 +96,9 @@ class Spread:
         if weights.cross is not None:
             # Only equal weights turn P − K S Kᵀ into the sum of squares below.
             explained = mirror(matmul(white, white.mT))
-            return Regression(gain, factor, cls.of_points(c, weights) + cls(-explained))
+            return Regression(gain, factor, cls.of_points(c, weights) + cls(-explained), marginal)
         remainder = cls.of_points(c - matmul(d, gain.mT), weights)
-        return Regression(gain, factor, remainder + (noise and noise.mapped(gain)))
+        return Regression(gain, factor, remainder + (noise and noise.mapped(gain)), marginal)
 
 
 class Root(Spread):
@@ -149,7 +150,7 @@ class Root(Spread):
         if noise is not None:
             joint += _Columns(torch.nn.functional.pad(noise.matrix, (0, 0, 0, c.shape[-1])))
         factor, white, rest = orthogonalize(joint.matrix, d.shape[-1], floor)
-        return Regression(factor.divide(white), factor, _Columns(rest))
+        return Regression(factor.divide(white), factor, _Columns(rest), cls(factor.lower))
 
 
 class _Columns(Root):

@@ -28,7 +28,7 @@ class SigmaPoints(NamedTuple):
 
 
 class Transformed(NamedTuple):
-    """The `mean` of y = g(x), its `covariance`, and the `cross_covariance` `(..., dim_x, dim_y)`."""
+    """The `mean` of y = g(x), its `covariance`, and `cross_covariance` `(..., dim_x, dim_y)`."""
 
     mean: Tensor
     covariance: Tensor
@@ -38,7 +38,9 @@ class Transformed(NamedTuple):
 def draw(sigma: SigmaSet, lower: Tensor, centered: bool) -> tuple[Tensor, Weights]:
     """The offsets cᵢ = L ξᵢ as rows `(*batch, N, dim)`, and their weights."""
     unit, weights = unit_points(sigma, lower.shape[-1], lower, centered)
-    return matmul(unit, lower.mT), weights
+    # One product for the whole batch, which leaves each of the N points contiguous.
+    offsets = matmul(unit, lower.reshape(-1, lower.shape[-1]).mT)
+    return offsets.reshape(len(unit), *lower.shape[:-1]).movedim(0, -2), weights
 
 
 def place(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor | None]:

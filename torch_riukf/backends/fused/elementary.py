@@ -236,7 +236,7 @@ def _tail_coefficients(name: str, dtype: torch.dtype) -> list[float]:
     kept = len(chebyshev.trim(torch.finfo(dtype).eps / 8 / max(high, 0.25)))
     # Subtracting the small part that is cut keeps the leading coefficients exact.
     cut = Chebyshev([0] * kept + list(chebyshev.coef[kept:]), [low, high])
-    return (series - cut.convert(kind=Polynomial)).coef[:kept].tolist()
+    return [float(c) for c in (series - cut.convert(kind=Polynomial)).coef[:kept].real]
 
 
 @functools.cache

@@ -113,9 +113,8 @@ def _move(f: Function, channel: _Channel, rows: str, last_lane: str, inward: boo
         vectors = f.offset(scratch, f.value(f"mul i64 {square}, {lanes * lanes * dtype.itemsize}"))
         columns = f.offset(rows, f.value(f"mul i64 {square}, {lanes * dtype.itemsize}"))
         name = _transposer(f.module, dtype, width, inward)
-        f.do(
-            f"call void {name}(ptr {vectors}, ptr {columns}, i64 {channel.batch_stride}, i64 {last_lane})"
-        )
+        stride = channel.batch_stride
+        f.do(f"call void {name}(ptr {vectors}, ptr {columns}, i64 {stride}, i64 {last_lane})")
 
     if whole:
         with f.loop(whole) as square:
@@ -174,7 +173,6 @@ def _transposer(module: Module, dtype: torch.dtype, width: int, inward: bool) ->
         if inward:
             f.do(f"store {wide} {vector}, ptr {f.slot(k * dtype.itemsize)}, align 1")
         else:
-            f.do(
-                f"store {narrow} {shuffle(wide, vector, 'poison', [*range(width)])}, ptr {row(k)}, align 1"
-            )
+            head = shuffle(wide, vector, "poison", [*range(width)])
+            f.do(f"store {narrow} {head}, ptr {row(k)}, align 1")
     return f.finish()

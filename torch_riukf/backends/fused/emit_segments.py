@@ -87,12 +87,14 @@ def _instruction(module: Module, node: Scalar, args: list[str]) -> str:
     if op == "not":
         return f"xor {kind} {args[0]}, {module.splat(1 if source == torch.bool else -1, source)}"
     if op in ("cast", "bitcast"):
-        return f"{_conversion(source, node.dtype) if op == 'cast' else op} {kind} {args[0]} to {result}"
+        return f"{_conversion(op, source, node.dtype)} {kind} {args[0]} to {result}"
     names = _FLOAT if source.is_floating_point else _BOOLEAN if source == torch.bool else _INTEGER
     return f"{names.get(op, op)} {kind} {args[0]}, {args[1]}"
 
 
-def _conversion(source: torch.dtype, target: torch.dtype) -> str:
+def _conversion(op: str, source: torch.dtype, target: torch.dtype) -> str:
+    if op == "bitcast":
+        return op
     wider = target.itemsize > source.itemsize
     if source.is_floating_point:
         return ("fpext" if wider else "fptrunc") if target.is_floating_point else "fptosi"

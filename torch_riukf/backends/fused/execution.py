@@ -19,7 +19,7 @@ from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.tree import flatten, unflatten
 
 # Rough costs in seconds: of an eager call, of a number that it writes, and of building for one.
-_DISPATCH, _ELEMENT, _BUILD = 2e-6, 5e-10, 4e-5
+_DISPATCH, _ELEMENT, _BUILD = 2e-6, 5e-10, 7e-5
 
 
 class NotWorthwhile(Exception):

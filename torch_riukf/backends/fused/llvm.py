@@ -88,9 +88,8 @@ class Function:
         if dtype == torch.bool:
             stored = self.value(f"load <{lanes} x i8>, ptr {address}, align {lanes}")
             return self.value(f"icmp ne <{lanes} x i8> {stored}, zeroinitializer")
-        return self.value(
-            f"load {self.module.vector(dtype)}, ptr {address}, align {lanes * min(dtype.itemsize, 4)}"
-        )
+        kind = self.module.vector(dtype)
+        return self.value(f"load {kind}, ptr {address}, align {lanes * min(dtype.itemsize, 4)}")
 
     def store(self, value: str, offset: int, dtype: torch.dtype) -> None:
         lanes, kind = self.module.lanes, self.module.vector(dtype)

@@ -1,8 +1,7 @@
 """Watching a step run on real tensors, and writing down what it does."""
 
 import contextlib
-import enum
-import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.graph import Literal, Operand, Operation, Window
+from torch_riukf.backends.fused.kinds import Kind, classify, decomposition
 from torch_riukf.backends.fused.program import DTYPES
-from torch_riukf.backends.fused.unroll import has_rule
 from torch_riukf.backends.tree import flatten
 
 _MOST_CAPTURED = 200_000
@@ -73,16 +72,6 @@ class _Storage:
     base: int = 0
 
 
-class _Kind(enum.Enum):
-    VIEW = enum.auto()
-    FRESH = enum.auto()  # the values do not depend on any tensor's
-    BLANK = enum.auto()  # fresh and uninitialised
-    RANDOM = enum.auto()
-    HOST = enum.auto()  # the values reach Python or decide a shape
-    LOWERED = enum.auto()
-    OTHER = enum.auto()
-
-
 class Recorder(TorchDispatchMode):
     """Records the operations that depend on declared inputs or on captured tensors."""
 
@@ -95,6 +84,7 @@ class Recorder(TorchDispatchMode):
         self.sealed = False  # in a backward pass, which must not capture anything new
         self._storages: dict[int, _Storage] = {}
         self._seen: dict[int, Tensor] = {}  # also keeps addresses from being reused
+        self._opened: list[OpOverload] = []
         self._memories = 0
         self._failure: LoweringError | None = None
         self._paused = False
@@ -150,16 +140,16 @@ class Recorder(TorchDispatchMode):
         if self._paused:
             return func(*args, **kwargs)
         self.dispatches += 1
-        name, kind, mutates = _classify(func)
-        if kind is _Kind.RANDOM:
+        name, kind, mutates = classify(func)
+        if kind is Kind.RANDOM:
             self._refuse(f"the model draws random numbers ({name}); is it in training mode?")
-        if kind is _Kind.FRESH or kind is _Kind.BLANK:
+        if kind is Kind.FRESH or kind is Kind.BLANK:
             result = func(*args, **kwargs)
-            self._adopt(result.zero_() if kind is _Kind.BLANK else result, _Storage(None))
+            self._adopt(result.zero_() if kind is Kind.BLANK else result, _Storage(None))
             return result
 
         storages = [self._storage(tensor) for tensor in _tensors_in(*args, *kwargs.values())]
-        if kind is _Kind.VIEW:
+        if kind is Kind.VIEW:
             result = func(*args, **kwargs)
             self._seen.update({id(view): view for view in _tensors_in(result)})
             return result
@@ -172,13 +162,19 @@ class Recorder(TorchDispatchMode):
             return result
 
         varies = any(storage.varies for storage in storages)
-        if kind is _Kind.LOWERED:
+        if kind is Kind.LOWERED:
             return self._record(func, name, args, kwargs, mutates, varies)
-        if kind is _Kind.HOST and varies:
+        if kind is Kind.HOST and varies:
             self._refuse(_BRANCH)
-        if kind is _Kind.OTHER and (simpler := _decomposition(func)) is not None:
-            with self:
-                result = simpler(*args, **kwargs)
+        # Some decompositions lead back to the operation itself.
+        simpler = kind is Kind.OTHER and func not in self._opened and decomposition(func)
+        if simpler:
+            self._opened.append(func)
+            try:
+                with self:
+                    result = simpler(*args, **kwargs)
+            finally:
+                self._opened.pop()
             if result is not NotImplemented:
                 return result
         if varies or mutates:
@@ -223,6 +219,8 @@ class Recorder(TorchDispatchMode):
     def _operands(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             return self.operand(value)
+        if value != value:
+            return math.nan  # the one NaN that two records can compare equal on
         return (
             [self._operands(item) for item in value] if isinstance(value, list | tuple) else value
         )
@@ -331,50 +329,3 @@ def _tensors_in(*values: Any) -> list[Tensor]:
         elif isinstance(value, list | tuple):
             found += _tensors_in(*value)
     return found
-
-
-@functools.cache
-def _classify(func: OpOverload) -> tuple[str, _Kind, bool]:
-    """The overload's name, how to treat it, and whether it writes to an argument."""
-    name, tags = func.__name__, func.tags
-    base = name.partition(".")[0]
-    if torch.Tag.nondeterministic_seeded in tags:
-        kind = _Kind.RANDOM
-    elif base in ("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"):
-        kind = _Kind.BLANK
-    elif base in (
-        "lift_fresh",
-        "zeros_like",
-        "ones_like",
-        "full_like",
-        "new_zeros",
-        "new_ones",
-        "new_full",
-    ):
-        kind = _Kind.FRESH
-    elif torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), "CompositeImplicitAutograd"):
-        kind = _Kind.OTHER  # seen only where autograd is skipped, and then taken apart
-    elif name == "view.dtype" or base in ("resize_", "resize_as_", "set_"):
-        kind = _Kind.HOST
-    elif (
-        func.is_view
-        or torch.Tag.inplace_view in tags
-        or base in ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
-    ):
-        kind = _Kind.VIEW
-    elif func.namespace == "aten" and has_rule(name):
-        kind = _Kind.LOWERED
-    elif torch.Tag.data_dependent_output in tags or torch.Tag.dynamic_output_shape in tags:
-        kind = _Kind.HOST
-    else:
-        kind = _Kind.OTHER
-    return name, kind, func._schema.is_mutable
-
-
-def _decomposition(func: OpOverload) -> Callable[..., Any] | None:
-    """The operation in terms of simpler ones, if torch has it so."""
-    if func.namespace == "prims":
-        return getattr(func, "prim_impl", None)
-    if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), "CompositeImplicitAutograd"):
-        return func.decompose
-    return torch._decomp.decomposition_table.get(func)

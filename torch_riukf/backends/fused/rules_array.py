@@ -19,9 +19,9 @@ from torch_riukf.backends.fused.rules_pointwise import maximum, minimum
 
 Array = np.ndarray
 
-MOVEMENTS = frozenset(
-    ["cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag", "select_scatter", "slice_scatter", "diagonal_scatter", "select_backward", "slice_backward", "diagonal_backward"]
-)
+MOVEMENTS = {"cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag"}
+MOVEMENTS |= {"select_scatter", "slice_scatter", "diagonal_scatter"}
+MOVEMENTS |= {"select_backward", "slice_backward", "diagonal_backward"}
 """Operations that only copy elements and fill in zeros. Torch itself says where each goes."""
 
 
@@ -66,6 +66,17 @@ def _mean(dtype: torch.dtype, x: Array, *options: Any) -> Array:
     return each(lambda value: value / (x.size // total.size), total)
 
 
+def _variance_and_mean(
+    dtype: torch.dtype, x: Array, dims: Any, correction: float | None, *_: Any
+) -> tuple[Array, Array]:
+    def variance(row: list[Scalar]) -> Scalar:
+        mean = functools.reduce(operator.add, row) / len(row)
+        squares = functools.reduce(operator.add, [(v - mean) * (v - mean) for v in row])
+        return squares / (len(row) - (1 if correction is None else correction))
+
+    return _over(x, dims, variance), _mean(dtype, x, dims)
+
+
 def _norm(dtype: torch.dtype, x: Array, order: float, dims: Any, *_: Any) -> Array:
     def norm(row: list[Scalar]) -> Scalar:
         if math.isinf(order):
@@ -99,6 +110,8 @@ def _running(ufunc: np.ufunc) -> Callable[..., Array]:
 
 
 def _pad(dtype: torch.dtype, x: Array, widths: list[int], value: float) -> Array:
+    if x.size == 0:
+        raise LoweringError("the model pads a tensor with no elements")
     places = torch.constant_pad_nd(torch.arange(x.size).reshape(x.shape), widths, -1).numpy()
     return np.append(x.ravel(), x.flat[0].like(value))[places]
 
@@ -217,6 +230,8 @@ def _index_add(
 ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _mean,
+    "var_mean": _variance_and_mean,
+    "var": lambda *arguments: _variance_and_mean(*arguments)[0],
     "prod": _folding(operator.mul),
     "any": _folding(operator.or_),
     "all": _folding(operator.and_),

@@ -70,6 +70,11 @@ def _sigmoid(x: Scalar) -> Scalar:
     return 1 / (1 + fn.exp(-x))
 
 
+def _mish_backward(grad: Scalar, x: Scalar) -> Scalar:
+    gate = fn.tanh(fn.log1p(fn.exp(x)))
+    return grad * (gate + x * _sigmoid(x) * (1 - gate * gate))
+
+
 def _leg(x: Scalar) -> Scalar:
     """√(1 − x²)."""
     return fn.sqrt((1 - x) * (1 + x))
@@ -168,6 +173,7 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {
     "softplus_backward": lambda grad, x, beta, limit: select(
         x * beta > limit, grad, grad * _sigmoid(x * beta)
     ),
+    "mish_backward": _mish_backward,
     "bitwise_and": lambda a, b: a & b,
     "bitwise_or": lambda a, b: a | b,
     "bitwise_xor": lambda a, b: a ^ b,

@@ -14,9 +14,9 @@ from torch_riukf.backends.fused.program import Scalar
 from torch_riukf.backends.fused.unroll import Port, Unrolled
 
 _SEGMENT = 800  # scalars
-_LEAST_SKIPPED = 100  # scalars; fewer do not repay a branch
+_LEAST_SKIPPED = 60  # scalars; fewer do not repay a branch
 
-Guard = tuple[tuple[Scalar, bool], ...]
+Guard = frozenset[tuple[Scalar, bool]]
 """Conditions, each of which must have the given value in some lane for the work to matter."""
 
 
@@ -72,37 +72,22 @@ def _depth_first(roots: list[Scalar]) -> list[Scalar]:
 
 def _guards(order: list[Scalar], roots: list[Scalar]) -> dict[Scalar, Guard]:
     """For each scalar, the conditions that all of its uses have in common."""
-    guards: dict[Scalar, Guard] = dict.fromkeys(roots, ())
+    guards: dict[Scalar, Guard] = dict.fromkeys(roots, frozenset())
     for node in reversed(order):
         own = guards[node]
         for position, arg in enumerate(node.args):
-            needed = own
-            if (
-                position
-                and node.op == "select"
-                and (side := (node.args[0], position == 1)) not in own
-            ):
-                needed = (*own, side)
+            chosen = position and node.op == "select"
+            needed = own | {(node.args[0], position == 1)} if chosen else own
             known = guards.setdefault(arg, needed)
-            if known is not needed and known != needed:
-                guards[arg] = _common_start(known, needed)
+            if known is not needed and not known <= needed:
+                guards[arg] = known & needed
 
-    sizes: Counter[Guard] = Counter()
-    for guard, count in Counter(guards[node] for node in order).items():
-        for depth in range(1, len(guard) + 1):
-            sizes[guard[:depth]] += count
-    worthwhile = {}
-    for guard in {guards[node] for node in order}:
-        depth = sum(sizes[guard[: k + 1]] >= _LEAST_SKIPPED for k in range(len(guard)))
-        worthwhile[guard] = guard[:depth]
+    counts = Counter(guards[node] for node in order)
+    sizes: Counter[tuple[Scalar, bool]] = Counter()
+    for guard, count in counts.items():
+        sizes.update(dict.fromkeys(guard, count))
+    worthwhile = {g: frozenset(c for c in g if sizes[c] >= _LEAST_SKIPPED) for g in counts}
     return {node: worthwhile[guards[node.args[0] if node.op == "part" else node]] for node in order}
-
-
-def _common_start(first: Guard, second: Guard) -> Guard:
-    for depth, (a, b) in enumerate(zip(first, second, strict=False)):
-        if a != b:
-            return first[:depth]
-    return min(first, second, key=len)
 
 
 def _segments(order: list[Scalar], guards: dict[Scalar, Guard]) -> list[Segment]:
@@ -189,7 +174,7 @@ def _lay_out(
     for number, segment in enumerate(segments):
         for node in segment.nodes:
             for value in parts[node] if segment.is_looped else [node]:
-                if value not in homes and last_use.get(value, number) > number:
+                if value not in homes and (segment.is_looped or last_use[value] > number):
                     homes[value] = scratch.take(value.dtype.itemsize)
                     expiring[last_use[value]].append(value)
         for value in expiring.pop(number, []):

@@ -7,7 +7,7 @@ whole every time.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -43,11 +43,11 @@ class Trace:
     trained: list[bool]  # for each of the forward graph's inputs
     dispatches: int
     user_calls: list[UserCall] = field(repr=False)
-    behaviour: Hashable = None  # of the user's calls; None if they do not tell the whole story
+    behaviour: object = None  # of the user's calls; None if they do not tell the whole story
 
 
 class _Replay(NamedTuple):
-    behaviour: Hashable
+    behaviour: object
     captured: list[Captured]
 
 
@@ -211,7 +211,7 @@ def _pull_back(
 
 def _steady_behaviour(
     calls: list[UserCall], with_gradient: bool, captured: list[Captured]
-) -> Hashable:
+) -> object:
     """What the user's calls do, if that accounts for all that the step captures."""
     first, second = _replay(calls, with_gradient), _replay(calls, with_gradient)
     if first is None or second is None:
@@ -226,18 +226,14 @@ def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
     """Record the user's calls alone, with their backward pass if it matters."""
     recorder, results, sources = Recorder(), [], []
     try:
-        for function, arguments in calls:
-            tensors = flatten(arguments)[0]
-            for tensor in tensors:
-                recorder.declare(tensor)
-            sources += [tensor for tensor in tensors if tensor.requires_grad]
-            with recorder.recording():
+        for tensor in flatten([arguments for _, arguments in calls])[0]:
+            recorder.declare(tensor)
+            sources += [tensor] * tensor.requires_grad
+        with recorder.recording():
+            for function, arguments in calls:
                 # A model may write to its arguments, which autograd allows only on copies.
-                results.append(
-                    function(
-                        *(map_tensors(Tensor.clone, arguments) if with_gradient else arguments)
-                    )
-                )
+                given = map_tensors(Tensor.clone, arguments) if with_gradient else arguments
+                results.append(function(*given))
         tensors, structure = flatten(results)
         operands = list(map(recorder.operand, tensors))
         captured = list(recorder.captured)
@@ -248,16 +244,14 @@ def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
             operands += map(
                 recorder.operand, _pull_back(recorder, _floats(tensors), cotangents, sources)
             )
-        arguments = [(each.window, each.batch_ndim, each.trains) for each in captured]
-        return _Replay(
-            (repr((recorder.operations, operands, arguments)), _describe(structure)), captured
-        )
+        held = [(each.window, each.batch_ndim, each.trains) for each in captured]
+        return _Replay((recorder.operations, operands, held, _describe(structure)), captured)
     except Exception:
         # A whole trace will meet the same trouble, and report it in context.
         return None
 
 
-def _describe(value: Any) -> Hashable:
+def _describe(value: Any) -> object:
     """All that a value of this library's own types holds, but for its `_watched` attributes."""
     kind = type(value)
     if kind in _PLAIN or isinstance(value, type):

@@ -44,7 +44,12 @@ def unroll(graph: Graph) -> Unrolled:
     with np.errstate(all="ignore"):
         carry, inputs = ([machine.declare(w) for w in ws] for ws in (graph.carry, graph.inputs))
         for operation in graph.operations:
-            machine.execute(operation)
+            try:
+                machine.execute(operation)
+            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+                raise LoweringError(
+                    f"the model uses aten.{operation.name} in a form with no scalar rule ({error})"
+                ) from error
         return Unrolled(
             carry, inputs, machine.ports(graph.next_carry), machine.ports(graph.outputs)
         )
@@ -93,6 +98,7 @@ class _Machine:
             return
         assert results[0] is not None
         dtype, arguments = results[0].dtype, _in_schema_order(func, operation)
+        values: Any
         if name in MOVEMENTS:
             values = self._moved(func, operation, dtype)
         elif name in POINTWISE:

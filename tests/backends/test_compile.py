@@ -1,0 +1,71 @@
+"""The cell and the step under torch's compilers."""
+
+import math
+import shutil
+
+import pytest
+import torch
+from torch._dynamo.utils import counters
+
+import torch_riukf as rk
+from benchmarks import workloads
+from tests.references import check_same, close
+from torch_riukf import manifolds, sigma
+
+F64 = torch.float64
+
+
+def test_the_cell_is_one_graph_with_every_option():
+    so3, eye = manifolds.SO3(), torch.eye(3, dtype=F64)
+    process = rk.Process(
+        so3,
+        lambda q, u, w: so3.plus(q, u["rate"] + w),
+        lambda q, u: rk.Noise(eye / 99, u["rate"]),
+        additive=False,
+    )
+    sensors = {
+        "up": rk.Sensor(
+            manifolds.Sphere(2),
+            lambda q, u: so3.act(q, eye[2]),
+            rk.Noise(eye / 9, ambient=True),
+            gate=0.99,
+            sigma=sigma.Minimum(),
+        ),
+        "direct": rk.Sensor(manifolds.SO3(), None, eye, tails=4, iterations=2),
+    }
+    cell = rk.RiUKFCell(process, sensors, mean_iterations=2)
+    y, u = {"up": eye[1:], "direct": so3.exp(eye[:2])}, {"rate": eye[:2] / 9}
+    belief = rk.Belief(so3.origin(dtype=F64), scale_tril=eye / 5)
+    compiled, innovations = torch.compile(cell, fullgraph=True, backend="eager")(belief, y, u)
+    expected, expected_innovations = cell(belief, y, u)
+    close(compiled.covariance, expected.covariance, 1e-13)
+    close(innovations["up"].nis, expected_innovations["up"].nis, 1e-11)
+
+
+def test_the_cell_exports():
+    cell, belief, ys, us = workloads.curved(2, (3,), torch.float32)
+    belief, _ = cell(belief, ys[0], us[0])
+    exported = torch.export.export(cell, (belief, ys[0], us[0])).module()
+    ys[1, 1, 2] = math.nan
+    close(exported(belief, ys[1], us[1])[0].mean, cell(belief, ys[1], us[1])[0].mean, 1e-6)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+def test_one_graph_serves_every_length_forward_and_backward():
+    circle, variance = manifolds.Circle(), torch.tensor([[0.1]], dtype=F64, requires_grad=True)
+    process = rk.Process(circle, lambda x, u: x + u * x.sin(), variance)
+    cell = rk.RiUKFCell(process, rk.Sensor(circle, None, variance), mean_iterations=1)
+    belief, graphs = rk.Belief([3.0], [[0.2]]), counters["stats"]["unique_graphs"]
+    for steps in (4, 7):
+        ys, us = torch.randn(steps, 3, 1, dtype=F64), torch.rand(steps, 1, 1, dtype=F64) / 9
+        ys[2, 1] = math.inf
+        eager, compiled = (
+            rk.RiUKF(cell, name, on_failure="ignore")(belief, ys, us)
+            for name in ("eager", "compile")
+        )
+        check_same(eager, compiled, 1e-11)
+        close(
+            *(torch.autograd.grad(t.log_likelihood.sum(), variance)[0] for t in (eager, compiled)),
+            1e-9,
+        )
+    assert counters["stats"]["unique_graphs"] == graphs + 1

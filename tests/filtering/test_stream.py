@@ -1,0 +1,57 @@
+import math
+
+import pytest
+import torch
+
+import torch_riukf as rk
+from tests.references import Linear, close
+from torch_riukf import manifolds
+
+BACKENDS = pytest.mark.parametrize("backend", ["eager", "fused"])
+
+
+@BACKENDS
+def test_samples_equal_the_kalman_filter_and_the_model_is_a_snapshot(backend):
+    model = Linear.random()
+    model.ys[3, 0] = math.nan
+    cell, scales = model.cell(), [1] * 6 + [5] * 6
+    stream, exact, beliefs = rk.RiUKF(cell, backend).stream(model.belief()), model.exact(scales), []
+    cell.process.noise_covariance.mul_(5)
+    for k, y in enumerate(model.ys):
+        if k == 6:
+            stream.refresh()
+        beliefs.append(stream.step(y if k % 2 else torch.tensor(y)))
+        close(stream.log_likelihood, exact.log_likelihood[k], 1e-10)
+    close(torch.stack([belief.covariance for belief in beliefs]), exact.covariance, 1e-10)
+    close(stream.belief.mean, exact.mean[-1], 1e-10)
+    assert stream.backend == backend
+
+
+@BACKENDS
+def test_named_sensors_come_and_go(backend):
+    sphere, eye = manifolds.Sphere(2), torch.eye(3, dtype=torch.float64)
+    process = rk.Process(sphere, None, lambda x, u: u["dt"][..., None] * eye[:2, :2])
+    sensors = {
+        "all": rk.Sensor(sphere, None, eye[:2, :2]),
+        "x": rk.Sensor(manifolds.Euclidean(1), lambda x, u: x[..., :1], eye[:1, :1]),
+    }
+    cell, belief = (
+        rk.RiUKFCell(process, sensors, mean_iterations=1),
+        rk.Belief(eye[2].expand(2, 3), eye[:2, :2] / 9),
+    )
+    stream = rk.RiUKF(cell, backend).stream(belief)
+    for y in ({"x": eye[:2, :1]}, {}, {"all": eye[:2], "x": eye[1:, :1]}, {"all": eye[0]}):
+        u = {"dt": eye[:1, :1] / 50}
+        belief, innovations = cell(belief, y, u)
+        close(stream(y, u).mean, belief.mean, 1e-12)
+    close(stream.innovation["all"].nis, innovations["all"].nis, 1e-12)
+
+    for y, message in (
+        ({"all": 2 * eye[:2]}, "not a point"),
+        ({"z": eye}, "sensors are"),
+        ({"x": eye}, "must end in"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            stream(y, u)
+    with pytest.warns(RuntimeWarning, match="step 4.*NON_FINITE"):
+        assert stream({"x": torch.tensor([[0.0], [math.inf]])}, u).status.tolist() == [0, 1]

@@ -1,0 +1,71 @@
+"""How the recorder treats each ATen operation."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch._ops import OpOverload
+
+from torch_riukf.backends.fused.unroll import has_rule
+
+_BLANKS = ("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided")
+_FILLED = (
+    "lift_fresh",
+    "zeros_like",
+    "ones_like",
+    "full_like",
+    "new_zeros",
+    "new_ones",
+    "new_full",
+)
+_UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
+
+
+class Kind(enum.Enum):
+    VIEW = enum.auto()
+    FRESH = enum.auto()  # the values do not depend on any tensor's
+    BLANK = enum.auto()  # fresh and uninitialised
+    RANDOM = enum.auto()
+    HOST = enum.auto()  # the values reach Python or decide a shape
+    LOWERED = enum.auto()
+    OTHER = enum.auto()
+
+
+@functools.cache
+def classify(func: OpOverload) -> tuple[str, Kind, bool]:
+    """The overload's name, how to treat it, and whether it writes to an argument."""
+    name, tags = func.__name__, func.tags
+    base = name.partition(".")[0]
+    if torch.Tag.nondeterministic_seeded in tags:
+        kind = Kind.RANDOM
+    elif base in _BLANKS:
+        kind = Kind.BLANK
+    elif base in _FILLED:
+        kind = Kind.FRESH
+    elif _has_kernel(func, "CompositeImplicitAutograd") and not _has_kernel(func, "CPU"):
+        kind = Kind.OTHER  # seen only where autograd is skipped, and then taken apart
+    elif name == "view.dtype" or base in ("resize_", "resize_as_", "set_"):
+        kind = Kind.HOST
+    elif func.is_view or torch.Tag.inplace_view in tags or base in _UNDECLARED_VIEWS:
+        kind = Kind.VIEW
+    elif func.namespace == "aten" and has_rule(name):
+        kind = Kind.LOWERED
+    elif torch.Tag.data_dependent_output in tags or torch.Tag.dynamic_output_shape in tags:
+        kind = Kind.HOST
+    else:
+        kind = Kind.OTHER
+    return name, kind, func._schema.is_mutable
+
+
+def decomposition(func: OpOverload) -> Callable[..., Any] | None:
+    """The operation in terms of simpler ones, if torch has it so."""
+    if func.namespace == "prims":
+        return getattr(func, "prim_impl", None)
+    composite = func.decompose if _has_kernel(func, "CompositeImplicitAutograd") else None
+    return torch._decomp.decomposition_table.get(func, composite)
+
+
+def _has_kernel(func: OpOverload, key: str) -> bool:
+    return torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), key)
