@@ -67,7 +67,7 @@ def launch(name: str | None, config: DictConfig, overrides: Iterable[str], outpu
         raise ValueError(f"name an experiment with experiment=NAME: {', '.join(experiments())}")
     run = importlib.import_module(f"train.{name}").run
     parameters = inspect.signature(run, eval_str=True).parameters
-    values = {"filter": None, "sigma": None, **_plain(config)}
+    values: dict[str, Any] = {"filter": None, "sigma": None, **_plain(config)}
 
     chosen = {re.split(r"[=.@]", word.lstrip("+~"))[0] for word in overrides} - {"data"}
     for key in values:

@@ -1,0 +1,5 @@
+# @package _global_
+runs: 1000
+attitude_std: 15.0  # degrees at the start, over all three axes
+position_std: 1.0  # metres, likewise
+landmarks_noise: 0.1  # metres

@@ -1,0 +1,104 @@
+import importlib
+import inspect
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from hydra import compose, initialize_config_dir
+from hydra.errors import MissingConfigException
+from hydra.utils import instantiate
+from matplotlib import image
+
+from torch_riukf import sigma
+from train import harness
+
+SMALL = ("runs=4", "steps=5")
+
+
+def composed(*overrides):
+    with initialize_config_dir(str(harness.CONF), version_base="1.3"):
+        return compose("config", list(overrides))
+
+
+def options(group):
+    return sorted(path.stem for path in (harness.CONF / group).glob("*.yaml"))
+
+
+def test_a_sweep_writes_each_job_and_goes_on_past_a_refusal(tmp_path):
+    words = ["--multirun", "experiment=satellite", "filter=RiMiAdUKF,RiAuUKF", "sigma=scaled"]
+    words += ["dtype=float64,float32", *SMALL, f"hydra.sweep.dir={tmp_path}"]
+    done = subprocess.run(
+        [sys.executable, "-m", "train", *words],
+        cwd=harness.CONF.parent,
+        env={**os.environ, "HYDRA_FULL_ERROR": "0"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert done.stderr.count("error: RiMiAdUKF uses a Minimum set") == 2
+    assert "Traceback" not in done.stderr
+    assert done.stdout.count("Riccati") == 2
+    double, single = (pd.read_csv(tmp_path / job / "satellite.csv") for job in "23")
+    assert list(double["filter"]) == ["RiAuUKF"] * 2
+    assert list(double["failed"]) == [0, 0]
+    # float32 cannot hold a spread of 1e-8 on a unit quaternion, and the status says so.
+    assert single["failed"][0] == 4
+    assert image.imread(tmp_path / "2" / "satellite.png").std() > 0
+
+
+def test_no_experiment_or_an_unknown_one_lists_the_choices(tmp_path):
+    with pytest.raises(ValueError, match=r"experiment=NAME: .*localization.*satellite"):
+        harness.launch(None, composed(), [], tmp_path)
+    with pytest.raises(MissingConfigException, match=r"(?s)localization.*satellite"):
+        composed("experiment=unknown")
+
+
+@pytest.mark.parametrize("name", harness.experiments())
+def test_every_experiment_and_its_config_name_the_same_keys(name):
+    parameters = set(inspect.signature(importlib.import_module(f"train.{name}").run).parameters)
+    shared = {*composed(), "filter", "sigma", "output"}
+    assert parameters - shared == set(composed(f"experiment={name}")) - shared
+
+
+def test_the_groups_cover_the_library():
+    made = {type(instantiate(composed(f"sigma={name}").sigma)) for name in options("sigma")}
+    assert made == {each for each in sigma.SigmaSet.__subclasses__() if each.__name__ in dir(sigma)}
+    for group in ("filter", "backend", "dtype"):
+        assert [composed(f"{group}={name}")[group] for name in options(group)] == options(group)
+
+
+def test_the_seed_decides_the_result(experiment):
+    first, again, other = (
+        experiment("satellite", "filter=RiMiAdUKF", f"seed={seed}", *SMALL).table["RMSE"]
+        for seed in (1, 1, 2)
+    )
+    assert first.equals(again)
+    assert (first != other).all()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("starry_night seed=1", "cannot honour seed="),
+        ("satellite +laps=2", "cannot honour laps="),
+        ("satellite ~runs", "needs a value for runs"),
+        ("satellite runs=many", "runs must be a whole number"),
+        ("satellite runs=0", "runs must be finite and above 0"),
+        ("satellite sigma=scaled sigma.alpha=-1", "alpha must be"),
+        ("localization filter=RiMiAdUKF", "needs additive noise"),
+        ("wifibot data=null", r"github.com/CAOR-MINES-ParisTech/ukfm.*RIUKF_DATA"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(experiment, words, message):
+    with pytest.raises(ValueError, match=message):
+        experiment(*words.split())
+
+
+def test_the_data_folder_comes_from_the_key_or_the_variable(experiment, tmp_path, monkeypatch):
+    monkeypatch.setenv("RIUKF_DATA", str(tmp_path / "variable"))
+    with pytest.raises(ValueError, match=r"variable/starry_night/dataset3.mat: put .*github"):
+        experiment("starry_night")
+    with pytest.raises(ValueError, match="key/starry_night"):
+        experiment("starry_night", f"data={tmp_path / 'key'}")

@@ -1,0 +1,30 @@
+"""The user's choice of filter, applied to an experiment's model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_riukf as rk
+from torch_riukf.sigma import SigmaSet
+
+
+def build(
+    cell: rk.RiUKFCell, name: str | None, sigma: SigmaSet | None, backend: str, **options: Any
+) -> rk.RiUKF:
+    """The paper's filter `name` on the models of `cell`; without a name, the models as they are."""
+    sensor: Any = cell.sensor
+    if name is None:
+        chosen = rk.RiUKFCell(cell.process, sensor, sigma or cell.sigma)
+    else:
+        chosen = rk.named_cell(name, cell.process, sensor, sigma=sigma)
+    return rk.RiUKF(chosen, backend, **options)
+
+
+def cast(tensors: dict[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
+    """Data is made in float64 and then cast, so that one seed gives both dtypes the same runs."""
+    return {name: tensor.to(dtype) for name, tensor in tensors.items()}
+
+
+def normal(*shape: int) -> Tensor:
+    return torch.randn(*shape, dtype=torch.float64)

@@ -1,0 +1,106 @@
+"""A real robot's wheel odometry, with position fixes made from its motion-capture truth."""
+
+import math
+from pathlib import Path
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure, SubFigure
+from torch import Tensor
+
+import torch_riukf as rk
+from torch_riukf import metrics, plot
+from torch_riukf.manifolds import SE2, Euclidean
+from torch_riukf.models import PlanarRobot
+from torch_riukf.sigma import SigmaSet
+from train import filters
+from train.datasets import DataFolder
+from train.harness import Result, progress, require_positive
+from train.monte_carlo import start_errors
+
+POSES = SE2()
+# UKF-M's noise for one sample of this robot, at 50 Hz: turn in rad/s, forward and sideways in m/s.
+ODOMETRY_NOISE = [std / 50**0.5 for std in (0.15, 0.15, 0.05)]
+
+
+def run(
+    filter: str | None,
+    sigma: SigmaSet | None,
+    backend: str,
+    dtype: torch.dtype,
+    seed: int,
+    data: DataFolder,
+    runs: int,
+    heading_std: float,
+    position_noise: float,
+    fix_rate: float,
+) -> Result:
+    require_positive(
+        runs=runs, heading_std=heading_std, position_noise=position_noise, fix_rate=fix_rate
+    )
+    paths = sorted(data.find("wifibot", "wifibot1.txt").parent.glob("wifibot*.txt"))
+    robot = PlanarRobot(ODOMETRY_NOISE, position_noise=position_noise)
+    ukf, heading_std = filters.build(robot, filter, sigma, backend), math.radians(heading_std)
+
+    figure = Figure(figsize=(13, 4.6 * len(paths)), layout="constrained")
+    panels = figure.subfigures(len(paths), squeeze=False)[:, 0]
+    rows = []
+    for path, panel in zip(progress(paths, "Filtering"), panels, strict=True):
+        time, odometry, poses = load(path)
+        truth = poses[1:, None]
+        fixes = truth[..., 1:] + position_noise * filters.normal(len(truth), runs, 2)
+        fixes[(time * fix_rate).floor().diff() == 0] = math.nan
+        us = {"odometry": odometry[:-1, None], "dt": time.diff()[:, None, None]}
+        us, ys = filters.cast(us, dtype), {"position": fixes.to(dtype)}
+        turned = torch.nn.functional.pad(heading_std * start_errors(runs, 1), (0, 2))
+        start = robot.belief(POSES.plus(poses[0], turned), heading_std, 0.0).to(dtype)
+        tracks = {
+            "dead reckoning": ukf.forecast(start, us=us),
+            "filtered": ukf(start, ys, us),
+            "smoothed": ukf.smooth(start, ys, us),
+        }
+        rows += [
+            {"recording": path.stem, "estimate": name, **_scores(track, truth)}
+            for name, track in tracks.items()
+        ]
+        panel.suptitle(f"{path.stem}, first run")
+        _draw(panel, time[1:], tracks, truth[:, 0], fixes[:, 0])
+    return Result(pd.DataFrame(rows), figure)
+
+
+def load(path: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """Seconds from the start `(T,)`, odometry `(T, 3)` and true poses `(T, 3)`."""
+    table, columns = pd.read_csv(path, sep=r"\s+"), ["t", "gyro", "vx", "vy", "theta", "px", "py"]
+    if not set(columns) <= set(table.columns):
+        raise ValueError(f"{path} must have the columns {columns}, got {list(table.columns)}")
+    values = torch.tensor(table[columns].to_numpy(float))
+    return values[:, 0] - values[0, 0], values[:, 1:4], values[:, 4:]
+
+
+def _scores(track: rk.Track, truth: Tensor) -> dict[str, float]:
+    # At first the position is known exactly, and its NEES means nothing.
+    later = slice(len(truth) // 2, None)
+    return {
+        "RMSE angle (°)": metrics.rmse(POSES, track, truth, 0).rad2deg().item(),
+        "RMSE position (m)": metrics.rmse(Euclidean(2), track.mean[..., 1:], truth[..., 1:]).item(),
+        "NEES, second half": metrics.nees(POSES, track[later], truth[later]).mean().item() / 3,
+    }
+
+
+def _draw(
+    panel: SubFigure, time: Tensor, tracks: dict[str, rk.Track], truth: Tensor, fixes: Tensor
+) -> None:
+    axes = panel.subplot_mosaic("pa;pb;pc", width_ratios=(2, 3))
+    axes["p"].set(xlabel="x (m)", ylabel="y (m)")
+    plot.plane(POSES, tracks["filtered"][:, 0], truth, measurements=fixes, ax=axes["p"])
+    for name in ("filtered", "smoothed"):
+        plot.errors(
+            POSES,
+            tracks[name][:, 0],
+            truth,
+            time=time,
+            names=["heading (°)", "forward (m)", "left (m)"],
+            scale=[180 / math.pi, 1, 1],
+            label=name,
+            axes=[axes[key] for key in "abc"],
+        )
