@@ -1,0 +1,147 @@
+"""Learn the forces on a damped spherical pendulum from a noisy view of its position alone."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+import torch_riukf as rk
+from torch_riukf import learning, manifolds, metrics
+from train import particle
+from train.fitting import cosine, fit, fit_baseline, parameter_count
+from train.harness import Result, require_positive
+from train.particle import SPHERE, STATE
+
+PLANE = manifolds.Euclidean(2)
+_SENSOR_STD, _MISSING = 0.05, 0.2
+
+
+class Recurrent(nn.Module):
+    """A GRU from measurements to states, with at least `size` parameters."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        width = next(n for n in range(1, size + 1) if 3 * n * (n + 6) + 6 * (n + 1) >= size)
+        self.gru, self.head = nn.GRU(4, width), nn.Linear(width, 6)
+
+    def forward(self, ys: Tensor) -> Tensor:
+        # The factor brings the measurements to about unit size.
+        hidden, _ = self.gru(torch.cat([4 * ys.nan_to_num(), ys.isnan().to(ys)], -1))
+        return STATE.projx(self.head(hidden) + ys.new_tensor([0, 0, -1, 0, 0, 0]))
+
+    def loss(self, batch: learning.Batch) -> Tensor:
+        assert batch.truth is not None
+        position, velocity = _errors(self(batch.ys), batch.truth)
+        return position.log() + velocity.log()
+
+
+def run(
+    sequences: int,
+    test_sequences: int,
+    steps: int,
+    hidden: int,
+    epochs: int,
+    gru_epochs: int,
+    batch_size: int,
+    lr: float,
+    sigma: Any,
+    backend: str,
+    dtype: torch.dtype,
+    seed: int,
+    output: Path,
+) -> Result:
+    require_positive(sequences=sequences, test_sequences=test_sequences, steps=steps, lr=lr)
+    require_positive(hidden=hidden, epochs=epochs, gru_epochs=gru_epochs)
+    start = particle.release(dtype)
+    camera = rk.Sensor(PLANE, particle.from_above, noise=_SENSOR_STD**2 * torch.eye(2))
+    true = rk.RiUKFCell(particle.pendulum(), camera, sigma)
+    train, val, test = (
+        _record(camera, start, count, steps)
+        for count in (sequences, sequences // 4 + 1, test_sequences)
+    )
+
+    def trained(name: str, f: Any, epochs: int) -> rk.RiUKFCell:
+        process = rk.Process(STATE, f, noise=particle.Gusts(0.2))
+        sensor = rk.Sensor(PLANE, particle.from_above, noise=learning.ScalarNoise(2, 0.1))
+        cell = rk.RiUKFCell(process, sensor, sigma).to(dtype)
+        module = learning.FilterModule(
+            cell, start, lr=lr, scheduler=cosine(epochs), backend=backend
+        )
+        blind = [[each._replace(truth=None) for each in split] for split in (train, val)]
+        data = learning.EpisodeDataModule(*blind, batch_size=batch_size, seed=seed)
+        fit(module, data, epochs, output / f"{name}.ckpt")
+        return cell
+
+    forces = particle.Forced(particle.STEP, kick=0.1, hidden=hidden)
+    cells = {
+        "true model": true,
+        "learned forces": trained("learned_forces", forces, epochs),
+        "no forces": trained("no_forces", particle.coast, epochs // 4 + 1),
+    }
+    gru = Recurrent(parameter_count(cells["learned forces"])).to(dtype)
+    data = learning.EpisodeDataModule(train, val, batch_size=batch_size, seed=seed)
+    fit_baseline(gru, gru.loss, data, gru_epochs, lr, "GRU")
+
+    batch = learning.collate(test)
+    assert batch.truth is not None
+    with torch.no_grad():
+        estimates = {
+            name: rk.RiUKF(cell, backend)(start, batch.ys).mean for name, cell in cells.items()
+        }
+        estimates["GRU"] = gru(batch.ys)
+    table = _table(estimates, batch.truth)
+    table.insert(1, "trained on", ["", "measurements", "measurements", "true states"])
+    table.insert(2, "parameters", [parameter_count(each) for each in (*cells.values(), gru)])
+    note = (
+        f"RMSE on {test_sequences} new sequences, in rad and rad/s; settled is without their first "
+        "quarter. The excess over the true model is the larger of position's and velocity's."
+    )
+    return Result(table, _plot(estimates, batch.truth, batch.ys), note)
+
+
+def _record(camera: rk.Sensor, start: rk.Belief, count: int, steps: int) -> list[learning.Episode]:
+    states, ys = rk.simulate(particle.pendulum(), camera, start, steps, batch_shape=count)
+    return learning.episodes(
+        ys.masked_fill(torch.rand_like(ys) < _MISSING, torch.nan), truth=states
+    )
+
+
+def _errors(estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """The RMSE of the position and of the velocity."""
+    (position, velocity), (true_position, true_velocity) = map(particle.split, (estimate, truth))
+    return (
+        metrics.rmse(SPHERE, position, true_position),
+        metrics.rmse(manifolds.Euclidean(3), velocity, true_velocity),
+    )
+
+
+def _table(estimates: dict[str, Tensor], truth: Tensor) -> pd.DataFrame:
+    table = pd.DataFrame({"estimator": list(estimates)})
+    # The wide start costs every estimator alike, and would hide a part of their difference.
+    for label, first in (("", 0), ("settled ", len(truth) // 4)):
+        errors = torch.tensor([_errors(each[first:], truth[first:]) for each in estimates.values()])
+        table[[f"{label}position", f"{label}velocity"]] = errors.numpy()
+        table[f"{label}excess %"] = (100 * (errors / errors[0] - 1)).amax(1).numpy()
+    return table
+
+
+def _plot(estimates: dict[str, Tensor], truth: Tensor, ys: Tensor) -> Figure:
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    path, speed, curve = figure.subplots(1, 3)
+    time = particle.STEP * torch.arange(1, len(truth) + 1)
+    path.plot(*ys[:, 0].T, ".", color="0.7", label="measured")
+    path.plot(*truth[:, 0, :2].T, "k", label="truth")
+    path.plot(*estimates["learned forces"][:, 0, :2].T, "C1")
+    path.set(title="One swing, from above", xlabel="x", ylabel="y", aspect="equal")
+    speed.plot(time, particle.split(truth)[1][:, 0, 0], "k")
+    for name, estimate in estimates.items():
+        speed.plot(time, particle.split(estimate)[1][:, 0, 0], linewidth=1)
+        curve.plot(time, metrics.rmse(SPHERE, estimate[..., :3], truth[..., :3], dim=1), label=name)
+    speed.set(title="Its velocity, never measured", xlabel="time (s)", ylabel="along x (rad/s)")
+    curve.set(title="All new sequences", xlabel="time (s)", ylabel="position RMSE (rad)")
+    curve.set_yscale("log")
+    figure.legend(loc="outside lower center", ncols=6)
+    return figure

@@ -1,0 +1,188 @@
+"""Learn how Atlantic storms move on the sphere, and forecast them two days ahead."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+import torch_riukf as rk
+from torch_riukf import learning
+from train import particle
+from train.datasets import DataFolder
+from train.fitting import cosine, fit
+from train.harness import Result, require_positive
+from train.particle import SPHERE, STATE
+from train.storm_tracks import Storm, read_storms, to_degrees
+
+EARTH_KM = 6371.0
+FIRST_TEST_YEAR = 2015
+LEAD = 8  # steps of six hours
+# The radians of one step at unit speed, 21 km/h. A typical storm then has a speed of about 1.
+_STRIDE = 0.02
+# The rate of exchange between the two terms of the loss.
+_KM_PER_NAT = 30.0
+
+
+def drift(x: Tensor, u: Tensor) -> Tensor:
+    """Six hours along a great circle."""
+    return particle.glide(x, _STRIDE)
+
+
+class Forecaster:
+    """Forecasts from the belief at every fix, and how far they miss."""
+
+    def __init__(self, cell: rk.RiUKFCell, backend: str) -> None:
+        self.filter = rk.RiUKF(cell, backend)
+
+    def forecast(self, track: rk.Track, batch: learning.Batch) -> Tensor:
+        """The positions `(LEAD, origins, 3)` that follow each of the `origins` of the batch."""
+        chosen = origins(batch)
+        season = batch.us[chosen].expand(LEAD, -1, -1)
+        return self.filter.forecast(track[chosen], us=season).mean[..., :3]
+
+    def loss(self, track: rk.Track, batch: learning.Batch) -> Tensor:
+        """The surprise of each fix, and the mean miss of the forecasts made there."""
+        surprise = learning.innovation_loss(track, reduction="none")
+        if not origins(batch).any():
+            return surprise
+        miss = misses(self.forecast(track, batch), batch).nanmean(0) / _KM_PER_NAT
+        return surprise.index_put((origins(batch),), miss, accumulate=True)
+
+
+def later(batch: learning.Batch) -> Tensor:
+    """The fixes 1 to `LEAD` steps after each step, `(LEAD, T, B, 3)`; NaN where there is none."""
+    steps = len(batch.ys)
+    real = torch.arange(steps)[:, None, None] < batch.lengths[:, None]
+    fixes = nn.functional.pad(
+        batch.ys.where(real, torch.nan), (0, 0, 0, 0, 0, LEAD), value=torch.nan
+    )
+    return torch.stack([fixes[k : k + steps] for k in range(1, LEAD + 1)])
+
+
+def origins(batch: learning.Batch) -> Tensor:
+    """The steps `(T, B)` with a fix, one six hours before, and one `LEAD` steps later."""
+    fixed = batch.ys[..., 0].isfinite()
+    moving = fixed & torch.cat([torch.zeros_like(fixed[:1]), fixed[:-1]])
+    return moving & later(batch)[-1, ..., 0].isfinite()
+
+
+def misses(forecast: Tensor, batch: learning.Batch) -> Tensor:
+    """The distance in km from each forecast to its fix, `(LEAD, origins)`; NaN in a gap."""
+    fixes, known = SPHERE.fill_missing(later(batch)[:, origins(batch)], forecast.detach())
+    return (EARTH_KM * SPHERE.dist(forecast, fixes)).where(known[..., 0], torch.nan)
+
+
+def extrapolate(batch: learning.Batch) -> Tensor:
+    """Forecasts that repeat the last six hours' motion."""
+    chosen = origins(batch)
+    now, before = batch.ys[chosen], batch.ys.roll(1, 0)[chosen]
+    return SPHERE.plus(now, -torch.arange(1, LEAD + 1)[:, None, None] * SPHERE.minus(before, now))
+
+
+def run(
+    hidden: int,
+    epochs: int,
+    batch_size: int,
+    lr: float,
+    score_on: str,
+    sigma: Any,
+    backend: str,
+    dtype: torch.dtype,
+    seed: int,
+    data: DataFolder,
+    output: Path,
+) -> Result:
+    require_positive(hidden=hidden, epochs=epochs, lr=lr)
+    if score_on not in ("test", "val"):
+        raise ValueError(f"score_on must be test or val, got {score_on!r}")
+    splits = split_by_year(read_storms(data.find("storms", "storms.csv"), dtype))
+    train, val, scored = (
+        [_episode(s) for s in splits[name]] for name in ("train", "val", score_on)
+    )
+    loader = learning.EpisodeDataModule(train, val, batch_size=batch_size, seed=seed)
+    batch = learning.collate(scored)
+
+    steered = particle.Forced(_STRIDE, kick=0.2, hidden=hidden, inputs=2)
+    forecasts = {"last step repeated": extrapolate(batch)}
+    for name, f in (("constant velocity", drift), ("learned dynamics", steered)):
+        cell = _cell(f, sigma).to(dtype)
+        forecaster = Forecaster(cell, backend)
+        module = learning.FilterModule(
+            cell, loss=forecaster.loss, lr=lr, scheduler=cosine(epochs), backend=backend
+        )
+        fit(module, loader, epochs, output / f"{name.replace(' ', '_')}.ckpt")
+        with torch.no_grad():
+            forecasts[name] = forecaster.forecast(module(batch), batch)
+
+    errors = {name: misses(each, batch).nanmean(1) for name, each in forecasts.items()}
+    table = pd.DataFrame({"forecast": list(errors)})
+    for lead in (2, 4, LEAD):
+        table[f"{6 * lead} h (km)"] = [float(error[lead - 1]) for error in errors.values()]
+    table["48 h gain %"] = 100 * (1 - table["48 h (km)"] / table["48 h (km)"][1])
+    years = [storm.year for storm in splits[score_on]]
+    note = (
+        f"Mean errors of {int(origins(batch).sum())} forecasts for {len(years)} storms of "
+        f"{min(years)} to {max(years)}. The gain is over the constant-velocity filter."
+    )
+    return Result(table, _plot(errors, forecasts, batch, splits[score_on]), note)
+
+
+def split_by_year(storms: list[Storm]) -> dict[str, list[Storm]]:
+    """The years from 2015 on test. Of the earlier ones, every fifth validates."""
+    splits: dict[str, list[Storm]] = {"train": [], "val": [], "test": []}
+    for storm in storms:
+        earlier = "val" if storm.year % 5 == 3 else "train"
+        splits["test" if storm.year >= FIRST_TEST_YEAR else earlier].append(storm)
+    if empty := [name for name, split in splits.items() if not split]:
+        raise ValueError(f"the storms leave no year for {' or '.join(empty)}")
+    return splits
+
+
+def _cell(f: Any, sigma: Any) -> rk.RiUKFCell:
+    # With no hidden layer, the logarithm of each deviation is linear in the state.
+    noise = learning.NeuralNoise(STATE, hidden=(), std=[0.002] * 2 + [0.2] * 3)
+    fix = rk.Sensor(SPHERE, lambda x, u: x[..., :3], noise=learning.ScalarNoise(2, 0.002))
+    return rk.RiUKFCell(rk.Process(STATE, f, noise=noise), fix, sigma)
+
+
+def _episode(storm: Storm) -> learning.Episode:
+    """The storm starts somewhere near its first fix, with any velocity."""
+    first = storm.fixes[0]
+    std = first.new_tensor([0.05, 0.05, 1.0, 1.0, 1.0])
+    belief = rk.Belief(STATE.pack(first, torch.zeros_like(first)), torch.diag(std.square()))
+    return learning.Episode(storm.fixes, storm.season, belief=belief)
+
+
+def _plot(
+    errors: dict[str, Tensor],
+    forecasts: dict[str, Tensor],
+    batch: learning.Batch,
+    storms: list[Storm],
+) -> Figure:
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    curve, chart = figure.subplots(1, 2, width_ratios=[1, 1.5])
+    # The storm with the most forecasts, and one of them every two days.
+    steps, owners = origins(batch).nonzero().T
+    shown = int(owners.mode().values)
+    picked = (owners == shown) & (steps % LEAD == 1)
+    chart.plot(*to_degrees(storms[shown].fixes).flip(-1).T, "k.-", markersize=3, label="track")
+    for color, (name, error) in enumerate(errors.items()):
+        curve.plot(
+            range(6, 6 * LEAD + 1, 6),
+            error,
+            "o-" if color else "s:",
+            label=name,
+            markersize=5 if color else 9,
+        )
+        if color:
+            paths = torch.cat([batch.ys[steps[picked], shown][None], forecasts[name][:, picked]])
+            lat, long = to_degrees(paths).unbind(-1)
+            chart.plot(long, lat, color=f"C{color}")
+    curve.set(xlabel="lead time (h)", ylabel="mean error (km)", ylim=(0, None))
+    title = f"{storms[shown].name}, {storms[shown].year}: 48-hour forecasts"
+    chart.set(title=title, xlabel="longitude (°)", ylabel="latitude (°)")
+    curve.legend()
+    return figure
