@@ -92,6 +92,7 @@ def test_training_finds_the_maximum_likelihood_of_a_random_walk():
         (lambda: learning.DiagonalNoise(3, [1.0, 2.0]), "one number or 3"),
         (lambda: learning.FullNoise(2, torch.eye(2)), "one number or 2"),
         (lambda: learning.ScalarNoise(3, 0.0), "positive"),
+        (lambda: learning.ScalarNoise(3, 1e-30), "change its unit"),
         (lambda: learning.ScalarNoise(0), "dim must be"),
         (lambda: learning.ScalarNoise(1, dt=0.1), "key of u"),
         (lambda: learning.FullNoise.from_covariance(torch.zeros(2, 2)), "positive definite"),

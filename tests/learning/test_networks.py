@@ -141,6 +141,12 @@ def test_the_residual_is_a_scaled_rate_on_top_of_the_known_model():
     torch.testing.assert_close(f(torch.tensor([[1.0, 2.0]]), u), torch.tensor([[3.0, 19.0]]))
 
 
+def test_a_scale_of_zero_leaves_a_factor_alone():
+    x = points(MIXED)
+    step = MIXED.minus(randomized(learning.NeuralDynamics(MIXED, scale=[0] * 5 + [1, 1]))(x), x)
+    assert step[:5].abs().max() < 1e-12 < step[5:].abs().min()
+
+
 def fused_matches_eager(cell, belief, ys, us):
     lengths, gradients = torch.tensor([4, 2, 3]), {}
     for backend in ("eager", "fused"):

@@ -175,8 +175,8 @@ def test_truncation_carries_the_belief_and_cuts_the_gradient():
 
 @pytest.mark.filterwarnings("ignore:(Using ModelCheckpoint with manual|Be aware that when using)")
 @pytest.mark.parametrize("truncation", [None, 4])
-@pytest.mark.parametrize("moment", ["every_n_epochs", "every_n_train_steps"])
-def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, moment, truncation):
+@pytest.mark.parametrize(("moment", "limit"), [("every_n_epochs", 2), ("every_n_train_steps", 3)])
+def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, moment, limit, truncation):
     def train(seed, checkpoint=None, **options):
         module = make_module(
             seed,
@@ -187,7 +187,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, moment, truncat
         found = make_episodes()
         torch.manual_seed(seed)
         data = learning.EpisodeDataModule(found, found[:1], batch_size=2)
-        make_trainer(max_epochs=2, **options).fit(
+        make_trainer(max_epochs=2, limit_train_batches=limit, **options).fit(
             module, data, ckpt_path=checkpoint, weights_only=True
         )
         return module

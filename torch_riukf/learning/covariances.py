@@ -48,6 +48,8 @@ class _LearnableNoise(nn.Module):
     def __init__(self, dim: int, std: Tensor, dt: TimeStep, ambient: bool) -> None:
         super().__init__()
         check_time_step(dt)
+        if std.log().abs().max() > _LOG_STD_LIMIT:
+            raise ValueError(f"std must lie from e⁻⁴⁰ to e⁴⁰, got {std.tolist()}; change its unit")
         self.dim, self.dt, self.ambient = dim, dt, ambient
         self.log_std = nn.Parameter(std.log())
 

@@ -55,7 +55,9 @@ class EpisodeDataModule(lightning.LightningDataModule):
             self.val_dataloader = None  # type: ignore[assignment]
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader("train", self.shuffle)
+        loader = self._loader("train", self.shuffle, _ResumableLoader)
+        loader.trainer = self.trainer
+        return loader
 
     def val_dataloader(self) -> DataLoader:
         return self._loader("val")
@@ -66,12 +68,12 @@ class EpisodeDataModule(lightning.LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         return self._loader("predict")
 
-    def _loader(self, name: str, shuffle: bool = False) -> DataLoader:
+    def _loader(self, name: str, shuffle: bool = False, kind: type[DataLoader] = DataLoader) -> Any:
         if self.splits[name] is None:
             raise ValueError(f"this EpisodeDataModule has no episodes for {name}=")
         data, trainer = _Numbered(self.splits[name]), self.trainer
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
-        return (_ResumableLoader if name == "train" else DataLoader)(
+        return kind(
             data,
             batch_size=self.batch_size,
             sampler=_ExactSampler(data, world, rank, shuffle=shuffle, seed=self.seed),
@@ -108,6 +110,7 @@ class _ExactSampler(DistributedSampler):
 class _ResumableLoader(DataLoader):
     """Remembers how far into an epoch it is. Lightning keeps that in its checkpoints."""
 
+    trainer: lightning.Trainer | None = None
     _served = _skip = 0
 
     def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
@@ -117,7 +120,9 @@ class _ResumableLoader(DataLoader):
                 yield batch
 
     def state_dict(self) -> dict[str, int]:
-        return {"served": self._served % len(self)}
+        # An epoch may end early, by `limit_train_batches`.
+        batches = len(self) if self.trainer is None else self.trainer.num_training_batches
+        return {"served": self._served if self._served < batches else 0}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self._served = self._skip = state["served"]

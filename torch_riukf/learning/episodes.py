@@ -94,7 +94,10 @@ def episodes(
 
 
 def collate(items: Sequence[Episode], ids: Sequence[int] | None = None) -> Batch:
-    """Pad episodes into a `Batch`. A sensor or a truth that an episode lacks becomes NaN."""
+    """Pad episodes into a `Batch`. A sensor or a truth that an episode lacks becomes NaN.
+
+    Their `ids` are by default their places in `items`.
+    """
     ids = range(len(items)) if ids is None else ids
     if not items:
         raise ValueError("there are no episodes to collate")
