@@ -148,6 +148,32 @@ def test_heading_is_kept_over_a_gap_with_no_magnetometer():
     assert attitude_error(quaternion[1000], quaternion[999])[0] < np.radians(2)
 
 
+@pytest.mark.parametrize("degrees", [30, 100, 140, 180])
+def test_rights_itself_after_a_turn_that_the_gyro_got_wrong(degrees):
+    log = simulate(60, rest=5)
+    log.gyro[2000, 0] += np.radians(degrees) * 100
+    assert attitude_error(run(log).quaternion, log.truth)[4000:, 2].max() < np.radians(1.5)
+
+
+def test_shrugs_off_wild_readings():
+    log = simulate(rest=5)
+    log.accelerometer[2000], log.magnetometer[1500] = [150, 0, 0], 1e20
+    assert rmse(run(log), log) < 0.5
+
+
+def test_leaves_behind_a_field_that_was_disturbed_at_the_start():
+    log = simulate(120, rest=5)
+    back = Rotation.from_quat(log.truth[:1000], scalar_first=True).inv()
+    log.magnetometer[:1000] += back.apply([30, 0, -15])
+    assert rmse(run(log), log, after=90) < 3
+
+
+def test_learns_that_the_magnetometer_lags():
+    log = simulate(60, rest=5)
+    log.magnetometer[3:] = log.magnetometer[:-3].copy()
+    assert rmse(run(log), log, after=20) < 0.5
+
+
 def test_ignores_a_passing_magnet():
     log = simulate(rest=5)
     back = Rotation.from_quat(log.truth, scalar_first=True).inv()

@@ -126,7 +126,7 @@ class AttitudeFilter(nn.Module):
         by_log = dict(zip(order, results, strict=True))
         return [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
 
-    def bind(self, logs: Sequence[Log], *, smooth: bool = False) -> Callable[[], Attitude]:
+    def bind(self, logs: Sequence[Log]) -> Callable[[], Attitude]:
         """A function that filters these logs with the noise as it then is, for a training loop.
 
         The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
@@ -134,8 +134,7 @@ class AttitudeFilter(nn.Module):
         """
         feeds = [Feed(log) for log in logs]
         samples = self._piece(feeds, 0, max(map(len, feeds)))
-        sweep = self.ukf.smooth if smooth else self.ukf
-        return lambda: self._read(sweep(self._start(feeds), *samples), samples)
+        return lambda: self._read(self.ukf(self._start(feeds), *samples), samples)
 
     def _read(self, track: rk.Track, samples: Piece) -> Attitude:
         variance = model.variance_of(track.mean, track.covariance, samples.us, self.noise)

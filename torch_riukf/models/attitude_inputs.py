@@ -118,9 +118,6 @@ class Feed:
         jolt = (np.linalg.norm(force, axis=-1) - 2 * GRAVITY - 5 * np.sqrt(shaking)).clip(0)
         lost_push = (shaking + 0.1) * np.minimum(unfelt, 1) ** 2 + (jolt * covered) ** 2
 
-        restart, start = np.zeros(len(rows)), np.tile([1.0, 0, 0, 0], (len(rows), 1))
-        for k in np.flatnonzero(np.isin(rows, self._restart_rows)):
-            restart[k], (start[k], lost_turn[k], lost_push[k]) = 1, self.restarts[rows[k]]
         return {
             "dt": dt,
             "span": span,
@@ -132,8 +129,21 @@ class Feed:
             "shaking": shaking,
             "lost_push": lost_push,
             "speed_span": covered,
-            "restart": restart,
+        } | self._restart(rows, force, (turning < 1) & (shaking < 4))
+
+    def _restart(self, rows: np.ndarray, force: Array, steady: np.ndarray) -> dict[str, Array]:
+        """Where to start afresh from: a window after a gap, and elsewhere the one reading."""
+        after_gap = np.isin(rows, self._restart_rows)
+        start, tilt, speed = survey.level(force), np.full(len(rows), 0.3**2), np.ones(len(rows))
+        for k in np.flatnonzero(after_gap):
+            start[k], tilt[k], speed[k] = self.restarts[rows[k]]
+        calm = steady & (np.abs(np.linalg.norm(force, axis=-1) / GRAVITY - 1) < 0.2)
+        return {
+            "after_gap": after_gap.astype(float),
+            "calm": calm.astype(float),
             "start": start,
+            "start_tilt": tilt,
+            "start_speed": speed,
         }
 
     def _field(self, rows: np.ndarray, known: np.ndarray) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 import torch_riukf as rk
 from torch_riukf import manifolds
 from torch_riukf.models.attitude_noise import AttitudeNoise
+from torch_riukf.models.attitude_survey import GRAVITY
 
 Inputs = dict[str, Tensor]
 
@@ -76,11 +77,20 @@ def move(x: Tensor, u: Inputs) -> Tensor:
     faster = velocity + SO3.act(turned, u["push"])[..., :2]
     moved = torch.cat([turned, heading, bias, faster, delay], -1)
 
-    # After a long gap the tilt is found afresh. The last heading is still the best guess.
+    # On a restart, the last heading is still the best guess.
     w, _, _, z = SO3.compose(level, SO3.inverse(u["start"])).split(1, -1)
     twist = 2 * torch.atan2(torch.where(w < 0, -z, z), w.abs() + 1e-6)
     fresh = torch.cat([u["start"], heading + twist, bias, 0 * velocity, delay], -1)
-    return torch.where(u["restart"] > 0, fresh, moved)
+    return torch.where(restarts(x, u), fresh, moved)
+
+
+def restarts(x: Tensor, u: Inputs) -> Tensor:
+    """Whether to take the tilt afresh: after a long gap, or when a calm body falls upward.
+
+    Upside down, no gravity leaks into the velocity, so nothing else would right the estimate.
+    """
+    upward = SO3.act(parts(x)[0], u["push"])[..., 2:] / u["speed_span"]
+    return (u["after_gap"] > 0) | ((u["calm"] > 0) & (upward < -GRAVITY / 2))
 
 
 def velocity_of(x: Tensor, u: Inputs) -> Tensor:
@@ -115,11 +125,14 @@ class _Noise(nn.Module):
 
 class ProcessNoise(_Noise):
     def forward(self, x: Tensor, u: Inputs) -> Tensor:
-        tilt = self.density("gyro", u, "turning") * u["span"] + u["lost_turn"]
-        heading = tilt + ANY_HEADING * u["restart"]
+        restart = restarts(x, u)
+        turn = self.density("gyro", u, "turning") * u["span"] + u["lost_turn"]
+        tilt = torch.where(restart, u["start_tilt"], turn)
+        heading = torch.where(restart, ANY_HEADING, turn)
         drift = self.noise.variance("bias_drift") * u["dt"]
         bias = torch.minimum(drift, self.noise.variance("bias_start"))
         speed = self.density("accelerometer", u, "shaking") * u["span"] + u["lost_push"]
+        speed = torch.where(restart, u["start_speed"], speed)
         variances = [tilt, tilt, heading, bias, bias, bias, speed, speed, torch.zeros_like(bias)]
         return torch.diag_embed(torch.cat(variances, -1))
 
@@ -143,7 +156,7 @@ class FieldNoise(_Noise):
         heading, field = parts(x)[1], _level_field(x, u)
         causes = u | {"dip": (field[..., 2:] - u["usual_up"]).square()}
         density = self.density("field", causes, "turning", "strength", "dip", "unrest")
-        horizontal = (1 - u["usual_up"].square()).clamp_min(1e-2)
+        horizontal = field[..., :2].square().sum(-1, keepdim=True) + 1e-6
         variance = density / (horizontal * u["field_span"])
         branch = _bearing(field)
         mean = torch.cat([_wrap(heading + branch) - heading, branch], -1)
@@ -155,8 +168,9 @@ def make_cell(noise: AttitudeNoise) -> rk.RiUKFCell:
     sensors = {
         "speed": rk.Sensor(space(2), velocity_of, SpeedNoise(noise)),
         "field": rk.Sensor(space(1), bearing_of_field, FieldNoise(noise), additive=False),
-        # The gate tells a slow, steady turn from a bias that is already known.
-        "rest": rk.Sensor(space(3), bias_of, RestNoise(noise), gate=0.9999),
+        # A slow, steady turn looks like rest, and the gate keeps it out. The gate is wide, with
+        # heavy tails inside it, so that a bias that has gone wrong can still be mended.
+        "rest": rk.Sensor(space(3), bias_of, RestNoise(noise), gate=1 - 1e-15, tails=4),
     }
     return rk.RiUKFCell(rk.Process(STATE, move, ProcessNoise(noise)), sensors, mean_iterations=2)
 

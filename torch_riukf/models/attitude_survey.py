@@ -19,6 +19,7 @@ BLOCK = 0.25  # seconds
 START_BLOCKS = 4  # the start-up window
 _RECENT_BLOCKS = 8  # over which rest, shaking and a restless field are judged
 _USUAL_BLOCKS = 1201  # over which the field's usual strength and dip are taken
+_FIRST_BLOCKS, _FIRST_WEIGHT = 120, 4
 _FIELD_WINDOW = 0.0437  # seconds; no round number, which would fall on the stamps
 _RECENT_READINGS = 16  # over which a sensor's usual interval is taken
 # At rest, block means scatter by less than these: rad/s, and radians of direction.
@@ -129,14 +130,14 @@ class Blocks:
     ) -> None:
         size = np.where(seen, _norm(field), np.nan)
         strength, square = self._mean(size, seen), self._mean(size**2, seen)
-        self.usual_strength = usual = _trailing_median(strength)
+        self.usual_strength = usual = _usual(strength)
         change = square / usual**2 - 2 * strength / usual + 1
         self.unrest = np.nan_to_num(_trailing_mean(change, _RECENT_BLOCKS)).clip(0)
 
         # The product of two vectors needs no attitude, and the body's accelerations cancel in it.
         force = force[last_measured(felt)]
         up = self._mean(np.einsum("ti,ti->t", force, field) / size, seen & is_measured(force))
-        up = _trailing_median(_trailing_mean(up / GRAVITY, _RECENT_BLOCKS))
+        up = _usual(_trailing_mean(up / GRAVITY, _RECENT_BLOCKS))
         self.usual_up = up.clip(-1, 1)
 
     def _find_rest(
@@ -157,6 +158,15 @@ class Blocks:
         self.rest = np.where(still[:, None], _windows(gyro)[..., _RECENT_BLOCKS // 2], np.nan)
 
 
+def level(force: Array) -> Array:
+    """The quaternions `(..., 4)` with no yaw that turn `force` `(..., 3)` upward."""
+    x, y, z = force.T
+    halves = np.array([np.arctan2(y, z), np.arctan2(-x, np.hypot(y, z))]) / 2
+    (cos_roll, cos_pitch), (sin_roll, sin_pitch) = np.cos(halves), np.sin(halves)
+    w, i = cos_roll * cos_pitch, sin_roll * cos_pitch
+    return np.stack([w, i, cos_roll * sin_pitch, -sin_roll * sin_pitch], -1)
+
+
 def find_start(turns: Array, force: Array, field: Array | None) -> Start:
     """The attitude at the first sample of a window, from the means of gravity and of the field.
 
@@ -171,8 +181,8 @@ def find_start(turns: Array, force: Array, field: Array | None) -> Start:
         return np.einsum("tij,tj->ti", frames, vectors)[is_measured(vectors)]
 
     forces = in_first_frame(force)
-    x, y, z = gravity = forces.mean(0)
-    attitude = Rotation.from_euler("xy", [np.arctan2(y, z), np.arctan2(-x, np.hypot(y, z))])
+    gravity = forces.mean(0)
+    attitude = Rotation.from_quat(level(gravity), scalar_first=True)
     if field is not None and len(fields := in_first_frame(field)):
         east, north, _ = attitude.apply(fields.mean(0))
         attitude = Rotation.from_euler("z", np.arctan2(east, north)) * attitude
@@ -210,11 +220,15 @@ def _trailing_mean(values: Array, size: int) -> Array:
     return sums / np.where(counts > 0, counts, np.nan)
 
 
-def _trailing_median(values: Array) -> Array:
-    """The median of the last `_USUAL_BLOCKS` values that are not NaN, or of all so far."""
+def _usual(values: Array) -> Array:
+    """The median of the last `_USUAL_BLOCKS` values that are not NaN, or of all so far.
+
+    The first count several times: north was set by that field, so another has to outlast it.
+    """
     known = ~np.isnan(values)
+    counts = known * np.where(np.cumsum(known) <= _FIRST_BLOCKS, _FIRST_WEIGHT, 1)
     # Extremes in turn, in place of what came before the log, leave the median where it is.
     before = np.resize([1e300, -1e300], _USUAL_BLOCKS - 1)
-    padded = np.concatenate([before, values[known]])
+    padded = np.concatenate([before, np.repeat(values, counts)])
     medians = median_filter(padded, _USUAL_BLOCKS, origin=_USUAL_BLOCKS // 2)[len(before) :]
-    return np.concatenate([[np.nan], medians])[np.cumsum(known)]
+    return np.concatenate([[np.nan], medians])[np.cumsum(counts)]
