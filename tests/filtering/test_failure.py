@@ -144,3 +144,9 @@ def test_the_first_failure_is_named(keep):
     ys[7, 0, 0] = ys[4, 1, 2] = math.inf
     with pytest.raises(RuntimeError, match=r"step 4, batch index \(1, 2\): NON_FINITE.*2 of 6"):
         rk.RiUKF(scalar(), on_failure="raise")(rk.Belief(ONE[0], ONE), ys, keep=keep)
+
+
+def test_huge_weights_count_against_the_resolution():
+    belief = rk.Belief(3 * ONE[0].float(), 0.01 * ONE)
+    assert scalar().predict(belief).status == 0
+    assert scalar(sigma=sigma.Scaled(1e-3)).predict(belief).status == Status.BELOW_RESOLUTION

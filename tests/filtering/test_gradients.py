@@ -87,17 +87,14 @@ def test_fused_gradients_of_a_network():
         close(fused, eager, 1e-8)
 
 
-def test_second_derivatives_are_eagers_alone():
+@pytest.mark.parametrize("backend", ["eager", "fused"])
+def test_second_derivatives(backend):
     line, variance = manifolds.Euclidean(1), torch.tensor([[2.0]], dtype=F64, requires_grad=True)
     cell = rk.RiUKFCell(rk.Process(line, None, None), rk.Sensor(line, None, variance))
-
-    def slope(backend):
-        track = rk.RiUKF(cell, backend)(rk.Belief([0.0], [[1.0]]), torch.zeros(1, 1, dtype=F64))
-        return torch.autograd.grad(track.log_likelihood.sum(), variance, create_graph=True)[0]
-
-    close(torch.autograd.grad(slope("eager"), variance)[0], 0.5 / (1 + variance) ** 2, 1e-14)
-    with pytest.raises(RuntimeError, match="backend='eager'"):
-        slope("fused")
+    track = rk.RiUKF(cell, backend)(rk.Belief([0.0], variance + 1), torch.zeros(1, 1, dtype=F64))
+    (slope,) = torch.autograd.grad(track.log_likelihood.sum(), variance, create_graph=True)
+    close(slope, -1 / (1 + 2 * variance), 1e-14)
+    close(torch.autograd.grad(slope, variance)[0], 2 / (1 + 2 * variance) ** 2, 1e-14)
 
 
 def test_vmap_and_grad_on_the_cell():

@@ -242,3 +242,14 @@ def test_ambient_noise_on_a_quaternion_is_doubled_into_a_rotation_vector():
 def test_noise_per_filter():
     scales = torch.tensor([1.0, 2.0])[:, None, None]
     close(attitude(None, q=scales * EYE).cell.predict(START).covariance, (scales + 0.1) * EYE, 1e-6)
+
+
+def test_a_python_number_is_an_input_of_size_one_for_all():
+    check_same(attitude()(START, YS, {**US, "dt": 0.01}), attitude()(START, YS, US), 0)
+    assert attitude().cell.predict(START, {"gyro": EYE[0], "dt": 0.01}).mean.dtype == torch.float32
+
+
+def test_a_models_own_error_comes_with_the_shapes_that_it_got():
+    with pytest.raises(RuntimeError) as caught:
+        attitude()(START, YS, {**US, "dt": torch.ones(5, 1)})
+    assert "x (7, 2, 4), u['gyro'] (7, 2, 3), u['dt'] (7, 2)" in caught.value.__notes__[0]

@@ -46,6 +46,7 @@ def test_named_sensors_come_and_go(backend):
         close(stream(y, u).mean, belief.mean, 1e-12)
     close(stream.innovation["all"].nis, innovations["all"].nis, 1e-12)
 
+    u = {"dt": u["dt"].expand(2, 1)}
     for y, message in (
         ({"all": 2 * eye[:2]}, "not a point"),
         ({"z": eye}, "sensors are"),
@@ -53,5 +54,20 @@ def test_named_sensors_come_and_go(backend):
     ):
         with pytest.raises(ValueError, match=message):
             stream(y, u)
+    close(stream.belief.mean, belief.mean, 1e-12)
     with pytest.warns(RuntimeWarning, match="step 4.*NON_FINITE"):
         assert stream({"x": torch.tensor([[0.0], [math.inf]])}, u).status.tolist() == [0, 1]
+
+
+@BACKENDS
+def test_the_snapshot_holds_what_functions_close_over(backend):
+    line, one = manifolds.Euclidean(1), torch.eye(1, dtype=torch.float64)
+    push, scale = one[0].clone(), 2.0
+    process = rk.Process(line, lambda x, u: x + scale * push * u, one)
+    ukf = rk.RiUKF(rk.RiUKFCell(process, rk.Sensor(line, None, one)), backend)
+    stream = ukf.stream(rk.Belief(0 * push, one))
+    push.fill_(5)
+    scale = 3.0
+    close(stream([math.nan], 0.5).mean, [1], 1e-14)
+    stream.refresh()
+    close(stream([math.nan], 2.0).mean, [31], 1e-14)

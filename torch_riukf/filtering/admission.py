@@ -79,7 +79,7 @@ def admit(space: Manifold, estimate: Estimate, bits: Tensor, u: Inputs) -> Admit
         return Admitted(space, estimate, u, bits, estimate, None)
 
     u = shapes.map_inputs(
-        lambda t: t.where(t - t == 0, _STAND_IN) if t.is_floating_point() else t, u
+        lambda t: t.where(t.isfinite(), _STAND_IN) if t.is_floating_point() else t, u
     )
     safe = estimate
     if guard_belief:

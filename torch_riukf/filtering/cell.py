@@ -77,7 +77,7 @@ class RiUKFCell(nn.Module):
         step = admit(*self._fit(belief, {}, u))
         joint = self._predicted(step)
         spread = joint.marginal()
-        coarse = _below_resolution(step.space, step.estimate, spread)
+        coarse = _below_resolution(step.space, step.estimate, spread, joint.weights.gain)
         bits = status.mark(step.bits, [*joint.trouble, (status.BELOW_RESOLUTION, coarse)])
         predicted = step.release(Estimate(joint.mean, spread.form(spread.square())), bits)
         if not self.redraw and self.process._function is not None:
@@ -154,17 +154,16 @@ class RiUKFCell(nn.Module):
         self, belief: Belief, ys: dict[str, tuple[Sensor, Manifold, Tensor]], u: Any
     ) -> tuple[Manifold, Estimate, Tensor, Inputs]:
         """The belief and `u` on the batch and dtype that they share with the measurements."""
-        space, u = self._state_space(belief), shapes.as_inputs(u, "u")
-        batch, inputs = belief_batch(belief, space), shapes.named_tensors(u, "u")
+        space = self._state_space(belief)
+        batch = belief_batch(belief, space)
         for name, (_, target, y) in ys.items():
             batch = shapes.broadcast(batch, tuple(y.shape[: -target.ndim]), label_of("y", name))
         if not batch and not ys:
             batch = self.process._noise_batch()
-        for name, tensor in inputs.items():
+        like = shapes.data_kind([y for _, _, y in ys.values()], u, belief.mean)
+        u = shapes.as_inputs(u, "u", len(batch))
+        for name, tensor in shapes.named_tensors(u, "u").items():
             batch = shapes.lead_of(tensor, batch, name, "the batch axes")
-        data = [y for _, _, y in ys.values()] or list(inputs.values())
-        dtype = shapes.data_dtype(data, belief.mean.dtype)
-        like = belief.mean if belief.mean.dtype == dtype else belief.mean.new_empty(0, dtype=dtype)
         estimate, bits = fit_belief(belief, space, self._form(belief), batch, like)
         return (
             space,
@@ -210,9 +209,11 @@ def label_of(name: str, key: str) -> str:
     return name if key == UNNAMED else f"{name}[{key!r}]"
 
 
-def _below_resolution(space: Manifold, before: Estimate, after: Spread) -> Tensor | None:
+def _below_resolution(
+    space: Manifold, before: Estimate, after: Spread, gain: float
+) -> Tensor | None:
     """Whether a variance that matters to the prediction was too small for its mean to hold."""
-    variance, least = before.spread.variance(), (2 * space.resolution(before.mean)).square()
+    variance, least = before.spread.variance(), (2 * gain * space.resolution(before.mean)).square()
     coarse = variance < least
     if may_branch(coarse) and not bool(coarse.any()):
         return None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, choose, runs_directly
+from torch_riukf._tensor import as_tensor, choose, runs_directly, surely_finite
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.admission import belief_batch, fit_belief
 from torch_riukf.filtering.belief import Belief, Estimate
@@ -38,26 +38,26 @@ def plan(
     steps: int | None = None,
 ) -> Job:
     """Check a call of `RiUKF`. With no measurements, the belief gives the batch."""
-    space, us = cell._state_space(belief), shapes.as_inputs(us, "us")
-    measurements, inputs = cell._measurements(ys, "ys"), shapes.named_tensors(us, "us")
+    space, measurements = cell._state_space(belief), cell._measurements(ys, "ys")
+    like = shapes.data_kind([y for _, _, y in measurements.values()], us, belief.mean)
     layout = "(*batch, T)" if batch_first else "(T, *batch)"
     swapped = f"; ys leads with {layout}, as batch_first={batch_first}"
 
     own_batch = belief_batch(belief, space)
-    leading = _leading_axes(measurements, layout) if measurements else None
-    if leading is None:
-        steps = 1 if steps is None and inputs else steps
-        if steps is None:
-            raise ValueError("there is nothing to run on: give measurements, inputs us, or steps")
-        leading = (*own_batch, steps) if batch_first else (steps, *own_batch)
+    if measurements:
+        leading = _leading_axes(measurements, layout)
+    elif steps is None and us is None:
+        raise ValueError("there is nothing to run on: give measurements, inputs us, or steps")
+    else:
+        count = 1 if steps is None else steps
+        leading = (*own_batch, count) if batch_first else (count, *own_batch)
     time_axis = len(leading) - 1 if batch_first else 0
-    fixed_length = leading[time_axis] if measurements or steps != 1 else None
-    for name, tensor in inputs.items():
+    stated = leading[time_axis] if measurements else steps
+    us = shapes.as_inputs(us, "us", len(leading))
+    for name, tensor in shapes.named_tensors(us, "us").items():
         leading = shapes.lead_of(tensor, leading, name, layout)
-        if fixed_length not in (None, leading[time_axis]):
-            raise ValueError(
-                f"{name} has {leading[time_axis]} steps, but the run has {fixed_length}"
-            )
+        if stated not in (None, leading[time_axis]):
+            raise ValueError(f"{name} has {leading[time_axis]} steps, but the run has {stated}")
     length, batch = leading[time_axis], leading[:time_axis] + leading[time_axis + 1 :]
     if length < 1:
         raise ValueError(f"a run needs at least one step, got {layout} = {leading}")
@@ -66,9 +66,6 @@ def plan(
     batch = shapes.broadcast(batch, own_batch, "the belief", swapped)
     leading = (*batch, length) if batch_first else (length, *batch)
 
-    data = [y for _, _, y in measurements.values()] or list(inputs.values())
-    device = data[0].device if measurements else belief.mean.device
-    like = torch.empty(0, dtype=shapes.data_dtype(data, belief.mean.dtype), device=device)
     check_belief(belief, space)
     for model in (cell.process, *[sensor for sensor, _, _ in measurements.values()]):
         check_noise(model, batch)
@@ -109,6 +106,8 @@ def check_noise(model: Model, batch: Shape) -> None:
         shapes.check_broadcasts_to(
             model._noise_batch(), batch, name, "; noise never has a time axis"
         )
+        if runs_directly() and not surely_finite(covariance) and not covariance.isfinite().all():
+            raise ValueError(f"{name} must be finite; NaN in y turns a measurement off")
         check_covariance(covariance, name)
 
 

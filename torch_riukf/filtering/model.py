@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_riukf.backends import per_filter, user_call
 from torch_riukf.filtering.noise import Noise
-from torch_riukf.filtering.shapes import Inputs, Shape, broadcast, map_inputs
+from torch_riukf.filtering.shapes import Inputs, Shape, broadcast, map_inputs, named_tensors
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.adapt import check_usable, point_ndim
 from torch_riukf.sigma import SigmaSet
@@ -185,6 +185,11 @@ class Model(nn.Module):
                     f"{name} holds a network or tensor of another dtype than the data's {x.dtype} "
                     f"({error}); call .to({x.dtype}) on the filter or that tensor, or cast the data"
                 ) from error
+            sizes = [f"{k} {tuple(t.shape)}" for k, t in named_tensors(others[0], "u").items()]
+            error.add_note(
+                f"{name} was called with {', '.join([f'x {tuple(x.shape)}', *sizes])}. Each leads "
+                "with the same axes, so index from the end; a scalar input needs a last axis of 1"
+            )
             raise
         except TypeError as error:
             if error.__traceback__ and not error.__traceback__.tb_next and "argument" in str(error):

@@ -47,24 +47,43 @@ def expand(tensor: Tensor, leading: Shape, own_ndim: int) -> Tensor:
 
 
 def data_dtype(tensors: Iterable[Tensor], otherwise: torch.dtype) -> torch.dtype:
-    """The widest floating dtype among `tensors` that are not scalars, and at least float32."""
-    dtypes = {t.dtype for t in tensors if t.is_floating_point() and t.ndim} or {otherwise}
+    """The widest floating dtype among `tensors`, and at least float32."""
+    dtypes = {t.dtype for t in tensors if t.is_floating_point()} or {otherwise}
     return torch.float64 if torch.float64 in dtypes else torch.float32
 
 
-def as_inputs(u: Any, name: str) -> Inputs:
-    """`u` as None, a tensor or a dict of tensors."""
-    if u is None or isinstance(u, Tensor):
-        return u
+def as_inputs(u: Any, name: str, rank: int) -> Inputs:
+    """`u` as None, a tensor or a dict of tensors, which lead with `rank` axes.
+
+    A Python number is shared by all, and has the shape `(1,)` of its own.
+    """
+
+    def convert(value: Any, label: str) -> Tensor:
+        tensor = as_tensor(value, label)
+        if isinstance(value, int | float):
+            return tensor.reshape((1,) * (rank + 1))
+        return tensor
+
     if isinstance(u, Mapping):
-        return {key: as_tensor(value, f"{name}[{key!r}]") for key, value in u.items()}
-    return as_tensor(u, name)
+        return {key: convert(value, f"{name}[{key!r}]") for key, value in u.items()}
+    return None if u is None else convert(u, name)
 
 
 def map_inputs(function: Callable[[Tensor], Tensor], u: Inputs) -> Inputs:
     if isinstance(u, dict):
         return {key: function(value) for key, value in u.items()}
     return None if u is None else function(u)
+
+
+def data_kind(ys: list[Tensor], u: Any, mean: Tensor) -> Tensor:
+    """A tensor with the dtype and device to compute in: those of the measurements.
+
+    Without any, the arrays among the raw inputs `u` give the dtype, and then the belief's `mean`.
+    """
+    values = u.values() if isinstance(u, Mapping) else [u]
+    data = ys or [as_tensor(value, "u") for value in values if getattr(value, "ndim", 0)]
+    like, dtype = ys[0] if ys else mean, data_dtype(data, mean.dtype)
+    return like if like.dtype == dtype else like.new_empty(0, dtype=dtype)
 
 
 def named_tensors(u: Inputs, name: str) -> dict[str, Tensor]:
@@ -104,4 +123,4 @@ def all_finite(tensors: Iterable[Tensor], batch_ndim: int) -> Tensor | None:
     # x − x is 0 for a finite x and NaN otherwise, so one sum answers for a whole tensor.
     zeros = [tensor.detach() - tensor.detach() for tensor in floats]
     sums = [z.flatten(batch_ndim).sum(-1) if z.ndim > batch_ndim else z for z in zeros]
-    return functools.reduce(torch.add, sums) == 0
+    return functools.reduce(torch.add, sums) < torch.inf

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_riukf._tensor import matvec
 from torch_riukf.backends import check_backend, scan
 from torch_riukf.filtering import shapes
+from torch_riukf.filtering.admission import belief_batch
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import UNNAMED, RiUKFCell
 from torch_riukf.filtering.job import check_noise, plan
@@ -55,14 +56,10 @@ def simulate(
         start = Belief(point, point.new_zeros(space.dim, space.dim), manifold=space)
     space = cell._state_space(start)
     wanted = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
-    start = start._with(start.mean, start._spread.matrix, None)
-    start.manifold = space
-    batch = shapes.broadcast(wanted, tuple(start.batch_shape), "start")
-    start.mean = shapes.expand(start.mean, batch, space.ndim)
-    dtype = start.mean.dtype
-    us = shapes.map_inputs(
-        lambda u: u.to(dtype) if u.is_floating_point() else u, shapes.as_inputs(us, "us")
-    )
+    batch = shapes.broadcast(wanted, belief_batch(start, space), "start")
+    start = start._with(shapes.expand(start.mean, batch, space.ndim), start._spread.matrix, None)
+    us = shapes.as_inputs(us, "us", 1 + len(batch))
+    us = shapes.map_inputs(lambda u: u.to(start.mean) if u.is_floating_point() else u, us)
     job = plan(cell, start, {}, us, None, False, steps)
     x, us = Belief._of(*job.start, None, space).sample(generator=generator), job.samples.u
 

@@ -1,7 +1,7 @@
 """The filter on live data, one sample at a time."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,22 @@ from torch_riukf._tensor import as_tensor
 from torch_riukf.backends import Stepper, make_stepper, map_tensors
 from torch_riukf.filtering import shapes, status
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import UNNAMED, RiUKFCell
+from torch_riukf.filtering.cell import UNNAMED, RiUKFCell, label_of
 from torch_riukf.filtering.job import check_belief, check_noise
+from torch_riukf.filtering.snapshot import snapshot
 from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample
 from torch_riukf.manifolds import Manifold
-from torch_riukf.unscented.checks import check_on_manifold
+from torch_riukf.unscented.checks import check_on_manifold, off_manifold
 from torch_riukf.unscented.spread import Root
+
+_OFF_MANIFOLD = 1 << 30
 
 
 class Stream:
     """A running filter, made by `RiUKF.stream`. It computes no gradients.
 
-    The first sample builds a kernel for its shapes and dtype, and takes a snapshot of the model
-    if `stream` has not been able to: changes to the model count only after `refresh`.
+    It runs a snapshot of the model: changes count only after `refresh`. The first sample fixes
+    the dtype, and builds a kernel for its shapes.
     """
 
     def __init__(self, cell: RiUKFCell, belief: Belief, backend: str, on_failure: str) -> None:
@@ -58,9 +61,7 @@ class Stream:
 
     def refresh(self) -> None:
         """Take a new snapshot of the model, and go on from the present belief."""
-        # Tensors in the middle of an autograd graph cannot be deep-copied as they are.
-        detached = {id(t): t.detach().clone() for t in self._model.buffers() if not t.is_leaf}
-        self._cell = copy.deepcopy(self._model, detached)
+        self._cell = snapshot(self._model)
         self._stepper, self._may_fuse = None, True
 
     def step(self, y: Any, u: Any = None) -> Belief:
@@ -69,79 +70,97 @@ class Stream:
         `y` and `u` are as the cell takes them, as tensors or arrays. Calling the stream does
         the same.
         """
-        stepper = self._stepper
-        if stepper is None or not (
-            _write(stepper.inputs.y, y, True) and _write(stepper.inputs.u, u, False)
-        ):
-            return self._step_anew(y, u)
-        if self._curved:
-            self._check_points(stepper.inputs.y)
-        stepper.advance()
-        carry, bits = stepper.carry, stepper.outputs.status
-        if bits.tobytes() != self._all_clear:
-            self._note(torch.from_numpy(bits.copy()))
-        self._steps += 1
-        mean, matrix = torch.from_numpy(carry.mean.copy()), torch.from_numpy(carry.matrix.copy())
-        self._belief = Belief._of(mean, self._form(matrix), self._bits, self._space)
-        return self._belief
+        return self._advance() if self._load(y, u) else self._step_anew(y, u)
 
     __call__ = step
 
+    def _load(self, y: Any, u: Any) -> bool:
+        """Put a sample into the kernel's buffers, if there is a kernel and the sample fits it."""
+        if self._stepper is None:
+            return False
+        buffers = self._stepper.inputs
+        return _write(buffers.y, y, may_lack=True) and _write(buffers.u, u, may_lack=False)
+
+    def _advance(self) -> Belief:
+        stepper = self._stepper
+        assert stepper is not None
+        stepper.advance()
+        carry, bits = stepper.carry, stepper.outputs.status
+        if bits.any() if bits.ndim else bits:
+            if (bits & _OFF_MANIFOLD).any():
+                carry.mean[...], carry.matrix[...] = self._belief.mean, self._belief._spread.matrix
+                self._check_points(stepper.inputs.y)
+            return self._accept(*_as_tensors(carry)[:2], torch.from_numpy(bits.copy()))
+        return self._accept(
+            torch.from_numpy(carry.mean.copy()), torch.from_numpy(carry.matrix.copy())
+        )
+
+    def _accept(self, mean: Tensor, matrix: Tensor, bits: Tensor | None = None) -> Belief:
+        """Move on to the new belief, and report trouble of a kind not warned of before."""
+        before = self._bits
+        if bits is not None:
+            self._bits = before | bits
+        self._belief = Belief._of(mean, self._form(matrix), self._bits, self._space)
+        self._steps += 1
+        if bits is not None:
+            new = bits & ~before if self._on_failure == "warn" else bits
+            status.report(new[None], new, self._on_failure, torch.full_like(new, self._steps - 1))
+        return self._belief
+
     @torch.no_grad()
     def _step_anew(self, y: Any, u: Any) -> Belief:
-        """The cell's way with a sample: the first, one of a new layout, or any on `eager`."""
+        """The cell's way with a sample: the first, one of another layout, or any on `eager`."""
         cell, ys = self._cell, self._cell._measurements(y, "y")
+        if self._steps:
+            ys = {name: (s, t, v.to(self._belief.mean)) for name, (s, t, v) in ys.items()}
         self._space, start, self._bits, u = cell._fit(self._belief, ys, u)
         batch, like, self._form = tuple(self._bits.shape), start.mean, start.spread.form
-        targets = {name: target for name, (_, target, _) in ys.items()}
         values = {name: shapes.expand(v.to(like), batch, t.ndim) for name, (_, t, v) in ys.items()}
-        step = FilterStep(cell, self._form is Root, "all")
-        carry = Carry(start.mean, start.spread.matrix)
+        carry, step = (
+            Carry(start.mean, start.spread.matrix),
+            FilterStep(cell, self._form is Root, "all"),
+        )
+        self._check_points(values.get(UNNAMED, values))
 
-        if self._may_fuse:
-            for model in (cell.process, *cell._sensors().values()):
-                check_noise(model, batch)
+        fits = like.shape == self._belief.mean.shape and self._load(values.get(UNNAMED, values), u)
+        if self._may_fuse and not fits:
             # The kernel serves every sensor, so that a key can come and go.
             for name, sensor in cell._sensors().items():
                 if name not in values and isinstance(sensor.manifold, Manifold):
-                    targets[name] = sensor.manifold
                     values[name] = like.new_full((*batch, *sensor.manifold.point_shape), torch.nan)
-        self._curved = {name: target for name, target in targets.items() if not target.flat}
-        sample = Sample(values.get(UNNAMED, values), u)
-        self._check_points(sample.y)
-        if self._may_fuse:
-            self._stepper = make_stepper(
-                step, carry, map_tensors(lambda t: t[None], sample), batch, self._requested
-            )
+            for model in (cell.process, *cell._sensors().values()):
+                check_noise(model, batch)
+            sample = map_tensors(lambda t: t[None], Sample(values.get(UNNAMED, values), u))
+            self._stepper = make_stepper(_Checking(step), carry, sample, batch, self._requested)
             self._may_fuse = self._stepper is not None
         if self._stepper is not None:
             self._record = self._stepper.outputs
-            self._all_clear = bytes(self._stepper.outputs.status.nbytes)
-            return self.step(*sample[:2])
-
-        carry, self._record = step(carry, sample)
-        assert self._record.status is not None
-        self._note(self._record.status)
-        self._steps += 1
-        self._belief = Belief._of(carry.mean, self._form(carry.matrix), self._bits, self._space)
-        return self._belief
+            return self._advance()
+        carry, self._record = step(carry, Sample(values.get(UNNAMED, values), u))
+        return self._accept(carry.mean, carry.matrix, self._record.status)
 
     def _check_points(self, y: Any) -> None:
-        for name, target in self._curved.items():
-            check_on_manifold(
-                target, torch.as_tensor(y if name == UNNAMED else y[name]), name or "y"
-            )
-
-    def _note(self, bits: Tensor) -> None:
-        """Report trouble of a kind that this stream has not met before."""
-        new = bits & ~self._bits if self._on_failure == "warn" else bits
-        self._bits = self._bits | bits
-        status.report(new[None], new, self._on_failure, torch.full_like(new, self._steps))
+        for name, (_, target, value) in self._cell._measurements(y, "y").items():
+            check_on_manifold(target, value, label_of("y", name))
 
     def _last(self, name: str) -> Any:
         if self._record is None:
             raise AttributeError(f"the stream has no {name} before its first sample")
         return _as_tensors(getattr(self._record, name))
+
+
+@dataclass(frozen=True)
+class _Checking:
+    """A step that also looks for points off their manifold, which is slow to do in Python."""
+
+    step: FilterStep
+
+    def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
+        carry, record = self.step(carry, sample)
+        assert record.status is not None
+        ys = self.step.cell._measurements(sample.y, "y").values()
+        outside = [(_OFF_MANIFOLD, off_manifold(space, y)) for _, space, y in ys if not space.flat]
+        return carry, record._replace(status=status.mark(record.status, outside))
 
 
 def _write(buffers: Any, value: Any, may_lack: bool) -> bool:
@@ -156,7 +175,7 @@ def _write(buffers: Any, value: Any, may_lack: bool) -> bool:
         elif type(value) is not np.ndarray:
             if value is None or isinstance(value, Mapping):
                 return False
-            value = np.asarray(value)
+            value = np.asarray([value] if isinstance(value, int | float) else value)
         if value.dtype != buffers.dtype and (
             buffers.dtype.kind != "f" or value.dtype.kind not in "fiub"
         ):
@@ -182,4 +201,4 @@ def _as_tensors(value: Any) -> Any:
         return {name: _as_tensors(item) for name, item in value.items()}
     if isinstance(value, tuple):
         return type(value)(*map(_as_tensors, value))
-    return as_tensor(value, "a result")
+    return None if value is None else as_tensor(value, "a result")

@@ -50,13 +50,16 @@ def check_covariance_shape(dim: int, matrix: Tensor, name: str) -> None:
         )
 
 
+def off_manifold(manifold: Manifold, points: Tensor) -> Tensor:
+    """Which of the points are finite and yet not on the manifold."""
+    return ~manifold.contains(manifold.fill_missing(points, manifold._origin(points))[0])
+
+
 def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:
     """Refuse finite points that are off the manifold. What is not finite is left to the filter."""
     if manifold.flat or not runs_directly():
         return
-    points = points.detach()
-    origin = manifold.origin(*manifold.point_shape, dtype=points.dtype, device=points.device)
-    outside = ~manifold.contains(manifold.fill_missing(points, origin)[0])
+    outside = off_manifold(manifold, points.detach())
     if bool(outside.any()):
         index = first_index(outside)
         raise ValueError(

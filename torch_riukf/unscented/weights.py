@@ -23,6 +23,7 @@ class Weights(NamedTuple):
     covariance: Tensor
     cross: Tensor | None = None
     squares: bool = True
+    gain: float = 1.0  # how much the mean's weights magnify rounding errors
 
 
 def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tuple[Tensor, Weights]:
@@ -31,12 +32,13 @@ def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tupl
     With `centered`, the first point is the origin, added with no weight if the set lacks it:
     its image is where the search for a Karcher mean starts.
     """
-    (points, mean, covariance, cross), separate, signed = _table(sigma, dim, centered)
+    (points, mean, covariance, cross), separate, signed, gain = _table(sigma, dim, centered)
     return constant(points, like), Weights(
         constant(mean, like),
         constant(covariance, like),
         constant(cross, like) if separate else None,
         not (separate or signed),
+        gain,
     )
 
 
@@ -46,8 +48,8 @@ def check_sigma(sigma: object) -> None:
 
 
 @remembered
-def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...], bool, bool]:
-    """The points and three columns of weights; whether the last two differ; and if any is < 0."""
+def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...], bool, bool, float]:
+    """The points and three columns of weights, then the facts about them that `Weights` holds."""
     unit = sigma.unit_points(dim)
     points = np.asarray(unit.points, dtype=float)
     mean = unit.weights
@@ -63,7 +65,7 @@ def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...],
         order = np.argsort(table[0].any(-1), kind="stable")
         table = [part[order] for part in table]
     rows = tuple(tuple(map(tuple, part.tolist())) for part in table)
-    return rows, rows[2] != rows[3], bool((columns[1] < 0).any())
+    return rows, rows[2] != rows[3], bool((columns[1] < 0).any()), float(abs(columns[0]).sum())
 
 
 def _check_moments(

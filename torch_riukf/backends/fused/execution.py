@@ -1,5 +1,6 @@
 """A scan on kernels, with its backward pass."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
+from torch_riukf.backends import eager
 from torch_riukf.backends.fused import kernel, tracing
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.graph import Graph
@@ -16,7 +18,7 @@ from torch_riukf.backends.fused.launch import Launch
 from torch_riukf.backends.fused.recorder import Captured
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
-from torch_riukf.backends.tree import flatten, unflatten
+from torch_riukf.backends.tree import Structure, flatten, unflatten
 
 # Rough costs in seconds: of an eager call, of a number that it writes, and of building for one.
 _DISPATCH, _ELEMENT, _BUILD = 2e-6, 5e-10, 7e-5
@@ -64,7 +66,7 @@ def run(problem: Problem, plan: Plan) -> tuple[Any, Any]:
     if plan.backward is None:
         next_carry, outputs = _forward(problem, plan, tensors)
     else:
-        results = _Differentiable.apply(problem._replace(carry=None, inputs=None), plan, *tensors)
+        results = _Differentiable.apply(problem, plan, *tensors)
         next_carry, outputs = results[: len(carry)], results[len(carry) :]
     return unflatten(next_carry, layout), unflatten(outputs, plan.trace.outputs)
 
@@ -119,19 +121,21 @@ class _Differentiable(torch.autograd.Function):
     def forward(ctx: Any, problem: Problem, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
         carry, outputs = _forward(problem, plan, tensors)
         results, history = (*carry, *outputs[: -len(carry)]), outputs[-len(carry) :]
-        ctx.problem, ctx.plan = problem, plan
+        ctx.problem, ctx.plan = problem._replace(carry=None, inputs=None), plan
+        ctx.layout = flatten((problem.carry, problem.inputs))[1]
         ctx.results = [(result.shape, result.dtype) for result in results]
-        ctx.save_for_backward(*history, *tensors[len(carry) :])
+        ctx.save_for_backward(*history, *tensors)
         ctx.set_materialize_grads(False)
         return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("second derivatives (create_graph=True) need backend='eager'")
         problem, plan, saved = ctx.problem, ctx.plan, ctx.saved_tensors
         count = len(plan.trace.forward.carry)
-        history, inputs = saved[:count], _inputs(problem, plan, saved[count:])
+        cotangents = tuple(None if c is None or c._is_zerotensor() else c for c in cotangents)
+        if torch.is_grad_enabled():
+            return None, None, *_with_graph(problem, plan, ctx.layout, saved[count:], cotangents)
+        history, inputs = saved[:count], _inputs(problem, plan, saved[2 * count :])
         own = len(inputs) - len(plan.captured)
         seeds = [
             (torch.zeros((), dtype=dtype).expand(shape) if seed is None else seed, position < count)
@@ -157,3 +161,31 @@ class _Differentiable(torch.autograd.Function):
         gradients = [next(found) if flag else None for flag in wanted]
         # Autograd sums each filter's share of a captured tensor's gradient over the batch.
         return None, None, *gradients
+
+
+def _with_graph(
+    problem: Problem,
+    plan: Plan,
+    layout: Structure,
+    tensors: Sequence[Tensor],
+    cotangents: Sequence[Tensor | None],
+) -> list[Tensor | None]:
+    """Gradients that can be differentiated again, which takes running the steps on `eager`."""
+    own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
+    carry, inputs = unflatten(own, layout)
+    results = flatten(eager.run(problem._replace(carry=carry, inputs=inputs)))[0]
+    pairs = [
+        (r, c)
+        for r, c in zip(results, cotangents, strict=True)
+        if c is not None and r.requires_grad
+    ]
+    wanted = [t.requires_grad for t in own] + [each.trains for each in plan.captured]
+    sources = list(itertools.compress(own + [each.tensor for each in plan.captured], wanted))
+    if not pairs:
+        return [None] * len(wanted)
+    ends, seeds = zip(*pairs, strict=True)
+    with tracing.as_leaves(sources):
+        found = iter(
+            torch.autograd.grad(ends, sources, seeds, create_graph=True, allow_unused=True)
+        )
+    return [next(found) if flag else None for flag in wanted]

@@ -44,7 +44,7 @@ def classify(func: OpOverload) -> tuple[str, Kind, bool]:
         kind = Kind.BLANK
     elif base in _FILLED:
         kind = Kind.FRESH
-    elif _has_kernel(func, "CompositeImplicitAutograd") and not _has_kernel(func, "CPU"):
+    elif _is_composite(func):
         kind = Kind.OTHER  # seen only where autograd is skipped, and then taken apart
     elif name == "view.dtype" or base in ("resize_", "resize_as_", "set_"):
         kind = Kind.HOST
@@ -63,9 +63,9 @@ def decomposition(func: OpOverload) -> Callable[..., Any] | None:
     """The operation in terms of simpler ones, if torch has it so."""
     if func.namespace == "prims":
         return getattr(func, "prim_impl", None)
-    composite = func.decompose if _has_kernel(func, "CompositeImplicitAutograd") else None
-    return torch._decomp.decomposition_table.get(func, composite)
+    return func.decompose if _is_composite(func) else torch._decomp.decomposition_table.get(func)
 
 
-def _has_kernel(func: OpOverload, key: str) -> bool:
-    return torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), key)
+def _is_composite(func: OpOverload) -> bool:
+    has_kernel = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, func.name())
+    return has_kernel("CompositeImplicitAutograd") and not has_kernel("CPU")

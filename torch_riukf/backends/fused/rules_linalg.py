@@ -164,7 +164,7 @@ def _solve(dtype: torch.dtype, a: Array, b: Array, left: bool = True, *_: Any) -
 
 def _inverse(dtype: torch.dtype, a: Array, *_: Any) -> tuple[Array, Array]:
     identity = each(a.flat[0].like, np.broadcast_to(np.eye(a.shape[-1]), a.shape).astype(object))
-    x, _, _, info = _solve(dtype, a, identity)
+    x, *_factors, info = _solve(dtype, a, identity)
     return x, info
 
 

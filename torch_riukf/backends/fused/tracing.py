@@ -186,17 +186,22 @@ def _record_backward(
     return Graph(tuple(recorder.operations), carried, taken, next_windows, output_windows)
 
 
+@contextlib.contextmanager
+def as_leaves(sources: list[Tensor]) -> Iterator[None]:
+    """Stop gradients at `sources`: if one comes from another, the caller's graph has that."""
+    nodes = [source.grad_fn for source in sources if source.grad_fn is not None]
+    with contextlib.ExitStack() as stack:
+        for node in nodes:
+            stack.enter_context(node.register_prehook(lambda grads: (None,) * len(grads)))
+        yield
+
+
 def _pull_back(
     recorder: Recorder, results: list[Tensor], cotangents: list[Tensor], sources: list[Tensor]
 ) -> Sequence[Tensor]:
     pairs = [pair for pair in zip(results, cotangents, strict=True) if pair[0].requires_grad]
     recorder.sealed = True
-    with contextlib.ExitStack() as stack:
-        # One captured tensor may come from another. The caller's graph covers that path.
-        for source in sources:
-            if source.grad_fn is not None:
-                stack.callback(source.grad_fn.register_prehook(lambda gs: (None,) * len(gs)).remove)
-        stack.enter_context(recorder.recording())
+    with as_leaves(sources), recorder.recording():
         found: Sequence[Tensor | None] = [None] * len(sources)
         if pairs and sources:
             # The engine's own entry point: torch.autograd.grad would import SymPy to check shapes.

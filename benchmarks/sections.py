@@ -1,0 +1,235 @@
+"""The benchmarks. Each yields rows, and times the public call with its checks and outputs."""
+
+import contextlib
+import copy
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import torch
+
+import torch_riukf as rk
+from benchmarks import peers, workloads
+from benchmarks.measure import Measurement, measure
+from benchmarks.workloads import Workload
+
+F32, F64 = torch.float32, torch.float64
+
+
+class Row(NamedTuple):
+    """Rows of one `case` are compared with its first."""
+
+    case: str
+    runner: str
+    filters: int
+    steps: int
+    result: Measurement
+
+    @property
+    def microseconds(self) -> float:
+        """Per filter and step."""
+        return 1e6 * self.result.seconds / (self.filters * self.steps)
+
+
+def _call(
+    workload: Workload, backend: str, device: str, gradient: bool = False
+) -> Callable[[], Any]:
+    cell, belief, ys, us = workload
+    ukf = rk.RiUKF(copy.deepcopy(cell), backend).to(device)
+    belief, ys, us = belief.to(device), ys.to(device), None if us is None else us.to(device)
+    if not gradient:
+        return lambda: ukf(belief, ys, us)
+    learned = list(ukf.parameters()) or [noise.requires_grad_() for noise in ukf.buffers()]
+    return lambda: torch.autograd.grad(ukf(belief, ys, us).log_likelihood.sum(), learned)
+
+
+def _ours(case: str, workload: Workload, backend: str, device: str, gradient: bool = False) -> Row:
+    steps, filters = workload.ys.shape[:2]
+    return Row(case, backend, filters, steps, measure(_call(workload, backend, device, gradient)))
+
+
+def _fastest(device: str) -> str:
+    return "fused" if device == "cpu" else "compile"
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _head(workload: Workload, steps: int) -> Workload:
+    return workload._replace(
+        ys=workload.ys[:steps], us=None if workload.us is None else workload.us[:steps]
+    )
+
+
+def _flat(steps: int, filters: int, dtype: torch.dtype, n: int = 6) -> Workload:
+    """The flat workload. Its pendulums gain energy without end, so long runs repeat their data."""
+    workload = workloads.flat(min(steps, 100), (filters,), dtype, n)
+    return workload._replace(ys=workload.ys.repeat(-(-steps // 100), 1, 1)[:steps])
+
+
+def _beside_dynamax(
+    case: str, workload: Workload, device: str, gradient: bool = False
+) -> Iterator[Row]:
+    steps, filters = workload.ys.shape[:2]
+    _check_dynamax(workload, device, gradient)
+    yield Row(case, "dynamax", filters, steps, measure(peers.dynamax_filter(workload, gradient)))
+    with _cold_cache():
+        yield _ours(case, workload, _fastest(device), device, gradient)
+
+
+def _check_dynamax(workload: Workload, device: str, gradient: bool) -> None:
+    """The two must compute the same thing. dynamax adds 1e-9 to a diagonal, and we do not."""
+    small = workload._replace(ys=workload.ys[:10, :4])
+    ours, theirs = (
+        _call(small, _fastest(device), device, gradient)(),
+        peers.dynamax_filter(small, gradient)(),
+    )
+    if gradient:
+        theirs = [(each + each.T) / 2 for each in theirs]
+    else:
+        ours = ours.mean.movedim(0, 1), ours.covariance.movedim(0, 1), ours.log_likelihood.sum(0)
+    tolerance = 1e-6 if workload.ys.dtype == F64 else 1e-3
+    for mine, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(
+            mine.cpu(), other, rtol=0, atol=tolerance * float(mine.abs().max())
+        )
+
+
+@contextlib.contextmanager
+def _cold_cache() -> Iterator[None]:
+    """So that a first call includes the build."""
+    from torch_riukf.backends.fused import kernel
+
+    kernel._loaded.clear()
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
+        yield
+
+
+def batches(device: str) -> Iterator[Row]:
+    """Beside dynamax, from one filter to 65,536."""
+    for dtype in (F32, F64):
+        for filters, steps in ((1, 10_000), (16, 1000), (256, 200), (4096, 100), (65_536, 20)):
+            yield from _beside_dynamax(
+                f"{_name(dtype)}, B = {filters}", _flat(steps, filters, dtype), device
+            )
+    yield from _beside_dynamax("float64, B = 1, short", _flat(1000, 1, F64), device)
+
+
+def gradients(device: str) -> Iterator[Row]:
+    """The gradient of the likelihood with respect to Q and R, beside dynamax."""
+    for dtype, filters, steps in (
+        (F32, 4096, 50),
+        (F64, 4096, 50),
+        (F32, 64, 200),
+        (F64, 1, 10_000),
+    ):
+        yield from _beside_dynamax(
+            f"{_name(dtype)}, B = {filters}", _flat(steps, filters, dtype), device, True
+        )
+
+
+def sizes(device: str) -> Iterator[Row]:
+    """From 3 states to 30, and `auto` from a cold cache on jobs near its break-even."""
+    for n in (3, 10, 15, 30):
+        yield from _beside_dynamax(f"n = {n}", _flat(20, 1024, F32, n), device)
+    for n, steps in ((6, 100), (6, 1000), (15, 1000), (15, 10_000), (30, 1000), (30, 10_000)):
+        for backend in ("eager", "auto"):
+            with _cold_cache():
+                yield _ours(f"n = {n}, T = {steps}", _flat(steps, 1, F64, n), backend, device)
+
+
+def singles(device: str) -> Iterator[Row]:
+    """Beside the libraries that run one filter at a time."""
+    case, workload = "float64", _flat(10_000, 1, F64)
+    short = _head(workload, 300)
+    ys = short.ys[:, 0]
+    expected = rk.RiUKF(workload.cell)(workload.belief, ys[:30]).mean
+    np.testing.assert_allclose(peers.filterpy_filter(ys[:30].numpy())[0], expected, atol=1e-9)
+    yield Row(case, "filterpy", 1, 300, measure(lambda: peers.filterpy_filter(ys.numpy())))
+    yield Row(case, "PyPose", 1, 300, measure(peers.pypose_filter(short)))
+    yield _ours(case, short, "eager", device)
+    yield _ours(case, _flat(10, 4096, F64), "eager", device)
+    yield _ours(case, _flat(10, 4096, F32), "eager", device)._replace(runner="eager, float32")
+    for steps in (100, 1000, 10_000):
+        yield _ours(case, _head(workload, steps), _fastest(device), device)
+    stream, samples = rk.RiUKF(workload.cell).stream(workload.belief), ys.unbind()
+    yield Row(case, "stream", 1, 300, measure(lambda: [stream.step(y) for y in samples]))
+
+
+def curved(device: str) -> Iterator[Row]:
+    """The back ends on attitude and gyro bias, forward and in training."""
+    workload = workloads.curved(100, (4096,), F32)
+    for backend in ("eager", "compile"):
+        yield _ours("forward", _head(workload, 20), backend, device)
+    if device == "cpu":
+        with _cold_cache():
+            yield _ours("forward", workload, "fused", device)
+    for case, hidden in (("learning the noise", 0), ("and a 32-unit layer", 32)):
+        workload = workloads.curved(200, (64,), F32, learnable=True, hidden=hidden)
+        for backend in ("eager", _fastest(device)):
+            with _cold_cache():
+                yield _ours(case, workload, backend, device, gradient=True)
+
+
+def scaling(device: str) -> Iterator[Row]:
+    """Threads, batch size and length, in float32."""
+    threads = torch.get_num_threads()
+    for count in sorted({1, min(2, threads), threads}):
+        torch.set_num_threads(count)
+        row = _ours("threads", _flat(100, 4096, F32), _fastest(device), device)
+        yield row._replace(runner=f"{row.runner} on {count}")
+    for filters in (256, 4096, 65_536):
+        yield _ours("batch", _flat(200, filters, F32), _fastest(device), device)
+    for steps in (100, 1000, 10_000, 100_000):
+        yield _ours(
+            "length", _flat(steps, 1024 if steps < 10**5 else 256, F32), _fastest(device), device
+        )
+
+
+def attitude(device: str) -> Iterator[Row]:
+    """The attitude filter on a recording of 55,000 samples. VQF gives no covariance."""
+    from vqf import VQF
+
+    rng, steps, dt = np.random.default_rng(0), 55_000, 1 / 285.7
+    gyro, up, field = (
+        mean + std * rng.normal(size=(steps, 3))
+        for mean, std in (([0, 0, 0], 0.1), ([0, 0, 9.81], 0.1), ([0, 20, -40], 0.5))
+    )
+    for backend, count in (("eager", 500), (_fastest(device), steps)):
+        model = rk.models.AttitudeFilter(backend=backend).to(device)
+        call = functools.partial(model, gyro[:count], up[:count], field[:count], dt=dt)
+        yield Row("one log", backend, 1, count, measure(call))
+    yield Row("one log", "VQF", 1, steps, measure(lambda: VQF(dt).updateBatch(gyro, up, field)))
+
+
+_NEW_PROCESS = """
+import time, torch, torch_riukf as rk
+from benchmarks import workloads
+began = time.perf_counter()
+cell, belief, ys, us = workloads.{}(10, (16,), torch.float32)
+rk.RiUKF(cell, "fused")(belief, ys, us)
+print(time.perf_counter() - began)
+"""
+
+
+def startup(device: str) -> Iterator[Row]:
+    """From the end of the imports to the first result, in a new process."""
+    for name in ("flat", "curved"):
+        with _cold_cache():
+            for cache in ("cold", "warm"):
+                seconds = float(
+                    subprocess.check_output([sys.executable, "-c", _NEW_PROCESS.format(name)])
+                )
+                yield Row(name, f"{cache} cache", 16, 10, Measurement(seconds, seconds, np.nan))
+
+
+SECTIONS = {
+    f.__name__: f for f in (batches, gradients, sizes, singles, curved, scaling, attitude, startup)
+}
