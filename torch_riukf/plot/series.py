@@ -117,9 +117,10 @@ def consistency(
     ax.fill_between(times, low.numpy(), high.numpy(), color="0.85", linewidth=0, label=band)
     ax.axhline(1, color="0.45", linewidth=0.8, zorder=1.5)
     ax.set(yscale="log", xlabel=time_label, ylabel="score per dimension")
-    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    wide = np.ptp(np.log10(ax.get_ylim())) > 1
-    ax.yaxis.set_minor_formatter(ticker.NullFormatter() if wide else "{x:g}")
+    decades = np.ptp(np.log10(ax.get_ylim()))
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if 0.7 < decades < 3 else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("" if decades > 0.7 else "{x:g}")
     ax.margins(x=0)
     common.tidy(ax)
     common.legend(ax)
