@@ -1,5 +1,6 @@
 # @package _global_
 defaults:
+  - override /backend: fused
   - override /dtype: float32
 
 sequences: 256  # to train on; a quarter as many more validate

@@ -1,4 +1,7 @@
 # @package _global_
+defaults:
+  - override /backend: fused
+
 sequences: 128  # to train on; a quarter as many more validate
 steps: 200
 guess: 0.5  # where every standard deviation starts

@@ -1,5 +1,6 @@
 # @package _global_
 defaults:
+  - override /backend: fused
   - override /dtype: float32
 
 hidden: 32
