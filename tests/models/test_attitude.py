@@ -157,6 +157,7 @@ def test_rights_itself_after_a_turn_that_the_gyro_got_wrong(degrees):
 
 def test_shrugs_off_wild_readings():
     log = simulate(rest=5)
+    log.accelerometer[300::313] *= -1  # as a tapped sensor rings
     log.accelerometer[2000], log.magnetometer[1500] = [150, 0, 0], 1e20
     assert rmse(run(log), log) < 0.5
 
@@ -295,6 +296,14 @@ def test_refuses(change, message):
     arguments = {"gyro": np.zeros((5, 3)), "accelerometer": np.ones((5, 3)), "dt": 0.01}
     with pytest.raises(ValueError, match=message):
         AttitudeFilter()(**arguments | change)
+
+
+def test_trouble_names_its_log_and_sample(monkeypatch):
+    monkeypatch.setattr(attitude, "_PIECE", 1)
+    short, long = simulate(6), simulate(9)
+    short.gyro[400] = 1e6
+    with pytest.raises(RuntimeError, match=r"WIDE_SPREAD.* at sample 40[01] of log 0"):
+        run(short, long)
 
 
 def test_error_splits_into_heading_and_inclination():

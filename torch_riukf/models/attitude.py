@@ -1,6 +1,7 @@
 """Orientation from a gyro, an accelerometer and, if there is one, a magnetometer."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -56,7 +57,11 @@ class AttitudeFilter(nn.Module):
     ) -> None:
         super().__init__()
         self.noise = AttitudeNoise() if noise is None else noise
-        self.ukf = rk.RiUKF(model.make_cell(self.noise), backend, on_failure=on_failure)
+        if on_failure not in ("warn", "raise", "ignore"):
+            raise ValueError(f"on_failure must be 'warn', 'raise' or 'ignore', got {on_failure!r}")
+        self.on_failure = on_failure
+        # It sees only pieces of reordered logs, so it could not say where the trouble lies.
+        self.ukf = rk.RiUKF(model.make_cell(self.noise), backend, on_failure="ignore")
 
     def forward(
         self,
@@ -124,7 +129,9 @@ class AttitudeFilter(nn.Module):
             backends[track.backend] = True
         backend = " and ".join(backends)
         by_log = dict(zip(order, results, strict=True))
-        return [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
+        estimates = [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
+        self._report([estimate.status for estimate in estimates])
+        return estimates
 
     def bind(self, logs: Sequence[Log]) -> Callable[[], Attitude]:
         """A function that filters these logs with the noise as it then is, for a training loop.
@@ -134,7 +141,26 @@ class AttitudeFilter(nn.Module):
         """
         feeds = [Feed(log) for log in logs]
         samples = self._piece(feeds, 0, max(map(len, feeds)))
-        return lambda: self._read(self.ukf(self._start(feeds), *samples), samples)
+
+        def estimate() -> Attitude:
+            track = self.ukf(self._start(feeds), *samples)
+            self._report(track.status.unbind(1))
+            return self._read(track, samples)
+
+        return estimate
+
+    def _report(self, statuses: Sequence[Tensor]) -> None:
+        for index, status in enumerate(statuses):
+            if self.on_failure != "ignore" and status.any():
+                sample = int(status.nonzero()[0])
+                message = (
+                    f"the attitude filter met {rk.Status(int(status[sample])).name} at sample "
+                    f"{sample} of log {index}; check the readings there, their units and the noise"
+                )
+                if self.on_failure == "raise":
+                    raise RuntimeError(message)
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                return
 
     def _read(self, track: rk.Track, samples: Piece) -> Attitude:
         variance = model.variance_of(track.mean, track.covariance, samples.us, self.noise)

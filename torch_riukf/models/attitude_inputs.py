@@ -88,7 +88,7 @@ class Feed:
         rows = np.arange(begin, min(end, len(self)))
         ended = np.searchsorted(self.blocks.first, rows, side="right") - 2
         known = np.maximum(ended, self._first_known)
-        u = self._motion(rows, self.blocks.shaking[known]) | self._field(rows, known)
+        u = self._motion(rows, known) | self._field(rows, known)
 
         rests = (rows == self.blocks.first[ended + 1]) & (ended >= 0)
         u["rest_span"] = np.full(len(rows), BLOCK)
@@ -100,8 +100,8 @@ class Feed:
             u[f"{name}_span"] = np.where(heard, u[f"{name}_span"], 1)
         return y, u
 
-    def _motion(self, rows: np.ndarray, shaking: Array) -> dict[str, Array]:
-        dt, gyro = self.dt[rows], self.gyro[rows]
+    def _motion(self, rows: np.ndarray, known: np.ndarray) -> dict[str, Array]:
+        dt, gyro, shaking = self.dt[rows], self.gyro[rows], self.blocks.shaking[known]
         long_gap = self.gyro_missed[rows] > _LONG_GAP
         span, missed = np.where(long_gap, 0, dt), np.minimum(self.gyro_missed[rows], dt)
         # A reading stands for the time before it, and a short gap gets the mean of its two ends.
@@ -129,15 +129,14 @@ class Feed:
             "shaking": shaking,
             "lost_push": lost_push,
             "speed_span": covered,
-        } | self._restart(rows, force, (turning < 1) & (shaking < 4))
+        } | self._restart(rows, force, survey.agree(force, self.blocks.gravity[known]))
 
-    def _restart(self, rows: np.ndarray, force: Array, steady: np.ndarray) -> dict[str, Array]:
+    def _restart(self, rows: np.ndarray, force: Array, calm: np.ndarray) -> dict[str, Array]:
         """Where to start afresh from: a window after a gap, and elsewhere the one reading."""
         after_gap = np.isin(rows, self._restart_rows)
         start, tilt, speed = survey.level(force), np.full(len(rows), 0.3**2), np.ones(len(rows))
         for k in np.flatnonzero(after_gap):
             start[k], tilt[k], speed[k] = self.restarts[rows[k]]
-        calm = steady & (np.abs(np.linalg.norm(force, axis=-1) / GRAVITY - 1) < 0.2)
         return {
             "after_gap": after_gap.astype(float),
             "calm": calm.astype(float),

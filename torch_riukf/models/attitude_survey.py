@@ -24,6 +24,7 @@ _FIELD_WINDOW = 0.0437  # seconds; no round number, which would fall on the stam
 _RECENT_READINGS = 16  # over which a sensor's usual interval is taken
 # At rest, block means scatter by less than these: rad/s, and radians of direction.
 _STILL_GYRO, _STILL_GRAVITY, _STILL_FIELD = 0.008, 0.005, 0.02
+_CALM = 2.0  # m/s² of shaking, or of difference between two readings of gravity
 # Only its size tells a bias from a steady turn about the vertical. In rad/s.
 _LARGEST_VERTICAL_BIAS = 0.04
 
@@ -51,6 +52,11 @@ class Start(NamedTuple):
 def is_measured(vectors: Array) -> NDArray[np.bool_]:
     """Which rows hold a direction."""
     return np.isfinite(vectors).all(-1) & (vectors != 0).any(-1)
+
+
+def agree(force: Array, other: Array) -> NDArray[np.bool_]:
+    """Which rows could both be gravity in a calm body."""
+    return _norm(force - other) < _CALM
 
 
 def spans(time: Array, measured: NDArray[np.bool_]) -> Spans:
@@ -95,6 +101,7 @@ class Blocks:
 
     Attributes:
         first: (K,) the first sample of each block.
+        gravity: (K, 3) the mean acceleration if the body was calm, or NaN.
         shaking: (K,) the recent variance of the acceleration's size.
         rest, rest_scatter: (K, 3) a reading of the bias, NaN if not at rest; (K,) its variance.
         usual_strength, usual_up: (K,) the field's size and the vertical part of its direction;
@@ -111,6 +118,10 @@ class Blocks:
         )
         self.shaking = np.nan_to_num(size_square - size_mean**2).clip(0)
         directions = [self._mean(force, felt)]
+        earlier, latest = _windows(directions[0])[..., -2], directions[0]
+        calm = (self.shaking < _CALM**2) & agree(earlier, latest)
+        calm &= np.abs(_norm(latest) - GRAVITY) < _CALM
+        self.gravity = np.where(calm[:, None], latest, np.nan)
 
         self.usual_strength = self.usual_up = self.unrest = np.full(len(self.first), np.nan)
         if field is not None:
