@@ -1,6 +1,7 @@
 """Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
 
 import math
+import reprlib
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -129,14 +130,21 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor as it is, or a copy of an array, a list or a number in its own precision."""
+    """A tensor as it is, or a copy of an array, a list or a number in its own precision.
+
+    Masked entries become NaN.
+    """
     if isinstance(value, Tensor):
         # What geoopt's `random` and `origin` return would pass its class on to every result.
         is_tagged = isinstance(value, ManifoldTensor) and not isinstance(value, torch.nn.Parameter)
         return value.as_subclass(Tensor) if is_tagged and runs_directly() else value
     try:
-        return torch.from_numpy(np.array(value, order="C"))
+        array = np.array(value, order="C")
+        if np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
+        return torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
+            f"{name} must hold plain numbers in a regular array, with NaN where one is missing "
+            f"and seconds for a time; got {reprlib.repr(value)}"
         ) from error

@@ -155,6 +155,7 @@ OFFSETS = measurements(4)
         (lambda x, u: x * math.cos(x.flatten()[0]), "reads a value"),
         (lambda x, u: torch.from_numpy(np.sin(x.numpy())), "reads a value"),
         (lambda x, u: x + torch.tensor([x.flatten()[0], 0.0], dtype=F64), "reads a value"),
+        (lambda x, u: x / x.norm(), "mixes the filters"),
         (lambda x, u: x + OFFSETS, "batched tensor"),
         (lambda x, u: torch.special.bessel_j0(x), "bessel_j0"),
         (lambda x, u: x + 0 * torch.randn(2), "random"),
@@ -176,6 +177,16 @@ def test_auto_builds_only_for_a_job_that_repays_it():
     ukf = rk.RiUKF(small_cell(lambda x, u: 0.91 * x.tanh()))
     backends = [ukf(BELIEF, measurements(steps)).backend for steps in (3, 20_000, 3)]
     assert backends == ["eager", "fused", "fused"]
+
+
+def test_auto_saves_up_for_training_and_validation_apart():
+    ukf, seen = rk.RiUKF(small_cell(Drift())), set()
+    ukf(BELIEF, measurements(20_000))
+    for _ in range(300):
+        assert ukf(BELIEF, measurements(3)).backend == "fused"
+        with torch.no_grad():
+            seen.add(ukf(BELIEF, measurements(30)).backend)
+    assert seen == {"eager", "fused"}
 
 
 def test_noise_per_filter_and_tensors_that_come_from_one_another():

@@ -108,6 +108,10 @@ MISTAKES = [
     (lambda: attitude(q=torch.eye(4)), r"must be \(\.\.\., 3, 3\), got \(4, 4\)"),
     (lambda: attitude(q=torch.ones(3)), "diag_embed"),
     (lambda: attitude(q=0.1), r"torch.eye\(n\)"),
+    (lambda: attitude(nn.Linear(4, 4))(START, YS, US), "must take the arguments"),
+    (lambda: attitude(h=None)(START, YS, US), "h=None passes the state"),
+    (lambda: attitude().forecast(START, US), "inputs go in us="),
+    (lambda: attitude()(START, [[0, 0, 1], None], US), "NaN where one is missing"),
     (lambda: attitude(backend="jit"), "backend must be one of"),
     (lambda: rk.Process(SO3, turn), "needs noise="),
     (lambda: rk.Process(manifolds.SO3, turn, EYE), "manifold"),
@@ -244,8 +248,9 @@ def test_noise_per_filter():
     close(attitude(None, q=scales * EYE).cell.predict(START).covariance, (scales + 0.1) * EYE, 1e-6)
 
 
-def test_a_python_number_is_an_input_of_size_one_for_all():
-    check_same(attitude()(START, YS, {**US, "dt": 0.01}), attitude()(START, YS, US), 0)
+@pytest.mark.parametrize("dt", [0.01, torch.tensor(0.01)])
+def test_a_number_is_an_input_of_size_one_for_all(dt):
+    check_same(attitude()(START, YS, {**US, "dt": dt}), attitude()(START, YS, US), 0)
     assert attitude().cell.predict(START, {"gyro": EYE[0], "dt": 0.01}).mean.dtype == torch.float32
 
 
@@ -253,3 +258,19 @@ def test_a_models_own_error_comes_with_the_shapes_that_it_got():
     with pytest.raises(RuntimeError) as caught:
         attitude()(START, YS, {**US, "dt": torch.ones(5, 1)})
     assert "x (7, 2, 4), u['gyro'] (7, 2, 3), u['dt'] (7, 2)" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    ("f", "us", "advice"),
+    [(turn, None, "no inputs given"), (lambda q, u: q if q[..., 0] > 0 else -q, US, "torch.where")],
+)
+def test_a_models_own_error_comes_with_advice(f, us, advice):
+    with pytest.raises((TypeError, RuntimeError), match=advice):
+        attitude(f)(START, YS, us)
+
+
+def test_masked_entries_are_missing():
+    model = Linear.random()
+    masked = np.ma.masked_greater(model.ys.copy(), 1)
+    model.ys[masked.mask] = np.nan
+    close(rk.RiUKF(model.cell())(model.belief(), masked).mean, model.exact().mean, 1e-10)

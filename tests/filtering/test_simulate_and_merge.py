@@ -72,3 +72,11 @@ def test_merging_holds_inputs_and_keeps_repeated_and_huge_stamps():
 def test_bad_streams(stream, message):
     with pytest.raises(ValueError, match=message):
         rk.merge_streams({"a": stream})
+
+
+def test_draws_carry_a_graph_only_on_request():
+    model, scale = Linear.random(), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    models = model.process(noise=scale**2 * torch.tensor(model.Q)), model.sensor()
+    assert not rk.simulate(*models, model.x0, 1).measurements.requires_grad
+    states, _ = rk.simulate(*models, 0 * model.x0, 1, differentiable=True)
+    close(torch.autograd.grad(states.sum(), scale)[0], states.sum(), 1e-12)

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import pytest
@@ -69,5 +70,7 @@ def test_the_snapshot_holds_what_functions_close_over(backend):
     push.fill_(5)
     scale = 3.0
     close(stream([math.nan], 0.5).mean, [1], 1e-14)
+    fork = copy.deepcopy(stream)
     stream.refresh()
     close(stream([math.nan], 2.0).mean, [31], 1e-14)
+    close(fork([math.nan], 2.0).mean, [5], 1e-14)

@@ -10,9 +10,7 @@ class Memo:
     def __init__(self) -> None:
         self.traces: dict[Any, Any] = {}
         self.compiled: Callable[..., Any] | None = None
-        # `auto` rents `eager` until the seconds spent on it reach the price of a kernel.
-        self.spent = 0.0
-        self.price = 0.0
+        self.accounts: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()

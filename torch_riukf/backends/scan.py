@@ -3,14 +3,18 @@
 import logging
 import math
 import time
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
+
 from torch_riukf.backends import compiled, eager
-from torch_riukf.backends.fused import execution, tracing
+from torch_riukf.backends.fused import execution
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.stepper import Stepper
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem, Step
+from torch_riukf.backends.tree import flatten
 
 BACKENDS = ("auto", "eager", "compile", "fused")
 
@@ -54,12 +58,15 @@ def scan(
         return Scanned(*compiled.run(problem, memo), backend)
     if backend == "fused":
         return Scanned(*execution.run(problem, execution.prepare(problem, memo)), backend)
-    if backend == "auto" and (plan := _plan_if_worthwhile(problem, memo)) is not None:
+    if backend == "eager":
+        return Scanned(*eager.run(problem), backend)
+
+    account = _account(problem, memo)
+    if (plan := _plan_if_worthwhile(problem, memo, account)) is not None:
         return Scanned(*execution.run(problem, plan), "fused")
     began = time.perf_counter()
     result = eager.run(problem)
-    if backend == "auto":
-        memo.spent += time.perf_counter() - began
+    account.spent += time.perf_counter() - began
     return Scanned(*result, "eager")
 
 
@@ -78,24 +85,37 @@ def make_stepper(
         return None
 
 
-def _plan_if_worthwhile(problem: Problem, memo: Memo) -> execution.Plan | None:
-    filters = math.prod(problem.batch)
-    guess = problem.length * (_SMALL_STEP + filters * _SMALL_FILTER)
-    is_free = memo.price == 0 and tracing.is_known(memo)
-    if not is_free and memo.spent + guess < max(memo.price, 4 * _TRACE):
+@dataclass
+class _Account:
+    """`auto` stays on `eager` until the seconds spent there reach the price of a kernel."""
+
+    spent: float = 0.0
+    price: float = 4 * _TRACE
+
+
+def _account(problem: Problem, memo: Memo) -> _Account:
+    """Jobs that need different kernels, such as training and validation, save up apart."""
+    options = tuple(v for v in vars(problem.step).values() if isinstance(v, str | bool))
+    key = type(problem.step), options, torch.is_grad_enabled(), flatten(problem.inputs)[1]
+    return memo.accounts.setdefault(key, _Account())
+
+
+def _plan_if_worthwhile(problem: Problem, memo: Memo, account: _Account) -> execution.Plan | None:
+    guess = problem.length * (_SMALL_STEP + math.prod(problem.batch) * _SMALL_FILTER)
+    if account.spent + guess < account.price:
         logger.info("running eager: the job is too short to repay a kernel")
         return None
     began = time.perf_counter()
     try:
-        plan = execution.prepare(problem, memo, budget=memo.spent)
+        plan = execution.prepare(problem, memo, budget=account.spent)
     except execution.NotWorthwhile as verdict:
-        memo.price = min(verdict.price, memo.spent + guess + 20 * (time.perf_counter() - began))
+        account.price = verdict.price - verdict.job + guess
         logger.info("running eager: the job would not repay %.1f s of building", verdict.price)
         return None
     except LoweringError as error:
-        memo.spent, memo.price = 0.0, 20 * (time.perf_counter() - began)
+        account.spent, account.price = 0.0, 20 * (time.perf_counter() - began)
         logger.info("running eager: %s", error)
         return None
-    memo.spent = memo.price = 0.0
-    logger.debug("running fused")
+    # A step that must be traced whole on every call still has that to repay.
+    account.spent, account.price = 0.0, _TRACE if plan.trace.behaviour is None else 0.0
     return plan

@@ -61,7 +61,9 @@ class RiUKFCell(nn.Module):
         if mean_iterations is not None and not 1 <= mean_iterations <= 100:
             raise ValueError(f"mean_iterations must be from 1 to 100, got {mean_iterations}")
         self.process = process
-        self.sensor = sensor if isinstance(sensor, Sensor) else _SensorDict(dict(sensor.items()))
+        self.sensor: Any = (
+            sensor if isinstance(sensor, Sensor) else _SensorDict(dict(sensor.items()))
+        )
         self.sigma = sigma or DEFAULT_SET
         self.square_root, self.redraw, self.mean_iterations = square_root, redraw, mean_iterations
         self._memo = Memo()
@@ -143,7 +145,9 @@ class RiUKFCell(nn.Module):
 
     def _state_space(self, belief: Belief) -> Manifold:
         if not isinstance(belief, Belief):
-            raise ValueError(f"expected a Belief(mean, covariance), got {type(belief).__name__}")
+            raise ValueError(
+                f"expected a Belief, such as a track's .final, got {type(belief).__name__}"
+            )
         return self.process._space(belief.mean, "the belief's mean")
 
     def _form(self, belief: Belief) -> type[Spread]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,15 +42,19 @@ def plan(
     space, measurements = cell._state_space(belief), cell._measurements(ys, "ys")
     like = shapes.data_kind([y for _, _, y in measurements.values()], us, belief.mean)
     layout = "(*batch, T)" if batch_first else "(T, *batch)"
-    swapped = f"; ys leads with {layout}, as batch_first={batch_first}"
+    swapped = f"; ys leads with {layout} under RiUKF(cell, batch_first={batch_first})"
 
     own_batch = belief_batch(belief, space)
+    if steps is not None and not isinstance(steps, int | np.integer):
+        raise ValueError(
+            f"steps must be a whole number, got {type(steps).__name__}; inputs go in us="
+        )
     if measurements:
         leading = _leading_axes(measurements, layout)
     elif steps is None and us is None:
         raise ValueError("there is nothing to run on: give measurements, inputs us, or steps")
     else:
-        count = 1 if steps is None else steps
+        count = 1 if steps is None else int(steps)
         leading = (*own_batch, count) if batch_first else (count, *own_batch)
     time_axis = len(leading) - 1 if batch_first else 0
     stated = leading[time_axis] if measurements else steps

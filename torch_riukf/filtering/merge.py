@@ -36,6 +36,8 @@ def merge_streams(
         inputs: streams by their name in `u`.
         start: the time of the initial belief, by default that of the first sample.
     """
+    if not isinstance(measurements, Mapping) or not isinstance(inputs or {}, Mapping):
+        raise ValueError("give the streams by name, as in {'gps': (times, values)}")
     sensors = {name: _stream(name, pair) for name, pair in measurements.items()}
     held = {name: _stream(name, pair) for name, pair in (inputs or {}).items()}
     if "dt" in held:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_riukf.backends import per_filter, user_call
+from torch_riukf.filtering.explain import call_explained, describe_call
 from torch_riukf.filtering.noise import Noise
-from torch_riukf.filtering.shapes import Inputs, Shape, broadcast, map_inputs, named_tensors
+from torch_riukf.filtering.shapes import Inputs, Shape, broadcast, map_inputs
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.adapt import check_usable, point_ndim
 from torch_riukf.sigma import SigmaSet
@@ -78,7 +79,9 @@ class Model(nn.Module):
         function = noise if callable(noise) else None
         fixed = None if noise is None or function is not None else _as_noise(noise)
         if fixed and self.additive and not fixed.ambient and isinstance(self.manifold, Manifold):
-            check_covariance_shape(self.manifold.dim, fixed.covariance, self._noise_name)
+            check_covariance_shape(
+                self.manifold.dim, fixed.covariance, f"{self._noise_name} on {self.manifold}"
+            )
         for name in _NOISE_SLOTS:
             if hasattr(self, name):
                 delattr(self, name)
@@ -141,7 +144,7 @@ class Model(nn.Module):
 
     def _read_noise(self, x: Tensor, u: Inputs) -> tuple[Any, ...] | None:
         if self.noise_function is not None:
-            noise = _as_noise(self._guarded(self.noise_function, self._noise_name, x, u))
+            noise = _as_noise(call_explained(self.noise_function, self._noise_name, x, u))
             return noise.covariance, noise.mean, noise.manifold, noise.ambient
         covariance, mean = self.noise_covariance, self.noise_mean
         if covariance is None:
@@ -161,41 +164,21 @@ class Model(nn.Module):
         if not isinstance(images, Tensor):
             raise ValueError(f"{self._symbol} must return a tensor, got {type(images).__name__}")
         own = images.shape[-point_ndim(self.manifold) :] if target is None else target.point_shape
+        if images.shape != (*leading, *own) and self._function is None:
+            raise ValueError(
+                f"{self._symbol}=None passes the state on as it is, but its points are not those "
+                f"of {self.manifold}; give a function {self._symbol}(x, u)"
+            )
         if images.shape != (*leading, *own):
             raise ValueError(
                 f"{self._symbol} must return {(*leading, *own)} for x {tuple(points.shape)}, one "
-                f"point of {self.manifold} for each x, got {tuple(images.shape)}; x leads with "
-                "(points, *batch), so index it from the end, as in x[..., :1]"
+                f"point of {self.manifold} for each x, got {tuple(images.shape)}; "
+                + describe_call(points, u)
             )
         return images.to(points.dtype)
 
     def _call(self, *arguments: Any) -> Any:
-        return self._guarded(getattr(self, self._symbol), self._symbol, *arguments)
-
-    @staticmethod
-    def _guarded(function: Callable[..., Any], name: str, x: Tensor, *others: Any) -> Any:
-        """Call a user's function, and explain the errors that come from how it was called."""
-        try:
-            return function(x, *others)
-        except RuntimeError as error:
-            if type(error) is RuntimeError and (
-                "dtype" in str(error) or "scalar type" in str(error)
-            ):
-                raise ValueError(
-                    f"{name} holds a network or tensor of another dtype than the data's {x.dtype} "
-                    f"({error}); call .to({x.dtype}) on the filter or that tensor, or cast the data"
-                ) from error
-            sizes = [f"{k} {tuple(t.shape)}" for k, t in named_tensors(others[0], "u").items()]
-            error.add_note(
-                f"{name} was called with {', '.join([f'x {tuple(x.shape)}', *sizes])}. Each leads "
-                "with the same axes, so index from the end; a scalar input needs a last axis of 1"
-            )
-            raise
-        except TypeError as error:
-            if error.__traceback__ and not error.__traceback__.tb_next and "argument" in str(error):
-                signature = "(x, u)" if len(others) == 1 else "(x, u, w)"
-                raise ValueError(f"{name} must take the arguments {signature}: {error}") from error
-            raise
+        return call_explained(getattr(self, self._symbol), self._symbol, *arguments)
 
     def _variant(self, **settings: Any) -> Self:
         """A copy with other settings, which shares the function and the noise."""

@@ -55,12 +55,12 @@ def data_dtype(tensors: Iterable[Tensor], otherwise: torch.dtype) -> torch.dtype
 def as_inputs(u: Any, name: str, rank: int) -> Inputs:
     """`u` as None, a tensor or a dict of tensors, which lead with `rank` axes.
 
-    A Python number is shared by all, and has the shape `(1,)` of its own.
+    A number with none of those axes is shared by all, and has the shape `(1,)` of its own.
     """
 
     def convert(value: Any, label: str) -> Tensor:
         tensor = as_tensor(value, label)
-        if isinstance(value, int | float):
+        if isinstance(value, int | float) or (rank and not tensor.ndim):
             return tensor.reshape((1,) * (rank + 1))
         return tensor
 
@@ -96,7 +96,7 @@ def named_tensors(u: Inputs, name: str) -> dict[str, Tensor]:
 def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str) -> Shape:
     """`leading`, widened where it is 1 and the same axis of the input `tensor` is not."""
     own = tuple(tensor.shape[: len(leading)])
-    if own == leading or tensor.ndim == 0:
+    if own == leading:
         return leading
     fits = len(own) == len(leading) and all(
         a == b or a == 1 or b == 1 for a, b in zip(own, leading, strict=True)
@@ -104,7 +104,8 @@ def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str) -> Shape:
     if not fits:
         raise ValueError(
             f"{name} must lead with {layout} = {tuple(leading)}, got {tuple(tensor.shape)}; "
-            "give an axis of size 1 where all filters or steps share a value"
+            "give an axis of size 1 where all filters or steps share a value, and put the axes in "
+            "one order throughout (RiUKF(cell, batch_first=True) puts time after the batch)"
         )
     return broadcast(leading, own, name)
 
@@ -112,7 +113,7 @@ def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str) -> Shape:
 def fit_input(tensor: Tensor, leading: Shape, like: Tensor) -> Tensor:
     """An input that leads with `leading`, on the device and, if a float, in the dtype of `like`."""
     tensor = tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
-    return expand(tensor, leading, max(tensor.ndim - len(leading), 0))
+    return expand(tensor, leading, tensor.ndim - len(leading))
 
 
 def all_finite(tensors: Iterable[Tensor], batch_ndim: int) -> Tensor | None:

@@ -38,6 +38,7 @@ def simulate(
     batch_shape: int | tuple[int, ...] = (),
     generator: torch.Generator | None = None,
     backend: str = "auto",
+    differentiable: bool = False,
 ) -> Simulation:
     """Draw xₖ = f(xₖ₋₁, uₖ) ⊕ w and yₖ = h(xₖ, uₖ) ⊕ v, or their non-additive forms.
 
@@ -48,9 +49,26 @@ def simulate(
         us: as for `RiUKF`: tensors that lead with `(T, *batch)`, where a size of 1 broadcasts.
         batch_shape: how many trajectories; it broadcasts with the batch axes of `start`.
         generator: the source of randomness. One seed gives one result on every back end.
+        differentiable: whether gradients reach the model through the draws. Data that a filter
+            is to learn from must not carry them.
     """
     check_backend(backend)
-    cell = RiUKFCell(process, sensor)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        return _simulate(
+            RiUKFCell(process, sensor), start, steps, us, batch_shape, generator, backend
+        )
+
+
+def _simulate(
+    cell: RiUKFCell,
+    start: Belief | Tensor,
+    steps: int | None,
+    us: Any,
+    batch_shape: int | tuple[int, ...],
+    generator: torch.Generator | None,
+    backend: str,
+) -> Simulation:
+    process = cell.process
     if not isinstance(start, Belief):
         space, point = space_of(process.manifold, start, "start")
         start = Belief(point, point.new_zeros(space.dim, space.dim), manifold=space)

@@ -22,9 +22,10 @@ def _prepare(value: Any, copies: dict[int, Any]) -> Any:
     """The copy of `value`, for the kinds that `deepcopy` would share or refuse."""
     if id(value) in copies:
         return copies[id(value)]
-    if isinstance(value, Tensor | np.ndarray):
-        is_plain = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-        copies[id(value)] = value.detach().clone() if is_plain else copy.deepcopy(value)
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        copies[id(value)] = value.detach().clone()
+    elif isinstance(value, Tensor | np.ndarray):
+        copies[id(value)] = copy.deepcopy(value)
     elif isinstance(value, types.FunctionType):
         _copy_function(value, copies)
     elif isinstance(value, nn.Module):

@@ -18,7 +18,7 @@ from torch_riukf.filtering.snapshot import snapshot
 from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.checks import check_on_manifold, off_manifold
-from torch_riukf.unscented.spread import Root
+from torch_riukf.unscented.spread import Root, Spread
 
 _OFF_MANIFOLD = 1 << 30
 
@@ -29,6 +29,11 @@ class Stream:
     It runs a snapshot of the model: changes count only after `refresh`. The first sample fixes
     the dtype, and builds a kernel for its shapes.
     """
+
+    # Known from the first sample on.
+    _space: Manifold
+    _form: type[Spread]
+    _bits: Tensor
 
     def __init__(self, cell: RiUKFCell, belief: Belief, backend: str, on_failure: str) -> None:
         self._model, self._requested, self._on_failure = cell, backend, on_failure
@@ -74,6 +79,10 @@ class Stream:
 
     __call__ = step
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy binds a kernel of its own at its next sample.
+        return {**vars(self), "_stepper": None, "_may_fuse": True}
+
     def _load(self, y: Any, u: Any) -> bool:
         """Put a sample into the kernel's buffers, if there is a kernel and the sample fits it."""
         if self._stepper is None:
@@ -85,17 +94,16 @@ class Stream:
         stepper = self._stepper
         assert stepper is not None
         stepper.advance()
-        carry, bits = stepper.carry, stepper.outputs.status
+        carry, bits, raised = stepper.carry, stepper.outputs.status, None
         if bits.any() if bits.ndim else bits:
             if (bits & _OFF_MANIFOLD).any():
                 carry.mean[...], carry.matrix[...] = self._belief.mean, self._belief._spread.matrix
                 self._check_points(stepper.inputs.y)
-            return self._accept(*_as_tensors(carry)[:2], torch.from_numpy(bits.copy()))
-        return self._accept(
-            torch.from_numpy(carry.mean.copy()), torch.from_numpy(carry.matrix.copy())
-        )
+            raised = torch.from_numpy(bits.copy())
+        mean, matrix = torch.from_numpy(carry.mean.copy()), torch.from_numpy(carry.matrix.copy())
+        return self._accept(mean, matrix, raised)
 
-    def _accept(self, mean: Tensor, matrix: Tensor, bits: Tensor | None = None) -> Belief:
+    def _accept(self, mean: Tensor, matrix: Tensor, bits: Tensor | None) -> Belief:
         """Move on to the new belief, and report trouble of a kind not warned of before."""
         before = self._bits
         if bits is not None:
@@ -173,7 +181,7 @@ def _write(buffers: Any, value: Any, may_lack: bool) -> bool:
                 else value.numpy()
             )
         elif type(value) is not np.ndarray:
-            if value is None or isinstance(value, Mapping):
+            if value is None or isinstance(value, Mapping | np.ma.MaskedArray):
                 return False
             value = np.asarray([value] if isinstance(value, int | float) else value)
         if value.dtype != buffers.dtype and (
@@ -201,4 +209,4 @@ def _as_tensors(value: Any) -> Any:
         return {name: _as_tensors(item) for name, item in value.items()}
     if isinstance(value, tuple):
         return type(value)(*map(_as_tensors, value))
-    return None if value is None else as_tensor(value, "a result")
+    return as_tensor(value, "a result")

@@ -74,6 +74,9 @@ class Track:
     def __getitem__(self, index: Any) -> Belief:
         return self._kept()[index]
 
+    def __len__(self) -> int:
+        return len(self.status)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compute_innovation": None}
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Never, TypeAlias
 
 import geoopt
 import torch
@@ -23,12 +23,14 @@ class Product(Manifold):
     A stock geoopt factor comes with the shape of its points: `direction=(geoopt.Sphere(), 3)`.
     """
 
-    def __init__(self, /, **factors: Factor) -> None:
+    def __init__(self, /, *unnamed: Never, **factors: Factor) -> None:
         from torch_riukf.manifolds.adapt import as_factor
 
         super().__init__()
-        if not factors:
-            raise ValueError("a Product needs at least one factor, as in Product(name=manifold)")
+        if unnamed or not factors:
+            raise ValueError(
+                "a Product needs at least one factor, each by name: Product(name=manifold)"
+            )
         parts = [as_factor(name, factor) for name, factor in factors.items()]
         self.names = tuple(factors)
         self._registered = torch.nn.ModuleList(parts)

@@ -39,6 +39,7 @@ def check_point_shape(manifold: Manifold, points: Tensor, name: str) -> None:
         raise ValueError(
             f"{name} must end in {tuple(manifold.point_shape)}, the shape of a point of "
             f"{manifold}, got {tuple(points.shape)}"
+            + ("; add that axis with [..., None]" if manifold.point_shape == (1,) else "")
         )
 
 

@@ -244,4 +244,4 @@ def _erfcx_coefficients(dtype: torch.dtype) -> list[float]:
     """erfcx on [0, 6], as a polynomial in t = (1.5 x − 3) / (x + 3)."""
     degree = 9 if dtype == torch.float32 else 19
     fit = Chebyshev.interpolate(lambda t: erfcx(3 * (1 + t) / (1.5 - t)), degree, [-1, 2 / 3])
-    return fit.convert(kind=Polynomial).coef.tolist()
+    return fit.convert(kind=Polynomial).coef.real.tolist()

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,15 +21,14 @@ from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.tree import Structure, flatten, unflatten
 
-# Rough costs in seconds: of an eager call, of a number that it writes, and of building for one.
-_DISPATCH, _ELEMENT, _BUILD = 2e-6, 5e-10, 7e-5
+_BUILD_SECONDS = 9e-5  # roughly, for each number that a graph writes
 
 
 class NotWorthwhile(Exception):
-    """Building the kernel, at a `price` in seconds, would take longer than running without."""
+    """Building the kernels takes longer, at `price` seconds, than the `job` does without."""
 
-    def __init__(self, price: float) -> None:
-        self.price = price
+    def __init__(self, price: float, job: float) -> None:
+        self.price, self.job = price, job
 
 
 class Plan(NamedTuple):
@@ -49,13 +49,14 @@ def prepare(problem: Problem, memo: Memo, budget: float = math.inf) -> Plan:
         trace, captured = tracing.trace(problem, memo, True)
 
     graphs = [trace.forward] if trace.backward is None else [trace.forward, trace.backward]
-    if budget < math.inf:
-        price = sum(_BUILD * graph.elements for graph in graphs if kernel.find(graph) is None)
-        work = trace.dispatches * _DISPATCH + trace.forward.elements * _ELEMENT * math.prod(
-            problem.batch
-        )
-        if price > budget + problem.length * work * len(graphs) ** 2:
-            raise NotWorthwhile(price)
+    price = sum(_BUILD_SECONDS * graph.elements for graph in graphs if kernel.find(graph) is None)
+    if price > budget:
+        began = time.perf_counter()
+        tracing.run_once(problem)
+        # A backward pass costs about twice its forward one.
+        job = (time.perf_counter() - began) * problem.length * (3 if trace.backward else 1)
+        if price > budget + job:
+            raise NotWorthwhile(price, job)
     backward = None if trace.backward is None else kernel.build(trace.backward)
     return Plan(trace, captured, kernel.build(trace.forward), backward)
 

@@ -80,7 +80,6 @@ class Recorder(TorchDispatchMode):
         self.operations: list[Operation] = []
         self.captured: list[Captured] = []
         self.user_calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
-        self.dispatches = 0
         self.sealed = False  # in a backward pass, which must not capture anything new
         self._storages: dict[int, _Storage] = {}
         self._seen: dict[int, Tensor] = {}  # also keeps addresses from being reused
@@ -139,7 +138,6 @@ class Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if self._paused:
             return func(*args, **kwargs)
-        self.dispatches += 1
         name, kind, mutates = classify(func)
         if kind is Kind.RANDOM:
             self._refuse(f"the model draws random numbers ({name}); is it in training mode?")

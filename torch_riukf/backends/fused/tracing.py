@@ -7,13 +7,15 @@ whole every time.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torch_riukf.backends.fused.description import Undescribable, describe
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.graph import Graph
 from torch_riukf.backends.fused.recorder import Captured, Recorder
@@ -22,7 +24,6 @@ from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.tree import Structure, flatten, map_tensors, unflatten
 
 _MOST_TRACES = 16
-_PLAIN = (bool, int, str, type(None), torch.dtype)
 
 UserCall = tuple[Callable[..., Any], tuple[Any, ...]]
 
@@ -41,7 +42,6 @@ class Trace:
     backward: Graph | None
     outputs: Structure
     trained: list[bool]  # for each of the forward graph's inputs
-    dispatches: int
     user_calls: list[UserCall] = field(repr=False)
     behaviour: object = None  # of the user's calls; None if they do not tell the whole story
 
@@ -49,15 +49,6 @@ class Trace:
 class _Replay(NamedTuple):
     behaviour: object
     captured: list[Captured]
-
-
-class _Undescribable(Exception):
-    pass
-
-
-def is_known(memo: Memo) -> bool:
-    """Whether the memo holds a trace that spares tracing again."""
-    return any(known.behaviour is not None for known in memo.traces.values())
 
 
 def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, list[Captured]]:
@@ -71,8 +62,8 @@ def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, lis
         tuple([(t.shape[rank + 1 :], t.dtype, with_gradient and t.requires_grad) for t in inputs]),
     )
     try:
-        description = _describe(problem.step)
-    except _Undescribable:
+        description = describe(problem.step)
+    except Undescribable:
         description = None
     key = (description, signature)
 
@@ -83,19 +74,20 @@ def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, lis
             if now is not None and now.behaviour == known.behaviour:
                 memo.traces[key] = known
                 return known, now.captured
-        if known is None:
-            _run_once(problem)
+        together = run_once(problem) if known is None else None
         try:
-            fresh, captured = _record(problem, with_gradient)
+            fresh, captured, alone = _record(problem, with_gradient)
         except LoweringError:
             raise
         except Exception as error:
-            _run_once(problem)
+            run_once(problem)
             raise LoweringError(
                 "the model fails when run for one filter, so it may capture a batched tensor; "
                 f"pass values that differ per filter through u ({error})"
             ) from error
         behaviour = _steady_behaviour(fresh.user_calls, with_gradient, captured)
+        if together is not None and math.prod(problem.batch) > 1:
+            _check_apart(flatten(together)[0][0], alone[0], rank)
         fresh.behaviour = None if description is None else behaviour
     memo.traces[key] = fresh
     if len(memo.traces) > _MOST_TRACES:
@@ -111,13 +103,24 @@ def _ordinary_tensors() -> Iterator[None]:
         yield
 
 
-def _run_once(problem: Problem) -> None:
-    """One real step: a faulty model raises its own error, and a lazy one sets itself up."""
+def run_once(problem: Problem) -> Any:
+    """One real step's carry. A faulty model raises its own error, and a lazy one sets itself up."""
     carry, sample = map_tensors(
         Tensor.clone, (problem.carry, map_tensors(lambda t: t[0], problem.inputs))
     )
     with torch.random.fork_rng(devices=[]):
-        problem.step(carry, sample)
+        return problem.step(carry, sample)[0]
+
+
+def _check_apart(together: Tensor, alone: Tensor, rank: int) -> None:
+    """The first filter must come out much the same with its neighbours and without."""
+    first, alone = together.detach()[(slice(1),) * rank], alone.detach()
+    slack = torch.finfo(alone.dtype).eps ** 0.25
+    if (first - alone).abs().max() > slack * (alone.abs().max() + slack):
+        raise LoweringError(
+            "the model mixes the filters of a batch, as x.norm() or x.sum() does; "
+            "reduce over the last axes only"
+        )
 
 
 def _example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
@@ -126,7 +129,8 @@ def _example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
     return example.requires_grad_(trained and example.is_floating_point())
 
 
-def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, list[Captured]]:
+def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, list[Captured], list[Tensor]]:
+    """The trace, what it captures, and the first filter's next carry."""
     one = (slice(1),) * len(problem.batch)
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
     carry = [_example(t, one, with_gradient) for t in carry]
@@ -142,7 +146,7 @@ def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, list[Captured
     next_windows, output_windows = (
         tuple(map(recorder.operand, ts)) for ts in (next_carry, outputs)
     )
-    captured, dispatches = list(recorder.captured), recorder.dispatches
+    captured = list(recorder.captured)
     input_windows += tuple(each.window for each in captured)
     saved = carry_windows if with_gradient else ()
     operations = tuple(recorder.operations)
@@ -155,7 +159,7 @@ def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, list[Captured
     calls = [
         (function, map_tensors(_copy, arguments)) for function, arguments in recorder.user_calls
     ]
-    return Trace(forward, backward, structure, trained, dispatches, calls), captured
+    return Trace(forward, backward, structure, trained, calls), captured, next_carry
 
 
 def _record_backward(
@@ -250,44 +254,10 @@ def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
                 recorder.operand, _pull_back(recorder, _floats(tensors), cotangents, sources)
             )
         held = [(each.window, each.batch_ndim, each.trains) for each in captured]
-        return _Replay((recorder.operations, operands, held, _describe(structure)), captured)
+        return _Replay((recorder.operations, operands, held, describe(structure)), captured)
     except Exception:
         # A whole trace will meet the same trouble, and report it in context.
         return None
-
-
-def _describe(value: Any) -> object:
-    """All that a value of this library's own types holds, but for its `_watched` attributes."""
-    kind = type(value)
-    if kind in _PLAIN or isinstance(value, type):
-        return value
-    if kind is float:
-        return value.hex()
-    if kind is tuple or kind is list:
-        return tuple([_describe(item) for item in value])
-    if isinstance(value, dict):
-        return tuple([(key, _describe(item)) for key, item in value.items()])
-    if not (kind.__module__.startswith("torch_riukf.") or kind is nn.ModuleList):
-        raise _Undescribable
-    if not hasattr(value, "__dict__") or isinstance(value, Tensor):
-        raise _Undescribable
-    watched, attributes = getattr(kind, "_watched", ()), vars(value)
-    if isinstance(value, nn.Module):
-        if value._forward_hooks or value._forward_pre_hooks or value._backward_hooks:
-            raise _Undescribable
-        attributes = {
-            name: item for name, item in attributes.items() if name not in _MODULE_INTERNALS
-        }
-        attributes |= {**value._modules, **value._buffers, **value._parameters}
-    items = [
-        (name, item is None if name in watched else _describe(item))
-        for name, item in attributes.items()
-    ]
-    # The recorded calls are bound to the object that is watched, and keep its id from reuse.
-    return kind, id(value) if watched else None, tuple(items)
-
-
-_MODULE_INTERNALS = frozenset(vars(nn.Module()))
 
 
 def _floats(tensors: list[Tensor]) -> list[Tensor]:
