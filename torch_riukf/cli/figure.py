@@ -23,15 +23,18 @@ def draw(results: Sequence[Result], smooth: bool) -> Figure:
     rows = 3 if alone else len(results)
     figure = Figure(figsize=(13, 0.8 + 2.2 * rows), layout="constrained")
     grid = figure.subplots(rows, 2, sharex=alone, squeeze=False)
+    heading = "Smoothed attitude" if smooth else "Filtered attitude"
+    figure.suptitle(heading)
     for index, result in enumerate(results):
-        title = f"{result.path.name}, {'smoothed' if smooth else 'filtered'}"
+        titles = [result.path.stem[-45:]]
         if (score := result.score()) is not None:
-            title += f": RMSE {score[0]:.2f}° total, {score[2]:.2f}° inclination"
+            titles.append(f"RMSE {score[0]:.2f}°, inclination {score[2]:.2f}°")
         _draw_log(result, grid if alone else grid[[index] * 3], alone)
         if alone:
-            figure.suptitle(title, parse_math=False)
+            figure.suptitle(f"{heading}: {', '.join(titles)}", parse_math=False)
         else:
-            grid[index, 0].set_title(title, loc="left", fontsize="medium", parse_math=False)
+            for axes, title in zip(grid[index], titles, strict=False):
+                axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
     for axes in grid.flat:
         axes.grid(alpha=0.25)
         axes.margins(x=0)

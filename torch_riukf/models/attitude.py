@@ -133,7 +133,7 @@ class AttitudeFilter(nn.Module):
         self._report([estimate.status for estimate in estimates])
         return estimates
 
-    def bind(self, logs: Sequence[Log]) -> Callable[[], Attitude]:
+    def bind(self, logs: Sequence[Log], *, smooth: bool = False) -> Callable[[], Attitude]:
         """A function that filters these logs with the noise as it then is, for a training loop.
 
         The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
@@ -143,7 +143,7 @@ class AttitudeFilter(nn.Module):
         samples = self._piece(feeds, 0, max(map(len, feeds)))
 
         def estimate() -> Attitude:
-            track = self.ukf(self._start(feeds), *samples)
+            track = (self.ukf.smooth if smooth else self.ukf)(self._start(feeds), *samples)
             self._report(track.status.unbind(1))
             return self._read(track, samples)
 

@@ -128,7 +128,7 @@ class Blocks:
             seen = is_measured(field)
             directions.append(self._mean(field, seen))
             self._survey_field(force, field, felt, seen)
-        self._find_rest(time, self._mean(gyro, np.isfinite(gyro).all(-1)), *directions)
+        self._find_rest(time, self._mean(gyro, np.isfinite(gyro.sum(-1))), *directions)
 
     def _mean(self, values: Array, measured: NDArray[np.bool_]) -> Array:
         """The mean of the measured rows of each block, or NaN."""
