@@ -14,7 +14,7 @@ _HOST_READS = ("Boolean value of Tensor", "only one element tensors", "numpy()")
 def call_explained(
     function: Callable[..., Any], name: str, x: Tensor, u: Inputs, *w: Tensor
 ) -> Any:
-    """`function(x, u, *w)`. Its error becomes a ValueError if the cause is plain, or gets a note."""
+    """`function(x, u, *w)`. An error with a plain cause is named; any other gets a note."""
     try:
         return function(x, u, *w)
     except LoweringError:

@@ -60,7 +60,7 @@ def plan(
     stated = leading[time_axis] if measurements else steps
     us = shapes.as_inputs(us, "us", len(leading))
     for name, tensor in shapes.named_tensors(us, "us").items():
-        leading = shapes.lead_of(tensor, leading, name, layout)
+        leading = shapes.lead_of(tensor, leading, name, layout, swapped if measurements else "")
         if stated not in (None, leading[time_axis]):
             raise ValueError(f"{name} has {leading[time_axis]} steps, but the run has {stated}")
     length, batch = leading[time_axis], leading[:time_axis] + leading[time_axis + 1 :]

@@ -93,7 +93,7 @@ def named_tensors(u: Inputs, name: str) -> dict[str, Tensor]:
     return {} if u is None else {name: u}
 
 
-def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str) -> Shape:
+def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str, advice: str = "") -> Shape:
     """`leading`, widened where it is 1 and the same axis of the input `tensor` is not."""
     own = tuple(tensor.shape[: len(leading)])
     if own == leading:
@@ -104,8 +104,7 @@ def lead_of(tensor: Tensor, leading: Shape, name: str, layout: str) -> Shape:
     if not fits:
         raise ValueError(
             f"{name} must lead with {layout} = {tuple(leading)}, got {tuple(tensor.shape)}; "
-            "give an axis of size 1 where all filters or steps share a value, and put the axes in "
-            "one order throughout (RiUKF(cell, batch_first=True) puts time after the batch)"
+            f"give an axis of size 1 where all filters or steps share a value{advice}"
         )
     return broadcast(leading, own, name)
 

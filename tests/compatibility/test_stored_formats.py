@@ -1,0 +1,108 @@
+"""What users stored with a release opens whole in every later one.
+
+The files in `stored/` were written by the release that introduced each format, and never change.
+"""
+
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torch_riukf as rk
+from tests.references import close
+from torch_riukf import io, learning, manifolds, models
+
+STORED = Path(__file__).with_name("stored")
+STATE = manifolds.Product(direction=manifolds.Sphere(2), level=manifolds.Euclidean(1))
+START = rk.Belief(torch.tensor([0.0, 0.6, 0.8, 1.0]), 0.01 * torch.eye(3))
+
+
+def parts():
+    """A cell and a belief with every kind of learnable or stored part."""
+    sphere, line = STATE.factors.values()
+    process = rk.Process(
+        STATE, learning.NeuralDynamics(STATE, hidden=4, scale=0.1), learning.FullNoise(3, 0.1)
+    )
+    sensors = {
+        "fixed": rk.Sensor(line, lambda x, u: x[..., 3:], rk.Noise(torch.eye(1), torch.zeros(1))),
+        "scalar": rk.Sensor(sphere, lambda x, u: x[..., :3], learning.ScalarNoise(2, 0.1)),
+        "diagonal": rk.Sensor(STATE, None, learning.DiagonalNoise(3, 0.1)),
+        "neural": rk.Sensor(STATE, None, learning.NeuralNoise(STATE, hidden=4)),
+    }
+    return {
+        "cell": rk.RiUKFCell(process, sensors),
+        "belief": learning.LearnableBelief(STATE, START),
+    }
+
+
+def measurements():
+    points = STATE.plus(START.mean, 0.1 * torch.arange(18.0).reshape(3, 2, 3).sin())
+    return {
+        "fixed": points[..., 3:],
+        "scalar": points[..., :3],
+        "diagonal": points,
+        "neural": points,
+    }
+
+
+def check_results(cell, belief):
+    expected = torch.load(STORED / "results-1.pt", weights_only=True)
+    track = rk.RiUKF(cell, "eager")(belief, measurements())
+    close(track.mean, expected["mean"], 1e-5)
+    close(track.log_likelihood, expected["log_likelihood"], 1e-4)
+
+
+def test_state_dict():
+    modules = torch.nn.ModuleDict(parts())
+    modules.load_state_dict(torch.load(STORED / "state-dict-1.pt", weights_only=True))
+    check_results(modules["cell"], modules["belief"]())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_checkpoint_loads_and_resumes(tmp_path):
+    path = STORED / "checkpoint-1.ckpt"
+    given = parts()
+    module = learning.FilterModule.load_from_checkpoint(path, weights_only=True, **given)
+    check_results(given["cell"], given["belief"]())
+    trainer = lightning.Trainer(
+        max_epochs=3,
+        accelerator="cpu",
+        logger=False,
+        default_root_dir=tmp_path,
+        enable_progress_bar=False,
+    )
+    trainer.fit(
+        module,
+        learning.EpisodeDataModule(learning.episodes(measurements())),
+        ckpt_path=path,
+        weights_only=True,
+    )
+    assert trainer.global_step == 3
+
+
+def test_attitude_noise_file_and_state_dict():
+    loaded, model = (
+        models.AttitudeNoise.load(STORED / "attitude-noise-1.json"),
+        models.AttitudeFilter(),
+    )
+    model.load_state_dict(torch.load(STORED / "attitude-state-dict-1.pt", weights_only=True))
+    for values in (loaded.values(), model.noise.values()):
+        close(list(values.values())[:20], 0.001 * np.arange(1, 21)[: len(values)], 1e-12)
+
+
+def test_recording():
+    recording = io.read_imu(STORED / "recording-1.csv")
+    close(recording.time, [0, 0.01, 0.02], 1e-15)
+    close(recording.gyro, [[0, 0, 0.5]] * 3, 0)
+    close(recording.accelerometer, [[0, 0, 9.81]] * 3, 0)
+
+
+def test_attitude_table_still_begins_with_the_same_columns(tmp_path):
+    old = pd.read_csv(STORED / "attitude-table-1.csv")
+    with io.atomic_output(tmp_path / "new.csv") as stream:
+        columns = old["time"], old.iloc[:, 1:5], old.iloc[:, 5:8], old["status"]
+        io.AttitudeWriter(stream).write(*[column.to_numpy() for column in columns])
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "new.csv").iloc[:, : old.shape[1]], old)

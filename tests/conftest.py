@@ -1,0 +1,20 @@
+import os
+
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_kernel_cache(tmp_path_factory):
+    """A cache that starts empty, and that parallel workers share."""
+    folder = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(
+            "RIUKF_CACHE", str(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder)
+        )
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    torch.manual_seed(0)
