@@ -83,9 +83,13 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
             results[key] = function(*settings)
         return results[key]
 
-    # What `torch.compiler.assume_constant_result` does, without its second of imports.
-    lookup._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return lookup
+    return runs_at_compile_time(lookup)
+
+
+def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`torch.compiler.assume_constant_result`, without its second of imports."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:

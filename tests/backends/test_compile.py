@@ -3,6 +3,7 @@
 import math
 import shutil
 
+import geoopt
 import pytest
 import torch
 from torch._dynamo.utils import counters
@@ -42,12 +43,26 @@ def test_the_cell_is_one_graph_with_every_option():
     close(innovations["up"].nis, expected_innovations["up"].nis, 1e-11)
 
 
-def test_the_cell_exports():
+def test_the_cell_exports_and_takes_its_own_output(tmp_path):
     cell, belief, ys, us = workloads.curved(2, (3,), torch.float32)
-    belief, _ = cell(belief, ys[0], us[0])
-    exported = torch.export.export(cell, (belief, ys[0], us[0])).module()
+    belief = rk.Belief(belief.mean.repeat(3, 1), belief.covariance.repeat(3, 1, 1))
+    program = torch.export.export(cell, (belief, ys[0], us[0]))
+    program.example_inputs = None
+    torch.export.save(program, tmp_path / "cell.pt2")
+    exported, expected = torch.export.load(tmp_path / "cell.pt2").module(), belief
     ys[1, 1, 2] = math.nan
-    close(exported(belief, ys[1], us[1])[0].mean, cell(belief, ys[1], us[1])[0].mean, 1e-6)
+    for y, u in zip(ys, us, strict=True):
+        belief, expected = exported(belief, y, u)[0], cell(expected, y, u)[0]
+    close(belief.mean, expected.mean, 1e-6)
+
+
+def test_a_fresh_cell_on_a_stock_manifold_compiles():
+    eye = torch.eye(3)
+    models = [kind(geoopt.Sphere(), None, eye[:2, :2]) for kind in (rk.Process, rk.Sensor)]
+    compiled = torch.compile(rk.RiUKFCell(*models), fullgraph=True, backend="eager")
+    close(
+        compiled(rk.Belief(eye[2], 0 * eye[:2, :2]), eye[0])[0].mean, [0.5**0.5, 0, 0.5**0.5], 1e-6
+    )
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import torch_riukf as rk
 from benchmarks import workloads
@@ -238,3 +239,32 @@ def test_inference_mode_copies_and_pickles():
         for twin in (ukf, copy.deepcopy(ukf), pickle.loads(pickle.dumps(ukf))):
             check_same(twin(belief, ys.clone()), expected, 1e-12)
     check_same(pickle.loads(pickle.dumps(expected)), expected, 0)
+
+
+@pytest.mark.parametrize("backend", ["auto", "fused"])
+def test_checkpointing_hooks_and_vectorised_jacobians(backend):
+    drift, ys = Drift(), measurements(300)
+    drift.weight.register_hook(lambda grad: grad.clamp(-1e9, 1e9) / 2)
+    cell = small_cell(drift)
+
+    def loss(name, ys):
+        return rk.RiUKF(cell, name)(BELIEF, ys).log_likelihood.sum()
+
+    (expected,) = torch.autograd.grad(loss("eager", ys), drift.weight)
+    saved = checkpoint(loss, backend, ys, use_reentrant=False)
+    close(torch.autograd.grad(saved, drift.weight)[0], expected, 1e-8)
+    jacobians = [
+        torch.autograd.functional.jacobian(
+            lambda y, name=name: loss(name, y), ys[:3], vectorize=True
+        )
+        for name in ("eager", backend)
+    ]
+    close(*jacobians, 1e-10)
+
+
+def test_a_graph_of_gradients_is_refused_once_the_model_has_changed():
+    drift = Drift()
+    track = rk.RiUKF(small_cell(drift), "fused")(BELIEF, measurements(3))
+    drift.rate = 0.5
+    with pytest.raises(RuntimeError, match="has changed since"):
+        torch.autograd.grad(track.mean.sum(), drift.weight, create_graph=True)

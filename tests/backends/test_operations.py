@@ -194,6 +194,19 @@ CASES = {
         x.gather(-1, x.argmax(-1, keepdim=True)),
         TABLE[x.argmin(-1)] * x[..., :2],
     ],
+    "order": lambda x: [
+        x.sort().values,
+        x.sort(descending=True).indices * x,
+        x.topk(2).values,
+        torch.searchsorted(TABLE[:, 0].sort().values, x) * x,
+        torch.fmax(x, x.flip(-1)),
+        torch.cdist(x.unflatten(-1, (3, 2)), TABLE),
+    ],
+    "matrix functions": lambda x: [
+        torch.linalg.matrix_exp(3 * x[..., :4].unflatten(-1, (2, 2)) / 2),
+        torch.linalg.slogdet(matrix(x)).logabsdet * torch.linalg.slogdet(matrix(x)).sign,
+        torch.cholesky_inverse(torch.linalg.cholesky(definite(x))),
+    ],
     "in place": written_in_place,
     "products": lambda x: [
         x @ TABLE,
@@ -202,7 +215,7 @@ CASES = {
         torch.linalg.cross(x[..., :3], x[..., 3:]),
         torch.linalg.vecdot(x, x),
         x[..., None, :] @ x[..., None],
-        x @ torch.linalg.matrix_exp(TABLE @ TABLE.T / 9),
+        x @ torch.linalg.pinv(TABLE).T,
     ],
     "solvers": lambda x: [
         torch.linalg.solve(matrix(x), x[..., :3]),
@@ -243,6 +256,13 @@ def check_with_gradients(function, parameters=()):
 @pytest.mark.parametrize("name", CASES)
 def test_operations(name):
     check_with_gradients(CASES[name])
+
+
+def test_a_table_with_an_index_that_varies():
+    table = nn.Embedding(6, 2).double()
+    check_with_gradients(
+        lambda x: [table(x.argmax(-1)) * table.weight[x.argmin(-1)] * x[..., :2]], [table.weight]
+    )
 
 
 def test_one_looped_product_may_feed_another():

@@ -150,3 +150,37 @@ def test_huge_weights_count_against_the_resolution():
     belief = rk.Belief(3 * ONE[0].float(), 0.01 * ONE)
     assert scalar().predict(belief).status == 0
     assert scalar(sigma=sigma.Scaled(1e-3)).predict(belief).status == Status.BELOW_RESOLUTION
+
+
+@pytest.mark.parametrize("backend", ["eager", "fused"])
+@pytest.mark.parametrize("square_root", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_constraint_that_holds_already_teaches_nothing(dtype, square_root, backend):
+    # y = x₀ + k x₁ = 0 exactly. Only the first of the measurements says anything.
+    plane, slopes = manifolds.Euclidean(2), torch.linspace(0.1, 3, 100, dtype=dtype)[None, :, None]
+    sensor = rk.Sensor(LINE, lambda x, k: x[..., :1] + k * x[..., 1:], 0 * ONE)
+    cell = rk.RiUKFCell(rk.Process(plane, lambda x, u: x, None), sensor, square_root=square_root)
+    ukf = rk.RiUKF(cell, backend, on_failure="ignore")
+    track = ukf(rk.Belief([1.5, -0.7], EYE[:2, :2]), torch.zeros(4, 100, 1, dtype=dtype), slopes)
+    close(track.covariance[-1].diagonal(0, -2, -1).sum(-1), torch.ones(100), 1e-4)
+    close(track.log_likelihood[1:], torch.zeros(3, 100), 0)
+    assert (track.status[1:] & Status.SINGULAR_INNOVATION).all()
+
+
+@pytest.mark.parametrize("backend", ["eager", "fused"])
+@pytest.mark.parametrize("gate", [None, 0.99])
+def test_a_huge_sentinel_spoils_no_gradient(gate, backend):
+    variance = torch.ones(1, 1, requires_grad=True)
+    cell = rk.RiUKFCell(rk.Process(LINE, None, None), rk.Sensor(LINE, None, variance, gate=gate))
+    ukf = rk.RiUKF(cell, backend, on_failure="ignore")
+    track = ukf(rk.Belief([0.0], ONE), torch.tensor([[[0.0], [3.4e38]]]))
+    close(torch.autograd.grad(track.log_likelihood[0, 0], variance)[0], [[-0.25]], 1e-6)
+    assert track.status.tolist() == [[0, 0 if gate else Status.NON_FINITE]]
+    assert track[0, 1].covariance == 1
+
+
+def test_the_cell_flags_noise_that_is_not_semidefinite():
+    plane, eye = manifolds.Euclidean(2), EYE[:2, :2]
+    for noise in (-0.1 * eye, lambda x, u: 1.5 - 0.5 * eye):
+        belief, _ = scalar(q=eye, r=noise, space=plane)(rk.Belief(eye[0], eye), eye[0])
+        assert belief.status & Status.INDEFINITE

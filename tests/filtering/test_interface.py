@@ -274,3 +274,10 @@ def test_masked_entries_are_missing():
     masked = np.ma.masked_greater(model.ys.copy(), 1)
     model.ys[masked.mask] = np.nan
     close(rk.RiUKF(model.cell())(model.belief(), masked).mean, model.exact().mean, 1e-10)
+
+
+def test_beliefs_of_matrices_and_singular_factors():
+    assert rk.Belief(torch.eye(2), EYE).batch_shape == ()
+    assert rk.Belief(torch.zeros(3, 3, 2), torch.eye(2).expand(3, 2, 2)).batch_shape == (3, 3)
+    singular = rk.Belief([0.0, 0.0], scale_tril=[[0.0, 0.0], [1.0, 0.0]])
+    close(singular.log_prob([0.0, 3.0]), multivariate_normal().logpdf(3), 1e-14)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_riukf.backends import compiled, eager
-from torch_riukf.backends.fused import execution
+from torch_riukf.backends.fused import execution, tracing
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.stepper import Stepper
 from torch_riukf.backends.memo import Memo
@@ -101,6 +101,10 @@ def _account(problem: Problem, memo: Memo) -> _Account:
 
 
 def _plan_if_worthwhile(problem: Problem, memo: Memo, account: _Account) -> execution.Plan | None:
+    if tracing.has_saved_tensor_hooks():
+        # Checkpointing runs the job twice, and needs the same choice both times.
+        logger.info("running eager: saved-tensor hooks are active, as in checkpointing")
+        return None
     guess = problem.length * (_SMALL_STEP + math.prod(problem.batch) * _SMALL_FILTER)
     if account.spent + guess < account.price:
         logger.info("running eager: the job is too short to repay a kernel")

@@ -1,6 +1,7 @@
 """What a filter knows about its state."""
 
 import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import geoopt
@@ -13,7 +14,7 @@ from torch_riukf.filtering.status import STATUS_DTYPE
 from torch_riukf.manifolds import Euclidean, Manifold
 from torch_riukf.manifolds.adapt import point_ndim
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
-from torch_riukf.unscented.linalg import Factor, diagonal
+from torch_riukf.unscented.linalg import orthogonalize
 from torch_riukf.unscented.spread import Root, Spread
 
 
@@ -117,11 +118,10 @@ class Belief:
         """The Gaussian log-density of x ⊖ mean, over the directions that have variance."""
         space, x = space_of(self._space(), x, "x")
         error = space.minus(x, self.mean)
-        lower = self.scale_tril.to(error)
-        empty = diagonal(lower) == 0
-        factor = Factor(lower, empty)
+        factor = orthogonalize(self.scale_tril.to(error), space.dim)[0]
+        assert factor.empty is not None
         distance = factor.whiten(error.unsqueeze(-2)).square().sum((-2, -1))
-        count = (~empty).sum(-1).to(error.dtype)
+        count = (~factor.empty).sum(-1).to(error.dtype)
         return gaussian_log_density(distance, factor.log_determinant(), count)
 
     def detach(self) -> "Belief":
@@ -151,7 +151,7 @@ class Belief:
 
     def __reduce__(self) -> tuple[Any, ...]:
         tensors = (self.mean, self._spread.matrix, self._status)
-        return _unflatten, (tensors, (self._has_root, self.manifold))
+        return _unflatten, (tensors, _Kind(self._has_root, self.manifold))
 
     @property
     def _has_root(self) -> bool:
@@ -161,9 +161,13 @@ class Belief:
     def _point_ndim(self) -> int:
         if self.manifold is not None:
             return point_ndim(self.manifold)
-        # Only a batch of covariances can tell a batch of matrices from a batch of vectors.
-        batch = self._spread.matrix.shape[:-2]
-        return 2 if batch and self.mean.shape[:-2] == batch else 1
+        # A point has at least `dim` numbers. Else only a batch of covariances can reveal a matrix.
+        *batch, dim = self._spread.matrix.shape[:-1]
+        shape = self.mean.shape
+        is_matrix = len(shape) > 1 and shape[-1] < dim
+        if batch and list(shape[:-2]) == batch:
+            is_matrix = shape[-1] != dim or shape[-2] == dim
+        return 2 if is_matrix else 1
 
     def _space(self) -> Manifold:
         dim = self._spread.matrix.shape[-1]
@@ -195,8 +199,19 @@ def gaussian_log_density(distance: Tensor, log_determinant: Tensor, count: Tenso
     return -0.5 * (distance + log_determinant + count * math.log(2 * math.pi))
 
 
-def _flatten(belief: Belief) -> tuple[list[Tensor], Any]:
-    return [belief.mean, belief._spread.matrix, belief.status], (belief._has_root, belief.manifold)
+@dataclass(frozen=True)
+class _Kind:
+    """A belief but for its tensors. An exported cell takes one with or without a manifold."""
+
+    has_root: bool
+    manifold: geoopt.Manifold | None = field(default=None, compare=False)
+
+
+def _flatten(belief: Belief) -> tuple[list[Tensor], _Kind]:
+    matrix, status = belief._spread.matrix, belief._status
+    if status is None:
+        status = torch.zeros_like(matrix[..., 0, 0], dtype=STATUS_DTYPE)
+    return [belief.mean, matrix, status], _Kind(belief._has_root, belief.manifold)
 
 
 def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
@@ -205,9 +220,9 @@ def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
     return list(zip(map(pytree.GetAttrKey, names), tensors, strict=True)), context
 
 
-def _unflatten(tensors: Any, context: Any) -> Belief:
-    (mean, matrix, status), (has_root, manifold) = tensors, context
-    belief = Belief._of(mean, Root(matrix) if has_root else Spread(matrix), status, manifold)
+def _unflatten(tensors: Any, kind: _Kind) -> Belief:
+    mean, matrix, status = tensors
+    belief = Belief._of(mean, (Root if kind.has_root else Spread)(matrix), status, kind.manifold)
     belief._symmetric = False
     return belief
 
@@ -218,5 +233,7 @@ pytree.register_pytree_node(
     _flatten,
     _unflatten,
     serialized_type_name="torch_riukf.Belief",
+    to_dumpable_context=lambda kind: kind.has_root,
+    from_dumpable_context=_Kind,
     flatten_with_keys_fn=_flatten_with_keys,
 )

@@ -221,5 +221,7 @@ def _below_resolution(
     coarse = variance < least
     if may_branch(coarse) and not bool(coarse.any()):
         return None
+    # An exact measurement leaves a trace of variance that the process noise then swamps, and an
+    # exact start leaves the rounding error of a rounding error. Neither is a loss.
     negligible = 1e-4 * after.variance() + least * torch.finfo(least.dtype).eps ** 1.5
     return (coarse & (variance > negligible)).any(-1)

@@ -5,11 +5,21 @@ from typing import NamedTuple
 import torch
 from scipy.special import chdtri
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
-from torch_riukf._tensor import any_of, choose, constant, matmul, matvec, remembered, surely_finite
+from torch_riukf._tensor import (
+    any_of,
+    choose,
+    constant,
+    matmul,
+    matvec,
+    remembered,
+    surely_all,
+    surely_finite,
+)
 from torch_riukf.filtering import status
 from torch_riukf.filtering.belief import Estimate, gaussian_log_density
-from torch_riukf.filtering.joint import Joint, Transform, identity, push
+from torch_riukf.filtering.joint import Joint, Transform, identity, push, rounding_floor
 from torch_riukf.filtering.model import Sensor
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.manifolds import Manifold
@@ -54,43 +64,44 @@ def correct(
     joint = push(transform, prior, u, reused)
     residual, measured = _residual(target, y, joint.mean)
     resolution = target.resolution(joint.mean.detach())
-    gain, factor, spread, marginal = joint.condition(resolution, measured)
-    step = matvec(gain, residual)
+    gain, factor, spread, marginal = joint.condition(
+        _floor(transform, prior, joint, resolution), measured
+    )
 
-    informative = measured
+    informative, pivots = measured, diagonal(factor.lower)
     if factor.empty is not None:
         informative = ~factor.empty if measured is None else measured & ~factor.empty
     count = target.dim if informative is None else informative.sum(-1).to(residual.dtype)
-    nis = factor.whiten(residual.unsqueeze(-2)).square().sum((-2, -1))
-    coarse = diagonal(factor.lower) < 2 * resolution
+    coarse = _any_among(informative, pivots < 2 * resolution)
+    # A sentinel such as 3.4e38 is finite, but its square would spoil shared gradients.
+    absurd = _any_among(informative, residual.abs() > pivots * torch.finfo(y.dtype).max ** 0.25)
+    usable = residual if absurd is None else residual.masked_fill(absurd.unsqueeze(-1), 0)
+    step = matvec(gain, usable)
+    nis = factor.whiten(usable.unsqueeze(-2)).square().sum((-2, -1))
     trouble = [
         *joint.trouble,
         (status.INDEFINITE, factor.indefinite),
         (status.SINGULAR_INNOVATION, None if factor.empty is None else factor.empty.any(-1)),
-        (
-            status.BELOW_RESOLUTION,
-            any_of(coarse if informative is None else coarse & informative),
-        ),
+        (status.BELOW_RESOLUTION, coarse),
+        (status.NON_FINITE, absurd if sensor.gate is None else None),
     ]
 
     for _ in range(sensor.iterations - 1):
         step, spread = _relinearized(transform, prior, y, u, step, spread)
     if sensor.tails is not None:
         trust = ((sensor.tails + count) / (sensor.tails + nis)).clamp_max(1)
-        step, spread = (
-            trust[..., None] * step,
-            spread.scaled(trust) + prior.spread.scaled(1 - trust),
-        )
+        step = trust[..., None] * step
+        spread = spread.scaled(trust) + prior.spread.scaled(1 - trust)
     posterior = move(state, prior.mean, step, spread)
 
+    if absurd is not None:
+        nis, posterior = nis.masked_fill(absurd, torch.inf), select(~absurd, posterior, prior)
     rejected, distance = torch.zeros_like(nis, dtype=torch.bool), nis
     if sensor.gate is not None:
         threshold = _threshold(sensor.gate, target.dim, count, nis)
         rejected = nis > threshold
-        distance, posterior = (
-            torch.where(rejected, threshold, nis),
-            select(~rejected, posterior, prior),
-        )
+        distance = torch.where(rejected, threshold, nis)
+        posterior = select(~rejected, posterior, prior)
     log_likelihood = gaussian_log_density(distance, factor.log_determinant(), count)
     marked = status.mark(bits, trouble)
 
@@ -133,6 +144,23 @@ def _residual(space: Manifold, y: Tensor, predicted: Tensor) -> tuple[Tensor, Te
     return torch.where(measured, space.minus(y, predicted), 0), measured
 
 
+def _floor(transform: Transform, prior: Estimate, joint: Joint, resolution: Tensor) -> Tensor:
+    """The variance under which a coordinate with no noise shows only rounding error."""
+    floor, sensor = rounding_floor(resolution), transform.model
+    is_noisy = joint.noise is not None and surely_all(joint.noise.variance() > 0)
+    if is_noisy or sensor._function is None or not sensor.additive or sensor._augment:
+        return floor
+    # An h that cancels to 0, as a constraint does, still has the rounding errors of its argument.
+    # Its slope along a direction with no variance cannot be seen, and is taken to be moderate.
+    eps = torch.finfo(floor.dtype).eps
+    rounding = transform.source.resolution(prior.mean).square() + eps**2 * prior.spread.variance()
+    return floor + rounding.detach().amax(-1, keepdim=True) * eps**-0.3
+
+
+def _any_among(mask: Tensor | None, conditions: Tensor) -> Tensor | None:
+    return any_of(conditions if mask is None else conditions & mask)
+
+
 def _relinearized(
     transform: Transform, prior: Estimate, y: Tensor, u: Inputs, step: Tensor, spread: Spread
 ) -> tuple[Tensor, Spread]:
@@ -153,7 +181,8 @@ def _relinearized(
     line = identity(prior)
     line = line._replace(deviations=matmul(line.offsets, slope.mT), noise=misfit + joint.noise)
     residual, measured = _residual(target, y, joint.mean)
-    gain, factor, remainder, _ = line.condition(target.resolution(joint.mean.detach()), measured)
+    floor = _floor(transform, prior, joint, target.resolution(joint.mean.detach()))
+    gain, factor, remainder, _ = line.condition(floor, measured)
     better = matvec(gain, residual + matvec(slope, step))
     if factor.empty is None:
         return better, remainder
@@ -174,3 +203,6 @@ def _threshold(gate: float, dim: int, count: Tensor | int, like: Tensor) -> Tens
 @remembered
 def _quantiles(gate: float, dim: int) -> tuple[float, ...]:
     return tuple(float(chdtri(size, 1 - gate)) for size in range(1, dim + 1))
+
+
+pytree._register_namedtuple(Innovation, serialized_type_name="torch_riukf.Innovation")

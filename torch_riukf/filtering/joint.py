@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import constant, matmul
+from torch_riukf._tensor import any_of, constant, matmul
 from torch_riukf.filtering import status
 from torch_riukf.filtering.belief import Estimate
 from torch_riukf.filtering.model import Model
@@ -54,11 +54,12 @@ class Joint(NamedTuple):
         spread = self.known or self.form.of_points(self.deviations, self.weights)
         return spread + self.noise
 
-    def condition(self, resolution: Tensor, measured: Tensor | None = None) -> Regression:
-        """The gain K, and the state's covariance once the `measured` coordinates are known."""
+    def condition(self, floor: Tensor, measured: Tensor | None = None) -> Regression:
+        """The gain K, and the state's covariance once the `measured` coordinates are known.
+
+        Where the image has no noise of its own, a variance under `floor` is rounding error.
+        """
         deviations, noise = self.deviations, self.noise
-        # With no noise of its own, a variance this near to rounding error is rounding error.
-        floor = resolution.square() * torch.finfo(resolution.dtype).eps ** -0.5
         if measured is not None:
             deviations = torch.where(measured.unsqueeze(-2), deviations, 0)
             noise = (noise or self.form(torch.diag_embed(torch.zeros_like(floor)))).masked(measured)
@@ -66,6 +67,11 @@ class Joint(NamedTuple):
             floor = floor.masked_fill(noise.variance() > 0, 0)
         fit = self.form.regress(self.offsets, deviations, self.weights, noise, floor)
         return fit._replace(remainder=fit.remainder + self.unseen)
+
+
+def rounding_floor(resolution: Tensor) -> Tensor:
+    """The variance that a function's rounding errors can reach: it keeps 3/4 of the digits."""
+    return resolution.square() * torch.finfo(resolution.dtype).eps ** -0.5
 
 
 def push(transform: Transform, estimate: Estimate, u: Inputs, reused: Joint | None = None) -> Joint:
@@ -130,13 +136,14 @@ def _add_noise(transform: Transform, joint: Joint, noise: Noise) -> Joint:
     """Proposition 1: move the mean by the noise's, and carry both covariances along."""
     model, target = transform.model, transform.target
     shift, covariance = added_at(noise, target, joint.mean, model._noise_name)
-    spread, trouble = Spread(covariance), joint.trouble
-    if joint.form is Root:
-        factor = spread.factor()
-        spread, trouble = Root(factor.lower), [*trouble, (status.INDEFINITE, factor.indefinite)]
-    elif model.noise_function is not None:
-        trouble = [*trouble, (status.INDEFINITE, (diagonal(covariance) < 0).any(-1))]
-    joint = joint._replace(noise=spread, trouble=trouble)
+    spread = Spread(covariance)
+    if joint.form is Root or model.noise_function is not None:
+        lower, _, indefinite = spread.factor()
+        spread = Root(lower) if joint.form is Root else spread
+    else:
+        # `RiUKF` checks constant noise in full, once.
+        indefinite = any_of(diagonal(covariance) < 0)
+    joint = joint._replace(noise=spread, trouble=[*joint.trouble, (status.INDEFINITE, indefinite)])
     if shift is None:
         return joint
     mean = target.plus(joint.mean, shift)

@@ -8,6 +8,7 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
+from torch_riukf._tensor import runs_at_compile_time
 from torch_riukf.backends import per_filter, user_call
 from torch_riukf.filtering.explain import call_explained, describe_call
 from torch_riukf.filtering.noise import Noise
@@ -19,7 +20,7 @@ from torch_riukf.unscented.checks import (
     as_float,
     check_covariance_shape,
     check_point_shape,
-    space_of,
+    space_for,
 )
 from torch_riukf.unscented.weights import check_sigma
 
@@ -121,8 +122,7 @@ class Model(nn.Module):
             check_point_shape(manifold, points, name)
             return manifold
         shape = tuple(points.shape[-point_ndim(manifold) :])
-        if shape not in self._spaces or self._spaces[shape][0] is not manifold:
-            self._spaces[shape] = manifold, space_of(manifold, points, name)[0]
+        _adapt(self, shape, name)
         return self._spaces[shape][1]
 
     def _noise_batch(self) -> Shape:
@@ -253,6 +253,13 @@ class Sensor(Model):
         self.gate = None if gate is None else float(gate)
         self.tails = None if tails is None else float(tails)
         self.iterations = iterations
+
+
+@runs_at_compile_time
+def _adapt(model: Model, shape: Shape, name: str) -> None:
+    manifold = model.manifold
+    if shape not in model._spaces or model._spaces[shape][0] is not manifold:
+        model._spaces[shape] = manifold, space_for(manifold, shape, name)
 
 
 def _as_noise(noise: Any) -> Noise:

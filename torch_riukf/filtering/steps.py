@@ -12,6 +12,7 @@ from torch_riukf.filtering.admission import admit
 from torch_riukf.filtering.belief import Belief, Estimate
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.correction import Innovation, move, select
+from torch_riukf.filtering.joint import rounding_floor
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.unscented.moments import transport_matrix
 from torch_riukf.unscented.spread import Root, Spread
@@ -107,7 +108,8 @@ class SmootherStep:
         target = later if step.sound is None else select(step.sound, later, step.estimate)
 
         joint = self.cell._predicted(step)
-        gain, factor, remainder, _ = joint.condition(space.resolution(joint.mean.detach()))
+        floor = rounding_floor(space.resolution(joint.mean.detach()))
+        gain, factor, remainder, _ = joint.condition(floor)
         shift = matvec(gain, space.minus(target.mean, joint.mean))
         if not space.flat:
             gain = matmul(gain, transport_matrix(space, target.mean, joint.mean))

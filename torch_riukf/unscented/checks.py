@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_riukf._tensor import as_tensor, runs_directly
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.adapt import as_manifold, point_ndim
+from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.unscented.linalg import diagonal, factorize
 
 
@@ -24,14 +24,17 @@ def space_of(manifold: geoopt.Manifold, points: Any, name: str) -> tuple[Manifol
     """The manifold with coordinates that `points` lie on, and the points as a tensor."""
     points = as_float(points, name)
     if not isinstance(manifold, Manifold):
-        if not isinstance(manifold, geoopt.Manifold):
-            raise ValueError(f"expected a manifold such as manifolds.SO3(), got {manifold!r}")
-        ndim = point_ndim(manifold)
-        if points.ndim < ndim:
-            raise ValueError(f"{name} needs {ndim} axes for a point, got {tuple(points.shape)}")
-        manifold = as_manifold(manifold, tuple(points.shape[-ndim:]))
+        check_usable(manifold)
+        manifold = space_for(manifold, tuple(points.shape[-point_ndim(manifold) :]), name)
     check_point_shape(manifold, points, name)
     return manifold, points
+
+
+def space_for(manifold: geoopt.Manifold, shape: tuple[int, ...], name: str) -> Manifold:
+    """A stock or user's geoopt manifold with coordinates, for points of the given shape."""
+    if len(shape) < point_ndim(manifold):
+        raise ValueError(f"{name} needs {point_ndim(manifold)} axes for a point, got {shape}")
+    return as_manifold(manifold, shape)
 
 
 def check_point_shape(manifold: Manifold, points: Tensor, name: str) -> None:

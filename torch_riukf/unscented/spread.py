@@ -90,8 +90,7 @@ class Spread:
         """
         marginal = cls.of_points(d, weights) + noise
         factor = factorize(marginal.matrix, floor)
-        cross = weights.covariance if weights.cross is None else weights.cross
-        white = factor.whiten(matmul(c.mT, cross * d))
+        white = factor.whiten(matmul(c.mT, weights.for_cross * d))
         gain = factor.divide(white)
         if weights.cross is not None:
             # Only equal weights turn P − K S Kᵀ into the sum of squares below.

@@ -56,8 +56,9 @@ def sigma_points(
     """Weighted points whose Karcher mean and covariance are the ones given (Theorem 1)."""
     space, mean, lower = _prepare(manifold, mean, covariance, sigma)
     offsets, weights = draw(sigma or DEFAULT_SET, lower, centered=False)
-    cross = weights.covariance if weights.cross is None else weights.cross
-    columns = [column[:, 0].clone() for column in (weights.mean, weights.covariance, cross)]
+    columns = [
+        column[:, 0].clone() for column in (weights.mean, weights.covariance, weights.for_cross)
+    ]
     return SigmaPoints(place(space, mean, offsets)[0], *columns)
 
 
@@ -95,9 +96,10 @@ def unscented_transform(
     ):
         if trouble is not None and runs_directly() and bool(trouble.any()):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-    cross = weights.covariance if weights.cross is None else weights.cross
     spread = Spread.of_points(deviations, weights)
-    return Transformed(image, spread.covariance(), matmul(offsets.mT, cross * deviations))
+    return Transformed(
+        image, spread.covariance(), matmul(offsets.mT, weights.for_cross * deviations)
+    )
 
 
 def _prepare(

@@ -25,6 +25,10 @@ class Weights(NamedTuple):
     squares: bool = True
     gain: float = 1.0  # how much the mean's weights magnify rounding errors
 
+    @property
+    def for_cross(self) -> Tensor:
+        return self.covariance if self.cross is None else self.cross
+
 
 def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tuple[Tensor, Weights]:
     """The points `(N, dim)` of a set and their weights, with the dtype and device of `like`.

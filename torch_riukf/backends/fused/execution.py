@@ -134,7 +134,10 @@ class _Differentiable(torch.autograd.Function):
         problem, plan, saved = ctx.problem, ctx.plan, ctx.saved_tensors
         count = len(plan.trace.forward.carry)
         cotangents = tuple(None if c is None or c._is_zerotensor() else c for c in cotangents)
-        if torch.is_grad_enabled():
+        mapped = any(
+            c is not None and torch._C._functorch.is_legacy_batchedtensor(c) for c in cotangents
+        )
+        if mapped or torch.is_grad_enabled():
             return None, None, *_with_graph(problem, plan, ctx.layout, saved[count:], cotangents)
         history, inputs = saved[:count], _inputs(problem, plan, saved[2 * count :])
         own = len(inputs) - len(plan.captured)
@@ -164,6 +167,7 @@ class _Differentiable(torch.autograd.Function):
         return None, None, *gradients
 
 
+@torch.enable_grad()
 def _with_graph(
     problem: Problem,
     plan: Plan,
@@ -171,10 +175,20 @@ def _with_graph(
     tensors: Sequence[Tensor],
     cotangents: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """Gradients that can be differentiated again, which takes running the steps on `eager`."""
+    """Gradients that can be differentiated again or vectorised, by running the steps on `eager`."""
     own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
     carry, inputs = unflatten(own, layout)
-    results = flatten(eager.run(problem._replace(carry=carry, inputs=inputs)))[0]
+    problem = problem._replace(carry=carry, inputs=inputs)
+    trace, captured = tracing.trace(problem, Memo(), True)
+    held = [
+        [id(each.tensor) for each in group if each.trains] for group in (captured, plan.captured)
+    ]
+    if trace.forward != plan.trace.forward or held[0] != held[1]:
+        raise RuntimeError(
+            "the model has changed since its fused forward pass, as it does under functional_call, "
+            "so create_graph=True cannot repeat that pass; use backend='eager'"
+        )
+    results = flatten(eager.run(problem))[0]
     pairs = [
         (r, c)
         for r, c in zip(results, cotangents, strict=True)

@@ -1,4 +1,4 @@
-"""ATen's reductions and indexing, on NumPy arrays of scalars.
+"""ATen's reductions and sorting, on NumPy arrays of scalars.
 
 A rule takes the dtype of the first result, then the arguments in the order of the schema.
 """
@@ -18,11 +18,6 @@ from torch_riukf.backends.fused.program import Scalar, select
 from torch_riukf.backends.fused.rules_pointwise import maximum, minimum
 
 Array = np.ndarray
-
-MOVEMENTS = {"cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag"}
-MOVEMENTS |= {"select_scatter", "slice_scatter", "diagonal_scatter"}
-MOVEMENTS |= {"select_backward", "slice_backward", "diagonal_backward"}
-"""Operations that only copy elements and fill in zeros. Torch itself says where each goes."""
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> Array:
@@ -109,122 +104,53 @@ def _running(ufunc: np.ufunc) -> Callable[..., Array]:
     return lambda dtype, x, dim, *_: ufunc.accumulate(np.atleast_1d(cast(x, dtype)), dim)
 
 
-def _pad(dtype: torch.dtype, x: Array, widths: list[int], value: float) -> Array:
-    if x.size == 0:
-        raise LoweringError("the model pads a tensor with no elements")
-    places = torch.constant_pad_nd(torch.arange(x.size).reshape(x.shape), widths, -1).numpy()
-    return np.append(x.ravel(), x.flat[0].like(value))[places]
+def _sort(_: torch.dtype, x: Array, *options: Any) -> tuple[Array, Array]:
+    """A stable insertion sort, with NaN as the largest value."""
+    dim, descending = options[-2:]
+    values = np.moveaxis(x, dim, 0).copy()
+    indices = np.empty(values.shape, object)
+    for k in range(len(values)):
+        indices[k : k + 1] = x.flat[0].program.constant(k, torch.int64)
+        for i in range(k, 0, -1):
+            pair = [i, i - 1] if descending else [i - 1, i]
+            swap = each(
+                lambda a, b: (a > b) | (fn.is_nan(a) & ~fn.is_nan(b)), *np.split(values[pair], 2)
+            )
+            for array in (values, indices):
+                array[pair] = each(select, swap, array[pair[::-1]], array[pair])
+    return np.moveaxis(values, 0, dim), np.moveaxis(indices, 0, dim)
 
 
-def _known(index: Any) -> Any:
-    """An array of constants as a tensor; None stays, and so does an array that varies."""
-    if index is None or any(item.op != "constant" for item in index.flat):
-        return index
-    dtype = index.flat[0].dtype if index.size else torch.int64
-    return torch.tensor([item.detail for item in index.flat], dtype=dtype).reshape(index.shape)
+def _top(
+    dtype: torch.dtype, x: Array, k: int, dim: int, largest: bool, _: bool
+) -> tuple[Array, ...]:
+    return tuple(array.take(range(k), dim) for array in _sort(dtype, x, dim, largest))
 
 
-def _places(x: Array, pick: Callable[..., torch.Tensor], *indices: Any) -> Array:
-    """The flat positions in `x` that `pick` takes with the given constant indices."""
-    known = [_known(index) for index in indices]
-    if any(isinstance(index, np.ndarray) for index in known):
-        raise LoweringError(
-            "the model writes, masks or indexes several axes by values that depend on x or u; "
-            "use torch.where"
-        )
-    return pick(torch.arange(x.size).reshape(x.shape), *known).numpy()
-
-
-def _look_up(options: list[Array], index: Array) -> Array:
-    """`options[index]` element by element, for an index that varies. Out of range gives NaN."""
-
-    def choose(at: Scalar, *values: Scalar) -> Scalar:
-        at = select(at < 0, at + len(values), at)
-        result = values[0].like(math.nan if values[0].dtype.is_floating_point else 0)
-        for position, value in enumerate(values):
-            result = select(at.eq(position), value, result)
-        return result
-
-    arrays = np.broadcast_arrays(index, *options)
-    result = [choose(*elements) for elements in zip(*[a.flat for a in arrays], strict=True)]
-    return np.array(result, object).reshape(arrays[0].shape)
-
-
-def _index(_: torch.dtype, x: Array, indices: list[Any]) -> Array:
-    given = [(axis, index) for axis, index in enumerate(indices) if index is not None]
-    axis, index = given[0]
-    if len(given) > 1 or _known(index) is not index or index.flat[0].dtype == torch.bool:
-        return np.asarray(x.ravel()[_places(x, _subscript, *indices)], object)
-    spread = (1,) * axis + index.shape + (1,) * (x.ndim - axis - 1)
-    options = [x.take(np.full((1,) * index.ndim, k), axis) for k in range(x.shape[axis])]
-    return _look_up(options, index.reshape(spread))
-
-
-def _index_select(dtype: torch.dtype, x: Array, dim: int, index: Array) -> Array:
-    return _index(dtype, x, [None] * (dim % x.ndim) + [index.reshape(-1)])
-
-
-def _gather(_: torch.dtype, x: Array, dim: int, index: Array, *__: Any) -> Array:
-    if _known(index) is not index:
-        return np.asarray(x.ravel()[_places(x, lambda p, i: p.gather(dim, i), index)], object)
-    x = x[tuple(slice(None if a == dim % x.ndim else n) for a, n in enumerate(index.shape))]
-    return _look_up([x.take([k], dim) for k in range(x.shape[dim])], index)
-
-
-def _subscript(places: torch.Tensor, *indices: torch.Tensor | None) -> torch.Tensor:
-    return torch.ops.aten.index(places, list(indices))
-
-
-def _written(x: Array, places: Array, values: Array, accumulate: bool) -> Array:
-    result = x.flatten()
-    values = np.broadcast_to(
-        values.reshape(values.shape[max(values.ndim - places.ndim, 0) :]), places.shape
+def _search(
+    dtype: torch.dtype, table: Array, x: Array, _: bool, right: bool, side: Any, sorter: Any
+) -> Array:
+    if table.ndim > 1 or sorter is not None:
+        raise LoweringError("the model searches several tables, or one with a sorter")
+    common = torch.promote_types(table.flat[0].dtype, x.flat[0].dtype)
+    beyond = operator.gt if right or side == "right" else operator.ge
+    passed = each(
+        lambda entry, v: ~beyond(entry, v), cast(table, common), cast(x, common)[..., None]
     )
-    for place, value in zip(places.flat, values.flat, strict=True):
-        result[place] = result[place] + value if accumulate else value
-    return result.reshape(x.shape)
+    return _sum(dtype, passed, -1)
 
 
-def _index_put(
-    dtype: torch.dtype, x: Array, indices: list[Any], values: Array, accumulate: bool, *_: Any
+def _distances(dtype: torch.dtype, a: Array, b: Array, order: float, _: Any) -> Array:
+    return _norm(dtype, a[..., :, None, :] - b[..., None, :, :], order, -1)
+
+
+def _distances_backward(
+    dtype: torch.dtype, grad: Array, a: Array, b: Array, order: float, distances: Array
 ) -> Array:
-    mask = indices[0]
-    if (
-        len(indices) == 1
-        and values.size == 1
-        and mask.size
-        and mask.flat[0].dtype == torch.bool
-        and not accumulate
-    ):
-        mask = mask.reshape(mask.shape + (1,) * (x.ndim - mask.ndim))
-        return each(select, mask, cast(values, dtype).reshape(()), x)
-    return _written(x, _places(x, _subscript, *indices), cast(values, dtype), accumulate)
-
-
-def _scatter(accumulate: bool) -> Callable[..., Array]:
-    def rule(_: torch.dtype, x: Array, dim: int, index: Array, source: Any) -> Array:
-        if isinstance(source, np.ndarray):
-            source = source[tuple(map(slice, index.shape))]
-        else:
-            source = np.array(x.flat[0].like(source), object)
-        if _known(index) is not index:
-            return _written(x, _places(x, lambda p, i: p.gather(dim, i), index), source, accumulate)
-        result, source = x.copy(), np.broadcast_to(source, index.shape)
-        for at in np.ndindex(index.shape):
-            for k in range(x.shape[dim]):
-                to = (*at[: dim % x.ndim], k, *at[dim % x.ndim + 1 :])
-                value = result[to] + source[at] if accumulate else source[at]
-                result[to] = select(index[at].eq(k), value, result[to])
-        return result
-
-    return rule
-
-
-def _index_add(
-    _: torch.dtype, x: Array, dim: int, index: Array, source: Array, alpha: float
-) -> Array:
-    places = _places(x, lambda p, i: p.index_select(dim, i), index)
-    return _written(x, places, each(lambda value: value * alpha, source), True)
+    if order != 2:
+        raise LoweringError(f"the model differentiates cdist with p = {order}")
+    slopes = each(lambda g, d: select(d.eq(0), 0, g / d), grad, distances)
+    return _sum(dtype, slopes[..., None] * (a[..., :, None, :] - b[..., None, :, :]), -2)
 
 
 ARRAY_RULES: dict[str, Callable[..., Any]] = {
@@ -246,14 +172,9 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "cumsum": _running(np.add),
     "cumprod": _running(np.multiply),
-    "constant_pad_nd": _pad,
-    "index": _index,
-    "index_select": _index_select,
-    "gather": _gather,
-    "index_put": _index_put,
-    "_index_put_impl": _index_put,
-    "index_add": _index_add,
-    "scatter.src": _scatter(False),
-    "scatter.value": _scatter(False),
-    "scatter_add": _scatter(True),
+    "sort": _sort,
+    "topk": _top,
+    "searchsorted.Tensor": _search,
+    "_cdist_forward": _distances,
+    "_cdist_backward": _distances_backward,
 }

@@ -1,6 +1,7 @@
 """ATen's matrix products and small factorisations, on NumPy arrays of scalars."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from torch_riukf.backends.fused import elementary as fn
 from torch_riukf.backends.fused.program import Scalar, select
 from torch_riukf.backends.fused.rules_array import Array, best_of, each
+from torch_riukf.backends.fused.rules_pointwise import maximum
 
 TILE = 4
 """A large product is made of TILE × TILE blocks, each of which stays a loop in the kernel."""
@@ -163,8 +165,7 @@ def _solve(dtype: torch.dtype, a: Array, b: Array, left: bool = True, *_: Any) -
 
 
 def _inverse(dtype: torch.dtype, a: Array, *_: Any) -> tuple[Array, Array]:
-    identity = each(a.flat[0].like, np.broadcast_to(np.eye(a.shape[-1]), a.shape).astype(object))
-    x, *_factors, info = _solve(dtype, a, identity)
+    x, *_factors, info = _solve(dtype, a, _identity(a))
     return x, info
 
 
@@ -172,6 +173,34 @@ def _determinant(a: Array) -> tuple[Scalar, Array, Array]:
     lu, pivots, _ = _lu(a)
     signed = [select(pivots[k].eq(k + 1), lu[k, k], -lu[k, k]) for k in range(len(a))]
     return functools.reduce(operator.mul, signed), lu, pivots
+
+
+def _log_determinant(a: Array) -> tuple[Scalar, Scalar, Array, Array]:
+    lu, pivots, _ = _lu(a)
+    flips = [(lu[k, k] < 0) ^ ~pivots[k].eq(k + 1) for k in range(len(a))]
+    size = functools.reduce(operator.add, [fn.log(abs(x)) for x in lu.diagonal()])
+    sign = select(functools.reduce(operator.xor, flips), size.like(-1), 1)
+    return select(size.eq(-math.inf), 0, sign), size, lu, pivots
+
+
+def _exponential(a: Array) -> Array:
+    """Scaling and squaring around a Taylor series. A norm past 2²³ gives NaN."""
+    norm = functools.reduce(maximum, each(abs, a).sum(0))
+    halvings = [norm > 2.0 ** (k - 1) for k in range(24)]
+    scale = functools.reduce(
+        lambda s, k: select(halvings[k], 0.5 ** (k + 1), s), range(24), norm.like(1)
+    )
+    small = a * select(norm <= 2.0**23, scale, math.nan)
+    result = identity = _identity(a)
+    for k in range(8 if norm.dtype == torch.float32 else 14, 0, -1):
+        result = identity + _product(small, result) * (1 / k)
+    for halved in halvings:
+        result = each(select, np.array(halved, object), _product(result, result), result)
+    return result
+
+
+def _identity(a: Array) -> Array:
+    return each(a.flat[0].like, np.broadcast_to(np.eye(a.shape[-1]), a.shape).astype(object))
 
 
 LINALG_RULES: dict[str, Callable[..., Any]] = {
@@ -190,6 +219,9 @@ LINALG_RULES: dict[str, Callable[..., Any]] = {
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,
     "_linalg_det": lambda _, a: _batched(_determinant, 2)(a),
+    "_linalg_slogdet": lambda _, a: _batched(_log_determinant, 2)(a),
+    "cholesky_inverse": lambda dtype, a, upper: _cholesky_solve(dtype, _identity(a), a, upper),
+    "linalg_matrix_exp": lambda _, a: _batched(_exponential, 2)(a),
     # A kernel cannot raise. A failed factorisation gives NaN or infinity, which gets flagged.
     "_linalg_check_errors": lambda *_: (),
 }

@@ -51,6 +51,10 @@ class _Replay(NamedTuple):
     captured: list[Captured]
 
 
+def has_saved_tensor_hooks() -> bool:
+    return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+
+
 def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, list[Captured]]:
     """The step's graphs as of now, and the tensors that it captures."""
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
@@ -97,9 +101,11 @@ def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, lis
 
 @contextlib.contextmanager
 def _ordinary_tensors() -> Iterator[None]:
-    """Leave inference mode, which hides how operations decompose, but keep the grad mode."""
-    grad = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+    """Leave inference mode and the hooks of checkpointing, which hide what a step does."""
+    grad, hooks = torch.is_grad_enabled(), contextlib.ExitStack()
+    if has_saved_tensor_hooks():
+        hooks.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t))
+    with hooks, torch.inference_mode(False), torch.set_grad_enabled(grad):
         yield
 
 
@@ -197,6 +203,13 @@ def as_leaves(sources: list[Tensor]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for node in nodes:
             stack.enter_context(node.register_prehook(lambda grads: (None,) * len(grads)))
+        # The user's hooks belong to the real backward pass alone.
+        for source in sources:
+            if hooks := source._backward_hooks:
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            if source.retains_grad:
+                stack.callback(setattr, source, "grad", source.grad)
         yield
 
 

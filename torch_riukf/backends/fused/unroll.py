@@ -12,11 +12,19 @@ from torch._ops import OpOverload
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.graph import Graph, Literal, Operand, Operation, Window
 from torch_riukf.backends.fused.program import DTYPES, Program, Scalar
-from torch_riukf.backends.fused.rules_array import ARRAY_RULES, MOVEMENTS, Array, cast, each
+from torch_riukf.backends.fused.rules_array import ARRAY_RULES, Array, cast, each
+from torch_riukf.backends.fused.rules_indexing import INDEXING_RULES, MOVEMENTS
 from torch_riukf.backends.fused.rules_linalg import LINALG_RULES
 from torch_riukf.backends.fused.rules_pointwise import MASKS, POINTWISE, PREDICATES
 
-_RULES = {**POINTWISE, **PREDICATES, **ARRAY_RULES, **LINALG_RULES, **dict.fromkeys(MOVEMENTS)}
+_RULES: dict[str, Any] = {
+    **POINTWISE,
+    **PREDICATES,
+    **ARRAY_RULES,
+    **INDEXING_RULES,
+    **LINALG_RULES,
+}
+_RULES |= dict.fromkeys(MOVEMENTS)
 
 
 class Port(NamedTuple):
@@ -106,7 +114,7 @@ class _Machine:
         elif name in PREDICATES:
             values = self._pointwise(PREDICATES[name], arguments, _common_dtype(arguments), None)
         else:
-            values = _RULES[name](dtype, *self.read(arguments))  # type: ignore[misc]
+            values = _RULES[name](dtype, *self.read(arguments))
         for window, array in zip(
             results, values if isinstance(values, tuple) else (values,), strict=True
         ):
