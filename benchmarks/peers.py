@@ -1,5 +1,6 @@
 """The flat workload on other libraries. Each is imported only when it is asked for."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,9 @@ def dynamax_filter(workload: Workload, gradient: bool = False) -> Callable[[], A
 
     With `gradient` it gives that of the likelihood with respect to the two noise covariances.
     """
+    if torch.get_num_threads() > 1:
+        # With as few threads as two, XLA's batched LAPACK calls can wait on each other for ever.
+        os.environ.setdefault("PJRT_NPROC", str(4 * torch.get_num_threads()))
     import jax
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 
@@ -69,7 +73,10 @@ def dynamax_filter(workload: Workload, gradient: bool = False) -> Callable[[], A
         result = unscented_kalman_filter(model, y, UKFHyperParams(1.0, 0, 1), output_fields=fields)
         return result.filtered_means, result.filtered_covariances, result.marginal_loglik
 
-    many = jax.vmap(one, (None, None, 0))
+    def alone(q: Any, r: Any, y: Any) -> Any:
+        return jax.tree.map(lambda result: result[None], one(q, r, y[0]))
+
+    many = alone if len(batch) == 1 else jax.vmap(one, (None, None, 0))
     compiled = jax.jit(jax.grad(lambda *a: many(*a)[2].sum(), (0, 1)) if gradient else many)
 
     def run() -> Any:

@@ -115,7 +115,7 @@ def _cold_cache() -> Iterator[None]:
 def batches(device: str) -> Iterator[Row]:
     """Beside dynamax, from one filter to 65,536."""
     for dtype in (F32, F64):
-        for filters, steps in ((1, 10_000), (16, 1000), (256, 200), (4096, 100), (65_536, 20)):
+        for filters, steps in ((1, 10_000), (16, 1000), (256, 200), (4096, 100), (65_536, 10)):
             yield from _beside_dynamax(
                 f"{_name(dtype)}, B = {filters}", _flat(steps, filters, dtype), device
             )

@@ -28,7 +28,8 @@ def both(cell, *arguments, method="forward", **options):
     ]
 
 
-def small_cell(f, noise=0.01 * EYE):
+def small_cell(f, noise=None):
+    noise = 0.01 * EYE if noise is None else noise
     return rk.RiUKFCell(rk.Process(PLANE, f, noise), rk.Sensor(PLANE, None, 0.1 * EYE))
 
 
@@ -112,6 +113,47 @@ def test_never_stale(monkeypatch):
             eager, fused = both(cell, BELIEF, ys)
         check_same(eager, fused, 1e-9)
         assert (fused.mean - last).abs().max() > 1e-6
+        last = fused.mean
+
+
+def test_never_stale_where_the_functions_need_not_be_run_again(monkeypatch):
+    gain, options, order, scale = EYE[0] + 0.5, {"push": [0.1]}, torch.tensor([0, 1]), 1.0
+
+    def helper(x, power=1):
+        return x**power * helper.factor
+
+    def plain(x, u):
+        return helper(x) * gain * scale * GLOBAL_GAIN + sum(push for push in options["push"])
+
+    def rebind():
+        nonlocal gain, scale
+        gain, scale = gain.flip(0), 0.9
+
+    helper.factor, cell, ys = 1.0, small_cell(plain), measurements(4, 3)
+    changes = [
+        lambda: None,
+        lambda: gain.mul_(0.8),
+        lambda: setattr(gain, "data", gain + 0.1),
+        rebind,
+        lambda: options["push"].append(0.2),
+        lambda: setattr(helper, "factor", 0.7),
+        lambda: setattr(helper, "__defaults__", (2,)),
+        lambda: monkeypatch.setitem(globals(), "GLOBAL_GAIN", 0.5),
+        lambda: cell.process.noise_covariance.mul_(2),
+        lambda: setattr(cell.process, "f", lambda x, u: x[..., order]),
+        lambda: order.copy_(order.flip(0)),
+        lambda: setattr(cell.process, "f", lambda x, u: x * float(gain[0])),
+        lambda: gain.mul_(0.5),
+        lambda: setattr(cell.process, "f", lambda x, u: x * gain.tolist()[0] * 2),
+        lambda: gain.mul_(0.5),
+    ]
+    last = torch.zeros(4, 3, 2, dtype=F64)
+    for number, change in enumerate(changes):
+        change()
+        eager, fused = both(cell, BELIEF, ys)
+        check_same(eager, fused, 1e-9)
+        assert (fused.mean - last).abs().max() > 1e-6
+        assert bool(cell._memo.last) == (number < 9)
         last = fused.mean
 
 

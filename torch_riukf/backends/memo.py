@@ -9,6 +9,7 @@ class Memo:
 
     def __init__(self) -> None:
         self.traces: dict[Any, Any] = {}
+        self.last: dict[Any, Any] = {}
         self.compiled: Callable[..., Any] | None = None
         self.accounts: dict[Any, Any] = {}
 

@@ -43,8 +43,6 @@ class RiUKFCell(nn.Module):
         mean_iterations: the most steps towards a Karcher mean; 3 in float32 and 8 in float64.
     """
 
-    _watched = ("_memo",)
-
     def __init__(
         self,
         process: Process,

@@ -1,12 +1,14 @@
 """Checks on points, weights and covariances that come from a user."""
 
+import contextlib
 from typing import Any
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, runs_directly
+from torch_riukf._tensor import as_tensor, may_branch, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.unscented.linalg import diagonal, factorize
@@ -79,16 +81,23 @@ def check_covariance(matrix: Tensor, name: str) -> None:
     matrix = matrix.detach()
     if matrix.dtype not in (torch.float32, torch.float64):
         matrix = matrix.float()
-    if torch.equal(matrix, matrix.mT):
-        if not bool(torch.linalg.cholesky_ex(matrix).info.any()):
-            return
-    else:
+    if may_branch(matrix) and _is_plainly_definite(matrix.numpy()):
+        return
+    if not torch.equal(matrix, matrix.mT):
         std = diagonal(matrix).abs().sqrt()
         slack = 1e-4 * std[..., :, None] * std[..., None, :]
         _refuse(((matrix - matrix.mT).abs() > slack).flatten(-2).any(-1), matrix, name, "symmetric")
     indefinite = factorize(matrix).indefinite
     if indefinite is not None:
         _refuse(indefinite, matrix, name, "positive semidefinite")
+
+
+def _is_plainly_definite(matrix: np.ndarray) -> bool:
+    # torch would wake its threads for this, which costs more than a short run.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix)
+        return np.array_equal(matrix, matrix.mT)
+    return False
 
 
 def _refuse(bad: Tensor, matrix: Tensor, name: str, expected: str) -> None:

@@ -1,8 +1,9 @@
 """LLVM IR for a whole run: blocks of filters, the time loop, and tensors to and from lanes.
 
-The kernel is `void run(void *scratch, int64 *call)`. `call` holds the number of steps, the
-number of filters, the next filter that no thread has taken, a flag that asks to stop, and then
-for each port its address and its strides in bytes over time and over the batch.
+The kernel is `void run(int64 *call)`, and any number of threads may be in it. `call` holds the
+number of steps, the number of filters, the next filter and the next scratch area that no thread
+has taken, a flag that asks to stop, and then for each port its address and its strides in bytes
+over time and over the batch.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,18 @@ from torch_riukf.backends.fused.llvm import Function, Module
 from torch_riukf.backends.fused.schedule import schedule
 from torch_riukf.backends.fused.unroll import Port, Unrolled
 
-STEPS, FILTERS, NEXT_FILTER, STOP, HEADER = range(5)
+STEPS, FILTERS, NEXT_FILTER, NEXT_SCRATCH, STOP, HEADER = range(6)
+
+
+_ENTRY = """
+define i64 @scratch_bytes() {{ ret i64 {size} }}
+define void @run(ptr %call) {{
+  %field = getelementptr i64, ptr %call, i64 {field}
+  %address = atomicrmw add ptr %field, i64 {size} monotonic
+  %scratch = inttoptr i64 %address to ptr
+  call void @work(ptr %scratch, ptr %call)
+  ret void
+}}"""
 
 
 class _Channel(NamedTuple):
@@ -31,7 +43,7 @@ def emit(step: Unrolled, lanes: int) -> str:
     """The module's text. Besides `run` it has `scratch_bytes`, the size that a thread needs."""
     module, plan = Module(lanes), schedule(step)
     setup, advance = emit_step(module, plan)
-    f = Function(module, "run", ", ptr %call", exported=True)
+    f = Function(module, "work", ", ptr %call")
 
     def word(position: int, kind: str = "i64") -> str:
         return f.value(f"load {kind}, ptr {f.offset('%call', 8 * position)}")
@@ -62,11 +74,15 @@ def emit(step: Unrolled, lanes: int) -> str:
     f.start("block")
     last_lane = f.value(f"sub i64 {f.value(f'sub i64 {filters}, {first}')}, 1")
 
-    def move(channel: _Channel, time: str, inward: bool) -> None:
+    def rows(channel: _Channel, time: str) -> str:
         along = f.value(f"mul i64 {time}, {channel.time_stride}")
         across = f.value(f"mul i64 {first}, {channel.batch_stride}")
-        rows = f.offset(channel.address, f.value(f"add i64 {along}, {across}"))
-        _move(f, channel, rows, last_lane, inward)
+        # Not `inbounds`: a prefetch may look past the last step.
+        distance = f.value(f"add i64 {along}, {across}")
+        return f.value(f"getelementptr i8, ptr {channel.address}, i64 {distance}")
+
+    def move(channel: _Channel, time: str, inward: bool) -> None:
+        _move(f, channel, rows(channel, time), last_lane, inward)
 
     for channel in carry:
         move(channel, "0", inward=True)
@@ -78,6 +94,9 @@ def emit(step: Unrolled, lanes: int) -> str:
             moves = f.value(f"icmp ne i64 {channel.time_stride}, 0")
             with f.only_if(f.value(f"or i1 {moves}, {f.value(f'icmp eq i64 {time}, 0')}")):
                 move(channel, time, inward=True)
+                _prefetch(f, channel.port, rows(channel, f.value(f"add i64 {time}, 1")), False)
+        for channel in outputs:
+            _prefetch(f, channel.port, rows(channel, time), True)
         f.do(f"call void {advance}(ptr %scratch)")
         for channel in outputs:
             move(channel, time, inward=False)
@@ -88,8 +107,17 @@ def emit(step: Unrolled, lanes: int) -> str:
     f.do("br label %claim")
     f.start("done")
     f.finish()
-    module.pieces["size"] = f"define i64 @scratch_bytes() {{ ret i64 {plan.size * lanes} }}"
+    size = -(-plan.size * lanes // 128) * 128
+    module.pieces["entry"] = _ENTRY.format(size=size, field=NEXT_SCRATCH)
     return module.text()
+
+
+def _prefetch(f: Function, port: Port, rows: str, to_write: bool) -> None:
+    """Successive steps lie too far apart in memory for the processor to see them coming."""
+    f.module.pieces["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+    with f.loop(1 + len(port.scalars) * port.dtype.itemsize * f.module.lanes // 64) as line:
+        address = f.value(f"getelementptr [64 x i8], ptr {rows}, i64 {line}")
+        f.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 {int(to_write)}, i32 2, i32 1)")
 
 
 def _copy(f: Function, source: _Channel, target: _Channel) -> None:

@@ -39,13 +39,13 @@ class Kernel:
 
     @functools.cached_property
     def run(self) -> Any:
-        """The native function `(scratch, call)`. It releases the interpreter's lock."""
-        return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(self._address("run"))
+        """The native function `(call)`. It releases the interpreter's lock."""
+        return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address("run"))
 
-    def new_scratch(self) -> np.ndarray:
-        """Working memory for one thread, aligned for the widest vectors."""
-        memory = np.zeros(self._scratch_bytes + 64, np.uint8)
-        return memory[-memory.ctypes.data % 64 :]
+    def new_scratch(self, threads: int) -> np.ndarray:
+        """Working memory, aligned for the widest vectors."""
+        memory = np.zeros(threads * self._scratch_bytes + 128, np.uint8)
+        return memory[-memory.ctypes.data % 128 :]
 
     @functools.cached_property
     def _scratch_bytes(self) -> int:

@@ -1,21 +1,28 @@
 """Running a kernel on tensors, over several threads."""
 
+import contextlib
+import ctypes
+import functools
 import math
+import os
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.fused.emit import STOP
+from torch_riukf.backends.fused.emit import NEXT_SCRATCH, STOP
 from torch_riukf.backends.fused.graph import Graph
 from torch_riukf.backends.fused.kernel import Kernel
 from torch_riukf.backends.fused.program import DTYPES
 
-# Work, counted in numbers written per lane. A billion take about a second.
-_WORTH_A_THREAD = 2_000_000
-_NEEDS_WATCHING = 200_000_000
+# Work, counted in numbers written per lane. Three billion take about a second.
+_WORTH_A_THREAD = 1_000_000
+_NEEDS_WATCHING = 1_000_000_000
+
+_FIRST_PROCESS = os.getpid()
 
 
 class Launch:
@@ -45,7 +52,7 @@ class Launch:
             *[_rows(tensor, 0, rank) for tensor in self.carry],
             *[_rows(tensor, 1, rank) for tensor in self.outputs],
         ]
-        words = [length, filters, 0, 0]
+        words = [length, filters, 0, 0, 0]
         for tensor, along, across in self._ports:
             start = tensor.data_ptr() + (along * (length - 1) if reverse else 0)
             words += [start, -along if reverse else along, across]
@@ -55,19 +62,24 @@ class Launch:
 
     def run(self) -> None:
         threads = min(torch.get_num_threads(), self.blocks, 1 + self.work // _WORTH_A_THREAD)
-        function, scratches = self.kernel.run, [self.kernel.new_scratch() for _ in range(threads)]
+        self._scratch = self.kernel.new_scratch(threads)
+        self.call[NEXT_SCRATCH] = self._scratch.ctypes.data
+        if self.work < _NEEDS_WATCHING and threads == 1:
+            self._work()
+        elif self.work < _NEEDS_WATCHING and (team := _openmp_team()) is not None:
+            team(self.kernel.run, ctypes.c_void_p(self.call.ctypes.data), threads, 0)
+        else:
+            self._watch(threads)
 
-        def work(scratch: np.ndarray) -> None:
-            function(scratch.ctypes.data, self.call.ctypes.data)
+    def _work(self) -> None:
+        self.kernel.run(self.call.ctypes.data)
 
-        # Python sees Ctrl-C only in its own code, so on a long run this thread just waits.
-        own = [scratches.pop()] if self.work < _NEEDS_WATCHING else []
-        workers = [threading.Thread(target=work, args=(scratch,)) for scratch in scratches]
+    def _watch(self, threads: int) -> None:
+        """Python sees Ctrl-C only in its own code, so here the calling thread just waits."""
+        workers = [threading.Thread(target=self._work) for _ in range(threads)]
         try:
             for worker in workers:
                 worker.start()
-            for scratch in own:
-                work(scratch)
             for worker in workers:
                 while worker.is_alive():
                     worker.join(0.1)
@@ -75,6 +87,22 @@ class Launch:
             # Each worker holds on to this launch, and so to its tensors, until it has stopped.
             self.call[STOP] = 1
             raise
+
+
+def _openmp_team() -> Any:
+    """The call that runs a function on torch's own threads, if there is one.
+
+    Those spin for some milliseconds after an operation, and would slow any others down. They do
+    not survive a fork.
+    """
+    return _gomp_parallel() if os.getpid() == _FIRST_PROCESS else None
+
+
+@functools.cache
+def _gomp_parallel() -> Any:
+    with contextlib.suppress(OSError, AttributeError):
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    return None
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

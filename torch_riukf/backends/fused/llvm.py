@@ -46,13 +46,10 @@ class Module:
 class Function:
     """A function under construction. Its first parameter is `%scratch`."""
 
-    def __init__(
-        self, module: Module, name: str, parameters: str = "", exported: bool = False
-    ) -> None:
+    def __init__(self, module: Module, name: str, parameters: str = "") -> None:
         self.module, self.name = module, f"@{name}"
-        linkage = "" if exported else "internal "
         self.lines = [
-            f"define {linkage}void {self.name}(ptr noalias %scratch{parameters}) #0 {{",
+            f"define internal void {self.name}(ptr noalias %scratch{parameters}) #0 {{",
             "entry:",
         ]
         self.block = "entry"

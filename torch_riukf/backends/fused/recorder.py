@@ -80,6 +80,7 @@ class Recorder(TorchDispatchMode):
         self.operations: list[Operation] = []
         self.captured: list[Captured] = []
         self.user_calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
+        self.read_values = False  # whether the record depends on those of a captured tensor
         self.sealed = False  # in a backward pass, which must not capture anything new
         self._storages: dict[int, _Storage] = {}
         self._seen: dict[int, Tensor] = {}  # also keeps addresses from being reused
@@ -129,7 +130,9 @@ class Recorder(TorchDispatchMode):
             return Literal(tensor.detach().numpy().tobytes(), tuple(tensor.shape), tensor.dtype)
 
     def refuse_host_read(self, value: Any) -> None:
-        if any(self._storage(tensor).varies for tensor in flatten(value)[0]):
+        tensors = flatten(value)[0]
+        self.read_values |= bool(tensors)
+        if any(self._storage(tensor).varies for tensor in tensors):
             self._refuse(_BRANCH)
 
     def __torch_dispatch__(
@@ -177,6 +180,7 @@ class Recorder(TorchDispatchMode):
                 return result
         if varies or mutates:
             self._refuse(f"the model uses {func}, which has no scalar form")
+        self.read_values = True
         # It gives one result for every step and filter, which can be an argument in its turn.
         result = func(*args, **kwargs)
         for tensor in _tensors_in(result):
@@ -244,6 +248,7 @@ class Recorder(TorchDispatchMode):
             storage = self._new_storage(False) if tensor.is_floating_point() else _Storage(None)
             storage.outside, storage.base = True, int(tensor.storage_offset())
         self._adopt(tensor, storage)
+        self.read_values |= storage.memory is None
         if storage.memory is not None:
             self.captured.append(Captured(tensor, tensor, self._window(tensor), differentiable))
         return storage

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from torch_riukf.backends.fused.program import Scalar
 from torch_riukf.backends.fused.unroll import Port, Unrolled
 
-_SEGMENT = 800  # scalars
+_SEGMENT = 2500  # scalars
 _LEAST_SKIPPED = 60  # scalars; fewer do not repay a branch
 
 Guard = frozenset[tuple[Scalar, bool]]

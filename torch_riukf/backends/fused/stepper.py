@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf.backends.fused import execution
-from torch_riukf.backends.fused.emit import NEXT_FILTER
+from torch_riukf.backends.fused.emit import NEXT_FILTER, NEXT_SCRATCH
 from torch_riukf.backends.fused.launch import Launch
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
@@ -35,13 +35,12 @@ class Stepper:
         self.carry = unflatten([t.numpy() for t in carry], carry_layout)
         self.inputs = unflatten([t[0].numpy() for t in inputs], layout)
         self.outputs = unflatten([t[0].numpy() for t in self._launch.outputs], plan.trace.outputs)
-        self._call, self._scratch = self._launch.call, plan.forward.new_scratch()
-        self._run = functools.partial(
-            plan.forward.run, self._scratch.ctypes.data, self._call.ctypes.data
-        )
+        self._call, self._scratch = self._launch.call, plan.forward.new_scratch(1)
+        self._start = self._scratch.ctypes.data
+        self._run = functools.partial(plan.forward.run, self._call.ctypes.data)
 
     def advance(self) -> None:
-        self._call[NEXT_FILTER] = 0
+        self._call[NEXT_FILTER], self._call[NEXT_SCRATCH] = 0, self._start
         self._run()
 
 

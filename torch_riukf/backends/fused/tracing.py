@@ -1,9 +1,11 @@
 """From a step to its graphs, and the proof on every later call that they still hold.
 
-Tracing a whole step takes tens of milliseconds. So a trace is kept under a key that describes
-the library's part of the step, and only the user's functions are recorded again on each call:
-if they do exactly what they did, the graphs stand. A step that cannot be described is traced
-whole every time.
+Tracing a whole step takes tens of milliseconds, so a call takes the first way that is open:
+
+1. Nothing that the step can reach has changed, which shows without running it (`portrait`).
+2. The library's part is the same (`outline`), and the user's functions, recorded again, do
+   exactly what they did.
+3. The step is traced whole.
 """
 
 import contextlib
@@ -15,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.fused.description import Undescribable, describe
+from torch_riukf.backends.fused.description import outline, portrait
 from torch_riukf.backends.fused.errors import LoweringError
 from torch_riukf.backends.fused.graph import Graph
 from torch_riukf.backends.fused.recorder import Captured, Recorder
@@ -49,6 +51,14 @@ class Trace:
 class _Replay(NamedTuple):
     behaviour: object
     captured: list[Captured]
+    is_plain: bool
+
+
+class _Last(NamedTuple):
+    likeness: object
+    reached: dict[int, Any]  # held, so that no id in the likeness is reused
+    trace: Trace
+    captured: list[Captured]
 
 
 def has_saved_tensor_hooks() -> bool:
@@ -65,19 +75,33 @@ def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, lis
         tuple([(t.shape[rank:], t.dtype) for t in carry]),
         tuple([(t.shape[rank + 1 :], t.dtype, with_gradient and t.requires_grad) for t in inputs]),
     )
-    try:
-        description = describe(problem.step)
-    except Undescribable:
-        description = None
-    key = (description, signature)
+    likeness, reached = portrait(problem.step)
+    last = memo.last.get((type(problem.step), signature))
+    if likeness is not None and last is not None and last.likeness == likeness:
+        return last.trace, last.captured
 
+    result, captured, is_plain = _find_trace(problem, memo, with_gradient, signature)
+    memo.last.pop((type(problem.step), signature), None)
+    if is_plain and likeness is not None and all(id(c.tensor) in reached for c in captured):
+        _keep(
+            memo.last, (type(problem.step), signature), _Last(likeness, reached, result, captured)
+        )
+    return result, captured
+
+
+def _find_trace(
+    problem: Problem, memo: Memo, with_gradient: bool, signature: object
+) -> tuple[Trace, list[Captured], bool]:
+    """As `trace`, and whether the graphs stand whatever values the captured tensors have."""
+    description, rank = outline(problem.step), len(problem.batch)
+    key = (description, signature)
     with _ordinary_tensors():
         known = memo.traces.pop(key, None)
         if known is not None and known.behaviour is not None:
             now = _replay(known.user_calls, with_gradient)
             if now is not None and now.behaviour == known.behaviour:
-                memo.traces[key] = known
-                return known, now.captured
+                _keep(memo.traces, key, known)
+                return known, now.captured, now.is_plain
         together = run_once(problem) if known is None else None
         try:
             fresh, captured, alone = _record(problem, with_gradient)
@@ -89,14 +113,20 @@ def trace(problem: Problem, memo: Memo, with_gradient: bool) -> tuple[Trace, lis
                 "the model fails when run for one filter, so it may capture a batched tensor; "
                 f"pass values that differ per filter through u ({error})"
             ) from error
-        behaviour = _steady_behaviour(fresh.user_calls, with_gradient, captured)
+        steady = _steady_replay(fresh.user_calls, with_gradient, captured)
         if together is not None and math.prod(problem.batch) > 1:
             _check_apart(flatten(together)[0][0], alone[0], rank)
-        fresh.behaviour = None if description is None else behaviour
-    memo.traces[key] = fresh
-    if len(memo.traces) > _MOST_TRACES:
-        del memo.traces[next(iter(memo.traces))]
-    return fresh, captured
+    _keep(memo.traces, key, fresh)
+    if description is None or steady is None:
+        return fresh, captured, False
+    fresh.behaviour = steady.behaviour
+    return fresh, captured, steady.is_plain
+
+
+def _keep(recent: dict[Any, Any], key: object, value: object) -> None:
+    recent[key] = value
+    if len(recent) > _MOST_TRACES:
+        del recent[next(iter(recent))]
 
 
 @contextlib.contextmanager
@@ -231,9 +261,9 @@ def _pull_back(
         ]
 
 
-def _steady_behaviour(
+def _steady_replay(
     calls: list[UserCall], with_gradient: bool, captured: list[Captured]
-) -> object:
+) -> _Replay | None:
     """What the user's calls do, if that accounts for all that the step captures."""
     first, second = _replay(calls, with_gradient), _replay(calls, with_gradient)
     if first is None or second is None:
@@ -241,7 +271,7 @@ def _steady_behaviour(
     if first.behaviour != second.behaviour:
         raise LoweringError("the model does something else on each call; pass time through u")
     same = [id(each.tensor) for each in first.captured] == [id(each.tensor) for each in captured]
-    return first.behaviour if same else None
+    return first if same else None
 
 
 def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
@@ -267,7 +297,10 @@ def _replay(calls: list[UserCall], with_gradient: bool) -> _Replay | None:
                 recorder.operand, _pull_back(recorder, _floats(tensors), cotangents, sources)
             )
         held = [(each.window, each.batch_ndim, each.trains) for each in captured]
-        return _Replay((recorder.operations, operands, held, describe(structure)), captured)
+        # A result's constants, such as the manifold of some noise, count too.
+        constants = outline(structure)
+        behaviour = recorder.operations, operands, held, constants
+        return None if constants is None else _Replay(behaviour, captured, not recorder.read_values)
     except Exception:
         # A whole trace will meet the same trouble, and report it in context.
         return None
