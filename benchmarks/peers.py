@@ -56,16 +56,17 @@ def dynamax_filter(workload: Workload, gradient: bool = False) -> Callable[[], A
     start = cell.predict(belief)
     tensors = (
         start.mean,
-        start.covariance,
+        start.covariance - cell.process.noise.covariance,
         cell.process.noise.covariance,
         cell.sensor.noise.covariance,
     )
     with jax.enable_x64(is_double):
-        mean, covariance, q, r, batch = (
+        mean, spread, q, r, batch = (
             jax.numpy.asarray(t.detach().cpu().numpy()) for t in (*tensors, ys.movedim(0, 1))
         )
 
     def one(q: Any, r: Any, y: Any) -> tuple[Any, Any, Any]:
+        covariance = spread + q
         model = ParamsNLGSSM(
             mean, covariance, lambda x: _f(x, jax.numpy), q, lambda x: _h(x, jax.numpy), r
         )

@@ -123,9 +123,32 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     TF32 and autocast would round a matrix product to three digits, forward and backward, but
     leave a product and a sum alone. `torch.compile` also fuses those with their neighbours.
     """
-    if left.is_cpu and not (torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu")):
+    if not left.is_cpu or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu"):
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    if left.shape[:-2] != right.shape[:-2] or not is_crowd(left, left.shape[:-2]):
         return left @ right
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    # torch would take the matrices one by one.
+    left, right = (batch_last(side, 0, side.ndim - 2) for side in (left, right))
+    product = left[..., :1] * right[..., :1, :]
+    for k in range(1, left.shape[-1]):
+        product.addcmul_(left[..., k : k + 1], right[..., k : k + 1, :])
+    return product
+
+
+def is_crowd(tensor: Tensor, batch: tuple[int, ...]) -> bool:
+    """Whether `tensor` holds a little for each of many filters, in a plain run on the CPU."""
+    return may_branch(tensor) and max(512, tensor.numel() / 160) <= math.prod(batch)
+
+
+def batch_last(tensor: Tensor, start: int, stop: int) -> Tensor:
+    """`tensor` with its batch axes, `start` to `stop`, running fastest in memory if it is a crowd.
+
+    Operations keep that layout, and then vectorise across filters and not within a small point.
+    """
+    if not is_crowd(tensor, tensor.shape[start:stop]):
+        return tensor
+    axes, last = tuple(range(start, stop)), tuple(range(start - stop, 0))
+    return tensor.movedim(axes, last).contiguous().movedim(last, axes)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

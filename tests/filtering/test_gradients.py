@@ -113,3 +113,15 @@ def test_vmap_and_grad_on_the_cell():
     totals = torch.autograd.grad(innovation.log_likelihood.sum(), list(parameters.values()))
     for name, total in zip(parameters, totals, strict=True):
         close(each[name].sum(0), total, 1e-10)
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_a_large_batch_takes_another_layout_and_gives_the_same(square_root):
+    cell, belief, ys, us = workloads.curved(3, (2, 300), F64, learnable=True)
+    cell.square_root, results = square_root, []
+    for size in (300, 5):
+        track = rk.RiUKF(cell, "eager").smooth(belief, ys[:, :, :size], us[:, :, :size])
+        loss = track.log_likelihood[..., :5].sum() + track.covariance[:, :, :5].sum()
+        results.append(torch.cat([loss[None], *torch.autograd.grad(loss, list(cell.parameters()))]))
+        assert track.final.mean.is_contiguous()
+    close(*results, 1e-10)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye
+from torch_riukf._tensor import choose, eye, is_crowd
 from torch_riukf.backends import is_recording
 from torch_riukf.filtering import shapes, status
 from torch_riukf.filtering.belief import Belief, Estimate
@@ -41,6 +41,10 @@ class Admitted(NamedTuple):
             bits = choose(self.sound, bits, self.bits)
         failures = [(status.NON_FINITE, ~ok) for ok in (finite, self.sound) if ok is not None]
         bits = status.mark(bits, failures)
+        if is_crowd(result.mean, bits.shape):  # computed with the batch last in memory
+            result = Estimate(
+                result.mean.contiguous(), result.spread.form(result.spread.matrix.contiguous())
+            )
         return Belief._of(result.mean, result.spread, bits, self.space)
 
 

@@ -7,7 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye, runs_directly, when
+from torch_riukf._tensor import batch_last, choose, eye, runs_directly, when
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.checks import space_of, weighted_set
 
@@ -42,7 +42,7 @@ def center(
     differentiated as they are. It stops early once the pull is rounding error.
     """
     axis = -manifold.ndim - 1
-    points = points.movedim(0, axis)
+    points = batch_last(points, 1, points.ndim - manifold.ndim).movedim(0, axis)
     first = points.narrow(axis, 0, 1)
     if manifold.flat:
         # Differences from one of the points keep their digits under a large common offset.

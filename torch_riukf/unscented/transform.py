@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import matmul, runs_directly
+from torch_riukf._tensor import batch_last, matmul, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented import checks
@@ -38,14 +38,15 @@ class Transformed(NamedTuple):
 def draw(sigma: SigmaSet, lower: Tensor, centered: bool) -> tuple[Tensor, Weights]:
     """The offsets cᵢ = L ξᵢ as rows `(*batch, N, dim)`, and their weights."""
     unit, weights = unit_points(sigma, lower.shape[-1], lower, centered)
-    # One product for the whole batch, which leaves each of the N points contiguous.
-    offsets = matmul(unit, lower.reshape(-1, lower.shape[-1]).mT)
-    return offsets.reshape(len(unit), *lower.shape[:-1]).movedim(0, -2), weights
+    # One product for the whole batch, which comes out with the batch last in memory.
+    columns = lower.movedim((-1, -2), (0, 1))
+    offsets = matmul(unit, columns.flatten(1)).reshape(len(unit), *columns.shape[1:])
+    return offsets.movedim((0, 1), (-2, -1)), weights
 
 
 def place(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor | None]:
     """The points χᵢ = x̄ ⊕ cᵢ, `(N, *batch, *point_shape)`, and which sets reach too far."""
-    offsets = offsets.movedim(-2, 0)
+    offsets, mean = offsets.movedim(-2, 0), batch_last(mean, 0, offsets.ndim - 2)
     wide = manifold.overshoots(mean, offsets)
     return manifold.plus(mean, offsets), None if wide is None else wide.any(0)
 
