@@ -1,7 +1,12 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
+
+# Some tests change the working directory.
+if os.environ.get("RIUKF_DATA"):
+    os.environ["RIUKF_DATA"] = str(Path(os.environ["RIUKF_DATA"]).resolve())
 
 
 @pytest.fixture(autouse=True, scope="session")

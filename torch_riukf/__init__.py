@@ -21,7 +21,10 @@ from torch_riukf.filtering.variants import named_cell
 from torch_riukf.unscented import karcher_mean, unscented_transform
 
 if TYPE_CHECKING:
-    from torch_riukf import learning, metrics, models, plot  # noqa: F401
+    from torch_riukf import learning as learning
+    from torch_riukf import metrics as metrics
+    from torch_riukf import models as models
+    from torch_riukf import plot as plot
 
 __version__ = "0.1.0"
 

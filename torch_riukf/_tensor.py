@@ -87,9 +87,19 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`torch.compiler.assume_constant_result`, without its second of imports."""
+    """Let `torch.compile` call `function` once, and fix any size or number that it is given."""
+    # What `torch.compiler.assume_constant_result` does, without its second of imports.
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+
+    def call(*settings: Any) -> Result:
+        if not torch.compiler.is_compiling():
+            return function(*settings)
+        from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+        numbers = (int, float, torch.SymInt, torch.SymFloat)
+        return function(*[guard_scalar(s) if isinstance(s, numbers) else s for s in settings])
+
+    return call
 
 
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, cast
 
 import lightning
 import torch
@@ -66,7 +67,7 @@ def fit_baseline(
     validation = learning.collate(data.splits["val"])
     least, best = torch.inf, network.state_dict()
     for epoch in progress(range(epochs), name):
-        batches.sampler.set_epoch(epoch)
+        cast(Any, batches.sampler).set_epoch(epoch)
         for batch in batches:
             optimizer.zero_grad()
             loss(batch).backward()

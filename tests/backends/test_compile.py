@@ -84,3 +84,14 @@ def test_one_graph_serves_every_length_forward_and_backward():
             1e-9,
         )
     assert counters["stats"]["unique_graphs"] == graphs + 1
+
+
+def test_cells_of_other_sizes_compile_one_after_another():
+    # From the second on, Dynamo takes the sizes and the gate for variables.
+    for n, batch, gate in ((2, 3, 0.99), (3, 5, 0.9)):
+        space, eye = manifolds.Euclidean(n), torch.eye(n)
+        sensor = rk.Sensor(space, lambda x, u: x.sin(), eye, gate=gate)
+        cell = rk.RiUKFCell(rk.Process(space, lambda x, u: x + u, eye), sensor)
+        arguments = rk.Belief(eye[0], eye), *torch.randn(2, batch, n)
+        compiled = torch.compile(cell, fullgraph=True, backend="eager")
+        close(compiled(*arguments)[0].mean, cell(*arguments)[0].mean, 1e-6)

@@ -241,6 +241,20 @@ def test_fused_equals_eager(smooth):
     assert_same(fused, eager)
 
 
+@pytest.mark.parametrize("batch", [1, 7, 1000])
+def test_fused_equals_eager_on_a_batch_with_holes(batch):
+    log, rng = simulate(1, hz=10), np.random.default_rng(0)
+    sensors = [
+        readings[:, None] + 0.05 * rng.normal(size=(len(readings), batch, 3))
+        for readings in (log.gyro, log.accelerometer, log.magnetometer)
+    ]
+    for readings in sensors:
+        readings[1:][rng.random(readings[1:].shape[:2]) < 0.2] = np.nan
+    eager, fused = (AttitudeFilter(backend=name)(*sensors, dt=0.1) for name in ("eager", "fused"))
+    for ours, expected in zip(fused[:4], eager[:4], strict=True):
+        torch.testing.assert_close(ours, expected, rtol=0, atol=1e-9)
+
+
 def test_tensors_with_batch_axes_and_lengths():
     logs = [simulate(3, seed=seed) for seed in range(4)]
     lengths = torch.tensor([[300, 120], [7, 300]])

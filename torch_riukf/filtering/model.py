@@ -1,6 +1,7 @@
 """The two halves of a state-space model: how the state moves, and how it is seen."""
 
 import copy
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -121,7 +122,7 @@ class Model(nn.Module):
         if isinstance(manifold, Manifold):
             check_point_shape(manifold, points, name)
             return manifold
-        shape = tuple(points.shape[-point_ndim(manifold) :])
+        shape = tuple([operator.index(size) for size in points.shape[-point_ndim(manifold) :]])
         _adapt(self, shape, name)
         return self._spaces[shape][1]
 
