@@ -21,7 +21,7 @@ from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.tree import Structure, flatten, unflatten
 
-_BUILD_SECONDS = 9e-5  # roughly, for each number that a graph writes
+_BUILD_SECONDS = 1.2e-4  # roughly, for each number that a graph writes
 
 
 class NotWorthwhile(Exception):
