@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import as_tensor, choose, may_branch
+from torch_riukf._tensor import any_of, as_tensor, choose
 from torch_riukf.backends import Memo
 from torch_riukf.filtering import shapes, status
 from torch_riukf.filtering.admission import Admitted, admit, belief_batch, fit_belief
 from torch_riukf.filtering.belief import Belief, Estimate
-from torch_riukf.filtering.correction import Innovation, correct
+from torch_riukf.filtering.correction import correct
 from torch_riukf.filtering.joint import Joint, Transform, push
 from torch_riukf.filtering.model import Model, Process, Sensor
 from torch_riukf.filtering.shapes import Inputs
@@ -21,7 +21,6 @@ from torch_riukf.unscented.spread import Root, Spread
 from torch_riukf.unscented.weights import DEFAULT_SET, check_sigma
 
 Measurements = Tensor | Mapping[str, Tensor]
-Innovations = Innovation | dict[str, Innovation]
 
 # The key under which a sensor with no name travels.
 UNNAMED = ""
@@ -217,7 +216,7 @@ def _below_resolution(
     """Whether a variance that matters to the prediction was too small for its mean to hold."""
     variance, least = before.spread.variance(), (2 * gain * space.resolution(before.mean)).square()
     coarse = variance < least
-    if may_branch(coarse) and not bool(coarse.any()):
+    if any_of(coarse) is None:
         return None
     # An exact measurement leaves a trace of variance that the process noise then swamps, and an
     # exact start leaves the rounding error of a rounding error. Neither is a loss.

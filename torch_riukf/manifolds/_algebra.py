@@ -65,11 +65,6 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return a @ b
 
 
-def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`matrix` times `vector`."""
-    return (matrix * vector[..., None, :]).sum(-1)
-
-
 def combine(vector: Tensor, table: tuple[tuple[float, ...], ...]) -> Tensor:
     """`vector @ table` for a fixed sparse table: one call when run, a few sums when traced."""
     matrix = constant(table, vector)

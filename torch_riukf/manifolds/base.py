@@ -9,8 +9,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye
-from torch_riukf.manifolds._algebra import matvec
+from torch_riukf._tensor import choose, eye, matvec
 from torch_riukf.manifolds.ladder import pole_ladder
 
 Verdict = tuple[bool, str | None]

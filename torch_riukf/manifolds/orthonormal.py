@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import eye
+from torch_riukf._tensor import eye, matvec
 from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds import rotations
-from torch_riukf.manifolds._algebra import cross_matrix, matmul, matvec
+from torch_riukf.manifolds._algebra import cross_matrix, matmul
 from torch_riukf.manifolds._decompositions import eigh
 from torch_riukf.manifolds._matrix import (
     angle_gains,

@@ -5,8 +5,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import eye
-from torch_riukf.manifolds._algebra import matmul, matvec, outer
+from torch_riukf._tensor import eye, matvec
+from torch_riukf.manifolds._algebra import matmul, outer
 from torch_riukf.manifolds._decompositions import eigh
 from torch_riukf.manifolds._matrix import (
     cholesky,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, eye, surely_all
-from torch_riukf.manifolds._algebra import dot, join, matmul, matvec
+from torch_riukf._tensor import choose, eye, matvec, surely_all
+from torch_riukf.manifolds._algebra import dot, join, matmul
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.orthonormal import Orthonormal, complement, completed

@@ -10,7 +10,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf.manifolds._algebra import dot, matvec
+from torch_riukf._tensor import matvec
+from torch_riukf.manifolds._algebra import dot
 from torch_riukf.manifolds.base import Manifold
 from torch_riukf.manifolds.derived import orthonormalize
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, Stereographic
