@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from torch_riukf.io import read_imu, rows, textlog
+from torch_riukf.io import files, read_imu, rows
 
 
 def names(*patterns, axes="xyz"):
@@ -229,5 +229,5 @@ def test_unknown_names(columns, recording, table, save):
 def test_a_log_longer_than_the_head(simulate, table, save):
     recording = simulate(seconds=30)
     path = save(table(recording), "utf-16")
-    assert path.stat().st_size > textlog.HEAD_BYTES
+    assert path.stat().st_size > files.HEAD_BYTES
     assert_same(read_imu(path), recording)

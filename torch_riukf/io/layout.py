@@ -9,7 +9,7 @@ from torch_riukf.io.columns import interpret
 from torch_riukf.io.errors import FileError
 
 SPACES = " "
-_SEPARATORS = ("\t", ";", ",", "|", SPACES)
+SEPARATORS = ("\t", ";", ",", "|", SPACES)
 NUMBER = re.compile(r"[-+−]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][-+−]?\d+)?")
 # A spreadsheet's #N/A, #DIV/0! or ##### in the first cell does not make a sample a comment.
 COMMENT = re.compile(r"""[\s"]*(?!#N/A|#[A-Z/0]+[!?]"?[,;\t]|#{3,}[,;\t][-\d])(?:#+|%+|//+)\s*""")
@@ -51,8 +51,19 @@ def count_numbers(cells: list[str]) -> int:
     return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
 
 
+def find_decimal(cells: list[str], separator: str) -> str:
+    """The decimal mark that most of `cells` use."""
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    commas = [cell for cell in numbers if "," in cell]
+    # Between commas, a quoted "1,234" is more likely a thousand, and will be asked about.
+    if separator == "," and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        return "."
+    grouped = sum(bool(re.fullmatch(r"-?\d{1,3}(?:\.\d{3})+,\d+", cell)) for cell in cells)
+    return "," if len(commas) + grouped > sum("." in cell for cell in numbers) else "."
+
+
 def find_layout(lines: list[str]) -> Layout:
-    separator = max(_SEPARATORS, key=lambda mark: _evidence(lines, mark))
+    separator = max(SEPARATORS, key=lambda mark: _evidence(lines, mark))
     table = [[] if COMMENT.match(line) else split(line, separator) for line in lines]
     samples = [i for i, cells in enumerate(table) if count_numbers(cells) >= 3]
     if not samples:
@@ -84,8 +95,7 @@ def find_layout(lines: list[str]) -> Layout:
     ]
     if not rows:
         raise FileError(f"holds no samples below its header on line {start}")
-    numbers = "".join(cell for row in rows for cell in row if NUMBER.fullmatch(cell))
-    decimal = "," if numbers.count(",") > numbers.count(".") else "."
+    decimal = find_decimal([cell for row in rows for cell in row], separator)
     names = names or [""] * max(len(row) for row in rows if len(row) <= width + 3)
     return Layout(separator, decimal, names, frozenset(headings), start, rows, split_dates)
 

@@ -1,20 +1,21 @@
 """`read_imu`: from a file of any supported form to a `Recording`."""
 
 import os
-import stat
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io import clock, errors
-from torch_riukf.io.errors import FileError, quote
+from torch_riukf.io import clock
+from torch_riukf.io.cells import check_date_order
+from torch_riukf.io.errors import FileError
+from torch_riukf.io.files import naming, read_head
 from torch_riukf.io.inference import settle_units
 from torch_riukf.io.matfile import read_mat
 from torch_riukf.io.missing import mark_missing
 from torch_riukf.io.recording import RawLog, Recording
-from torch_riukf.io.textlog import HEAD_BYTES, read_text
+from torch_riukf.io.textlog import read_text
 from torch_riukf.io.units import size, unit_from_flag
 
 # Past the range of any IMU, in SI units: such a value is damage, or a code for "no data".
@@ -53,15 +54,14 @@ def read_imu(
     flags = {name: unit_from_flag(name, text) for name, text in given.items() if text is not None}
     if rate is not None and not 1e-6 <= rate <= 1e9:
         raise FileError(f"--rate must be a positive number of samples a second, not {rate}")
-    if date_order not in (None, "dmy", "mdy"):
-        raise FileError(f"--date-order must be dmy or mdy, not {quote(date_order)}")
+    check_date_order(date_order)
     if columns is not None and not isinstance(columns, str):
         columns = ",".join(columns)
 
     path = Path(path)
     notes: list[str] = []
-    try:
-        head = _read_head(path)
+    with naming(path):
+        head = read_head(path)
         if (
             head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]
         ) or path.suffix.lower() == ".mat":
@@ -80,32 +80,6 @@ def read_imu(
                 with_time=rate is None,
             )
         return _to_recording(log, rate, flags, notes)
-    except FileError as error:
-        raise FileError(f"{path}: {error}") from None
-    except OSError as error:
-        raise FileError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except UnicodeError as error:
-        raise FileError(f"{path}: cannot be decoded ({error}); check --encoding") from None
-    except MemoryError:
-        raise FileError(f"{path}: does not fit in memory; split it into shorter logs") from None
-
-
-def _read_head(path: Path) -> bytes:
-    status = path.stat()
-    if stat.S_ISDIR(status.st_mode):
-        raise FileError("is a directory; name the logs in it")
-    if not stat.S_ISREG(status.st_mode):
-        raise FileError("is a pipe or a device; save the log to a file first")
-    if status.st_size > errors.MAX_BYTES:
-        raise FileError(
-            f"is {status.st_size / 2**30:.1f} GiB, past the limit of "
-            f"{errors.MAX_BYTES // 2**30} GiB; split it into shorter logs"
-        )
-    with path.open("rb") as stream:
-        head = stream.read(HEAD_BYTES)
-    if not head:
-        raise FileError("is empty")
-    return head
 
 
 def _to_recording(

@@ -42,9 +42,9 @@ class Rows:
         for _ in range(self.layout.start):
             self.stream.readline()
         number = self.layout.start + 1
-        text = self._read_block()
+        text = read_block(self.stream, self.layout.split_dates)
         while text:
-            following = self._read_block()
+            following = read_block(self.stream, self.layout.split_dates)
             lines = text.split("\n")
             if following and not lines[-1]:
                 lines.pop()
@@ -59,16 +59,6 @@ class Rows:
                 f"the first being {self.first_remark}"
             )
 
-    def _read_block(self) -> str:
-        text = self.stream.read(BLOCK) + self.stream.readline(BLOCK)
-        for _ in range(100):  # Do not stop inside a quoted cell that spans lines.
-            if text.count('"') % 2 == 0:
-                break
-            text += self.stream.readline(BLOCK)
-        # pandas ends a cell at a zero byte, which would turn damage into a plausible number.
-        text = text.rstrip(_PADDING).replace("\x00", "\ufffd").replace("\ufeff", "")
-        return DATE_THEN_CLOCK.sub(r"\1T", text) if self.layout.split_dates else text
-
     def _sift(self, lines: list[str], number: int, is_end: bool) -> list[int]:
         """The indices of the samples in `lines`, each mended in place to the table's width."""
         separator = self.layout.separator
@@ -82,13 +72,13 @@ class Rows:
                 continue
             if not line or COMMENT.match(line) or line.strip() in self.layout.headings:
                 continue
-            cells = _quoted_cells(lines, i, separator) if '"' in line else split(line, separator)
+            cells = quoted_cells(lines, i, separator) if '"' in line else split(line, separator)
             if not any(cells):
                 continue
             if final and (len(cells) < self.width or i == len(lines) - 1):
                 cells = self._without_cut(cells, number + i, ended=i < len(lines) - 1)
             if cells and self._is_sample(cells, line, number + i):
-                lines[i] = self._join(cells)
+                lines[i] = join([cell.replace('"', "") for cell in cells], self.width, separator)
                 kept.append(i)
         return kept
 
@@ -131,12 +121,26 @@ class Rows:
         self.notes.append(f"line {number}, the last, is cut off; only its whole cells are used")
         return cells[:-1] + [""] * (self.width - column)
 
-    def _join(self, cells: list[str]) -> str:
-        cells = (cells + [""] * self.width)[: self.width]
-        return self.layout.separator.join('"' + cell.replace('"', "") + '"' for cell in cells)
+
+def read_block(stream: TextIO, split_dates: bool) -> str:
+    """The next few megabytes of whole lines. With `split_dates`, a date is tied to its clock."""
+    text = stream.read(BLOCK) + stream.readline(BLOCK)
+    for _ in range(100):  # Do not stop inside a quoted cell that spans lines.
+        if text.count('"') % 2 == 0:
+            break
+        text += stream.readline(BLOCK)
+    # pandas ends a cell at a zero byte, which would turn damage into a plausible number.
+    text = text.rstrip(_PADDING).replace("\x00", "\ufffd").replace("\ufeff", "")
+    return DATE_THEN_CLOCK.sub(r"\1T", text) if split_dates else text
 
 
-def _quoted_cells(lines: list[str], i: int, separator: str) -> list[str]:
+def join(cells: list[str], width: int, separator: str) -> str:
+    """A line of exactly `width` quoted cells."""
+    cells = (cells + [""] * width)[:width]
+    return separator.join('"' + cell.replace('"', '""') + '"' for cell in cells)
+
+
+def quoted_cells(lines: list[str], i: int, separator: str) -> list[str]:
     """The cells of line `i`. If a quoted one runs on, the lines that it takes are blanked."""
     if lines[i].count('"') % 2 and separator != SPACES:
         reader = csv.reader(lines[i : i + 100], delimiter=separator, strict=True)

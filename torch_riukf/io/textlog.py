@@ -1,22 +1,20 @@
 """Reads a text log: finds its layout in the first lines, then parses it in blocks."""
 
-import io
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from torch_riukf.io import errors
-from torch_riukf.io.cells import Stamps, to_numbers
+from torch_riukf.io.cells import Stamps, parse_block, to_numbers
 from torch_riukf.io.columns import Columns, find_columns
 from torch_riukf.io.encoding import find_encoding
 from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.layout import SPACES, Layout, find_layout
+from torch_riukf.io.files import first_lines
+from torch_riukf.io.layout import Layout, find_layout
 from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.io.rows import Rows
 
-HEAD_BYTES = 1 << 18
 _HEAD_LINES = 1000
 _STAMP_PARTS = ("time", "date", "nanoseconds")
 
@@ -33,10 +31,7 @@ def read_text(
 ) -> RawLog:
     """Read the file at `path`, whose first `HEAD_BYTES` are `head`."""
     encoding = find_encoding(head, encoding, notes)
-    with io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace") as start:
-        lines = start.read().replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
-    if len(head) == HEAD_BYTES:
-        lines.pop()
+    lines = first_lines(head, encoding)
     layout = find_layout(lines[:_HEAD_LINES])
     # Only an estimate, hence the margin; the count below is exact.
     if path.stat().st_size / len(head) * len(lines) > 1.5 * errors.MAX_SAMPLES:
@@ -70,14 +65,15 @@ def _parse(
             units["time"] = "date"
 
     blocks: dict[str, list[Array]] = defaultdict(list)
+    used = [i for group in positions.values() for i in group]
     line_blocks, total = [], 0
     for text, lines in rows:
         total += len(lines)
         if total > errors.MAX_SAMPLES:
             raise FileError(f"holds {errors.TOO_LONG}")
-        frame = _parse_block(text, layout, columns, as_text)
-        if len(frame) != len(lines):
-            raise FileError(f"the table is damaged between lines {lines[0]} and {lines[-1]}")
+        frame = parse_block(
+            text, lines, layout.separator, layout.decimal, len(layout.names), used, as_text
+        )
         line_blocks.append(lines)
         for quantity, group in positions.items():
             if quantity not in ("time", "date"):
@@ -108,24 +104,6 @@ def _parse(
             values["time"] = values["time"] * 1e9 + fraction
             log.origin, units["time"] = log.origin * 10**9, "date"
     return log
-
-
-def _parse_block(text: str, layout: Layout, columns: Columns, as_text: list[int]) -> pd.DataFrame:
-    try:
-        return pd.read_csv(
-            io.BytesIO(text.encode()),
-            engine="c",
-            sep=r"\s+" if layout.separator == SPACES else layout.separator,
-            decimal=layout.decimal,
-            header=None,
-            names=range(len(layout.names)),
-            usecols=sorted(i for group in columns.positions.values() for i in group),
-            dtype=dict.fromkeys(as_text, object),
-            skipinitialspace=layout.separator != SPACES,
-            low_memory=False,
-        )
-    except (ValueError, OverflowError) as error:
-        raise FileError(f"the table is damaged: {error}") from None
 
 
 def _label(layout: Layout, position: int) -> str:

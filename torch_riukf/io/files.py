@@ -1,0 +1,52 @@
+"""Opens a file for any of the readers, and names it in their errors."""
+
+import io
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torch_riukf.io import errors
+from torch_riukf.io.errors import FileError
+
+HEAD_BYTES = 1 << 18
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Turn whatever goes wrong with a file into a `FileError` that starts with its name."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    except OSError as error:
+        raise FileError(f"{path}: cannot be read: {error.strerror or error}") from None
+    except UnicodeError as error:
+        raise FileError(f"{path}: cannot be decoded ({error}); check --encoding") from None
+    except MemoryError:
+        raise FileError(f"{path}: does not fit in memory; split it into shorter logs") from None
+
+
+def read_head(path: Path) -> bytes:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise FileError("is a directory; name the logs in it")
+    if not stat.S_ISREG(status.st_mode):
+        raise FileError("is a pipe or a device; save the log to a file first")
+    if status.st_size > errors.MAX_BYTES:
+        raise FileError(
+            f"is {status.st_size / 2**30:.1f} GiB, past the limit of "
+            f"{errors.MAX_BYTES // 2**30} GiB; split it into shorter logs"
+        )
+    with path.open("rb") as stream:
+        head = stream.read(HEAD_BYTES)
+    if not head:
+        raise FileError("is empty")
+    return head
+
+
+def first_lines(head: bytes, encoding: str) -> list[str]:
+    """The whole lines in the first `HEAD_BYTES` of a text file."""
+    with io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace") as start:
+        lines = start.read().replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
+    return lines[:-1] if len(head) == HEAD_BYTES else lines
