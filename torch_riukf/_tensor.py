@@ -1,8 +1,9 @@
 """Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
 
+import contextlib
 import math
 import reprlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -10,9 +11,12 @@ import numpy as np
 import torch
 from geoopt import ManifoldTensor
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 Result = TypeVar("Result")
 Bundle = TypeVar("Bundle", bound=tuple[Any, ...])
+
+_LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
 
 
 def runs_directly() -> bool:
@@ -22,6 +26,13 @@ def runs_directly() -> bool:
         or torch._C._len_torch_dispatch_stack()
         or torch._C._are_functorch_transforms_active()
     )
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Real tensors, even while a step is being traced, for code that must look at values."""
+    with _disable_current_modes(), torch._C._DisableFuncTorch():
+        yield
 
 
 def may_branch(tensor: Tensor) -> bool:
@@ -128,21 +139,25 @@ def when(condition: Tensor, update: Callable[[Bundle], Bundle], values: Bundle) 
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for small matrices, in the precision of the arguments.
+    """`left @ right` for matrices, in the precision of the arguments, forward and backward.
 
-    TF32 and autocast would round a matrix product to three digits, forward and backward, but
-    leave a product and a sum alone. `torch.compile` also fuses those with their neighbours.
+    TF32, autocast and `set_float32_matmul_precision` round a float32 product to three digits or
+    fewer, and may be switched on between the two passes. They leave alone a product in float64,
+    and an elementwise product with a sum, which `torch.compile` also fuses with its neighbours.
     """
-    if not left.is_cpu or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu"):
+    small = left.shape[-2] * right.shape[-2] * right.shape[-1] <= _LARGEST_ELEMENTWISE_PRODUCT
+    if torch.compiler.is_compiling():
+        elementwise = small
+    elif torch._C._len_torch_dispatch_stack():
+        # A tracer only records the product. Of the three settings, autocast alone would show.
+        if left.is_cpu and not torch.is_autocast_enabled("cpu"):
+            return left @ right
+        elementwise = True
+    else:
+        elementwise = small and not left.is_cpu
+    if elementwise or left.is_mps:
         return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
-    if left.shape[:-2] != right.shape[:-2] or not is_crowd(left, left.shape[:-2]):
-        return left @ right
-    # torch would take the matrices one by one.
-    left, right = (batch_last(side, 0, side.ndim - 2) for side in (left, right))
-    product = left[..., :1] * right[..., :1, :]
-    for k in range(1, left.shape[-1]):
-        product.addcmul_(left[..., k : k + 1], right[..., k : k + 1, :])
-    return product
+    return (left.double() @ right.double()).to(torch.promote_types(left.dtype, right.dtype))
 
 
 def is_crowd(tensor: Tensor, batch: tuple[int, ...]) -> bool:

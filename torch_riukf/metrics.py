@@ -167,7 +167,7 @@ def compare(manifold: geoopt.Manifold, estimate: Any, truth: Tensor, part: Part)
 
     # What is not finite is replaced before any arithmetic, which keeps the gradients finite.
     failed = ~mean.isfinite().flatten(-space.ndim).all(-1)
-    mean = choose(~failed, mean, space._origin(mean))
+    mean = choose(~failed, mean, space.origin_like(mean))
     truth, known = space.fill_missing(truth, mean.detach())
     errors = torch.where(known & ~failed[..., None], space.minus(truth, mean), 0)
     picked = coordinates_of(space, part)

@@ -88,7 +88,7 @@ def admit(space: Manifold, estimate: Estimate, bits: Tensor, u: Inputs) -> Admit
     safe = estimate
     if guard_belief:
         mean = estimate.mean
-        point = space.plus(space._origin(mean), mean.new_full((space.dim,), _STAND_IN))
+        point = space.plus(space.origin_like(mean), mean.new_full((space.dim,), _STAND_IN))
         safe = select(
             sound, estimate, Estimate(point, estimate.spread.form(eye(space.dim, mean) / 64))
         )

@@ -87,7 +87,7 @@ def on_its_own(
     if noise.mean is not None:
         space, mean = space_of(noise.manifold, noise.mean.to(like), f"the mean of {name}")
     elif isinstance(noise.manifold, Manifold):
-        space, mean = noise.manifold, noise.manifold._origin(like)
+        space, mean = noise.manifold, noise.manifold.origin_like(like)
     else:
         raise ValueError(f"{name} lies on a geoopt manifold, so it needs a point as mean")
     check_broadcasts_to(mean.shape[: mean.ndim - space.ndim], batch, f"the mean of {name}")

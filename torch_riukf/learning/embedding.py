@@ -73,7 +73,7 @@ class Sizes:
 def _factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
     """The plain manifolds that `space` is made of, each with its share of `x`."""
     if isinstance(space, Wrapped):
-        return _factors(space.base, space._unwrap(x))
+        return _factors(space.base, space.unwrap(x))
     if isinstance(space, manifolds.Product):
         shares = zip(space.factors.values(), space.unpack(x).values(), strict=True)
         return [factor for part, point in shares for factor in _factors(part, point)]
@@ -89,7 +89,7 @@ def _features(space: Manifold, x: Tensor) -> Tensor:
     if isinstance(space, manifolds.Grassmann):
         return matmul(x, x.mT).flatten(-2)
     if isinstance(space, manifolds.SPD):
-        return space.minus(x, space._origin(x))
+        return space.minus(x, space.origin_like(x))
     return x.flatten(-space.ndim)
 
 

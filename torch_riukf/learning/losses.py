@@ -94,7 +94,7 @@ def compare_within(track: Track, truth: Any, lengths: Any, batch_first: bool) ->
 
 def known_steps(space: Manifold, truth: Tensor) -> Tensor:
     """Which of the points `truth` have a part that is known."""
-    return space.fill_missing(truth, space._origin(truth))[1].any(-1)
+    return space.fill_missing(truth, space.origin_like(truth))[1].any(-1)
 
 
 def steps_within(shape: torch.Size, lengths: Any, batch_first: bool, device: Any) -> Tensor:

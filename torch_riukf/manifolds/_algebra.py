@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant, may_branch
+from torch_riukf._tensor import constant, matmul, runs_directly
 
-_LARGEST_ELEMENTWISE_PRODUCT = 512
 _SKEW = (
     (0, 0, 0, 0, 0, -1, 0, 1, 0),
     (0, 0, 1, 0, 0, 0, -1, 0, 0),
@@ -53,32 +52,12 @@ def near_zero(s: Tensor, radius: float, series: tuple[float, ...], otherwise: Te
     return torch.where(near, total + series[0], otherwise)
 
 
-def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b` for matrices, out of the reach of autocast and, when they are small, of TF32."""
-    large = a.shape[-2] * b.shape[-2] * b.shape[-1] > _LARGEST_ELEMENTWISE_PRODUCT
-    if not (large or _matmul_is_exact(a)):
-        return (a[..., None] * b[..., None, :, :]).sum(-2)
-    device = a.device.type
-    if device == "meta" or not torch.is_autocast_enabled(device):
-        return a @ b
-    with torch.autocast(device, enabled=False):
-        return a @ b
-
-
 def combine(vector: Tensor, table: tuple[tuple[float, ...], ...]) -> Tensor:
     """`vector @ table` for a fixed sparse table: one call when run, a few sums when traced."""
     matrix = constant(table, vector)
-    if _matmul_is_exact(vector):
-        return vector @ matrix
+    if runs_directly():
+        return matmul(vector[..., None, :], matrix)[..., 0, :]
     return (vector[..., None] * matrix).sum(-2)
-
-
-def _matmul_is_exact(like: Tensor) -> bool:
-    return (
-        may_branch(like)
-        and not torch.is_autocast_enabled("cpu")
-        and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
-    )
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:

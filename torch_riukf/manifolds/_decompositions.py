@@ -9,8 +9,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant, eye, may_branch
-from torch_riukf.manifolds._algebra import matmul
+from torch_riukf._tensor import constant, eye, matmul, may_branch
 
 # By size: the sweeps that reach the rounding error of float64.
 _SWEEPS = {1: 0, 2: 1, 3: 5, 4: 6}

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import choose, eye, matvec
-from torch_riukf.manifolds.ladder import pole_ladder
 
 Verdict = tuple[bool, str | None]
 
@@ -68,7 +67,7 @@ class Manifold(geoopt.Manifold):
 
         `step` is y ⊖ x, for a caller who has it already.
         """
-        return matvec(pole_ladder(self, x, y, self.minus(y, x) if step is None else step), c)
+        return matvec(self._pole_ladder(x, y, self.minus(y, x) if step is None else step), c)
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         """Which of the points `x` lie on the manifold, as `(...,)` booleans."""
@@ -89,6 +88,10 @@ class Manifold(geoopt.Manifold):
         the coordinates that were measured."""
         measured = y.isfinite().flatten(-self.ndim).all(-1)
         return choose(measured, y, fallback), measured[..., None].expand(*measured.shape, self.dim)
+
+    def origin_like(self, like: Tensor) -> Tensor:
+        """The point of `origin`, as a plain tensor with the dtype and device of `like`."""
+        return self.projx(like.new_ones(self.point_shape))
 
     # geoopt's interface, in terms of the above.
 
@@ -133,7 +136,7 @@ class Manifold(geoopt.Manifold):
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
         """Copies of one fixed point. `size` ends with `point_shape`; none gives one point."""
-        point = self._origin(torch.empty((), dtype=dtype, device=device))
+        point = self.origin_like(torch.empty((), dtype=dtype, device=device))
         points = point.expand(*self._batch_of(size), *point.shape).clone()
         return geoopt.ManifoldTensor(points, manifold=self)
 
@@ -145,13 +148,26 @@ class Manifold(geoopt.Manifold):
         points = self._random(self._batch_of(size), dtype=dtype, device=device, **options)
         return geoopt.ManifoldTensor(points, manifold=self)
 
-    def _origin(self, like: Tensor) -> Tensor:
-        """One point, with the dtype and device of `like`."""
-        return self.projx(like.new_ones(self.point_shape))
-
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
         c = torch.randn(*batch, self.dim, **options) / math.sqrt(self.dim)
-        return self.plus(self._origin(c), c)
+        return self.plus(self.origin_like(c), c)
+
+    def _pole_ladder(self, x: Tensor, y: Tensor, step: Tensor) -> Tensor:
+        """The transport from `x` to `y` = `x` ⊕ `step` as a `(..., dim, dim)` matrix.
+
+        The tip of a short vector at `x` is reflected through the geodesic's midpoint, and lands at
+        the tip of the opposite vector at `y`. This is exact on a symmetric space, and elsewhere its
+        error is of third order in the step.
+        """
+        x, y = torch.broadcast_tensors(x, y)
+        middle = self.plus(x, 0.5 * step)
+        # Long enough to stand clear of rounding, and short enough to stay linear.
+        rung = torch.finfo(x.dtype).eps ** 0.2 * min(self.injectivity_radius, 1.0)
+        axes = rung * self._unit_coordinates(middle)
+        tips = self.plus(x, torch.cat([axes, -axes]))
+        reflected = self.plus(middle, -self.minus(tips, middle))
+        ahead, behind = self.minus(reflected, y).chunk(2)
+        return ((behind - ahead) / (2 * rung)).movedim(0, -1)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
         if tuple(shape[-self.ndim :]) == self.point_shape:
@@ -192,6 +208,11 @@ class Manifold(geoopt.Manifold):
 def _derivative(function: Any, at: Tensor, along: Tensor) -> Tensor:
     # Forward mode refuses tensors whose elements share memory.
     return torch.func.jvp(function, (at.contiguous(),), (along.contiguous(),))[1]
+
+
+def random_points(manifold: Manifold, batch: tuple[int, ...], **options: Any) -> Tensor:
+    """Random points `(*batch, *point_shape)` as a plain tensor, to be part of a larger point."""
+    return Manifold.random(manifold, *batch, *manifold.point_shape, **options).as_subclass(Tensor)
 
 
 def checked_size(value: int, least: int, what: str) -> int:

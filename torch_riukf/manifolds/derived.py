@@ -104,7 +104,7 @@ class Derived(Manifold):
     def _size(self, u: Tensor) -> Tensor:
         return u.abs().flatten(-self.ndim).amax(-1)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return find_point(self.source, self.point_shape)[0].to(like)
 
 

@@ -28,7 +28,7 @@ class Translations(Manifold):
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         return x.isfinite().all(-1)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.dim)
 
 

@@ -46,7 +46,7 @@ class Group(Manifold):
 
     def identity(self, *batch: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """The identity element, `(*batch, *point_shape)`."""
-        point = self._origin(torch.empty((), dtype=dtype, device=device))
+        point = self.origin_like(torch.empty((), dtype=dtype, device=device))
         return point.expand(*geoopt.utils.size2shape(*batch), *self.point_shape).clone()
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
@@ -75,5 +75,5 @@ class Group(Manifold):
         """`x` without the rounding errors that have moved it off the group."""
         return self.projx(x)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return self.exp(like.new_zeros(self.dim))

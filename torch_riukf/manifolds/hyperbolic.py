@@ -84,7 +84,7 @@ class Hyperbolic(Manifold):
         time = _time(space, radius)
         return radius, space, time, space / (radius + time)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return self.projx(like.new_zeros(self.point_shape))
 
 
@@ -157,7 +157,7 @@ class Stereographic(Manifold):
         """The size in the chart of a unit vector at `x`."""
         return 0.5 + 0.5 * self._curvature(x) * dot(x, x)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.dim)
 
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import eye, matvec
+from torch_riukf._tensor import eye, matmul, matvec
 from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds import rotations
-from torch_riukf.manifolds._algebra import cross_matrix, matmul
+from torch_riukf.manifolds._algebra import cross_matrix
 from torch_riukf.manifolds._decompositions import eigh
 from torch_riukf.manifolds._matrix import (
     angle_gains,
@@ -46,7 +46,7 @@ class Orthonormal(Manifold):
         """One Newton step to the nearest orthonormal matrix, which squares the error."""
         return x + 0.5 * matmul(x, eye(x.shape[-1], x) - matmul(x.mT, x))
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         n, k = self.point_shape
         return eye(n, like)[:, :k]
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_riukf._tensor import constant
 from torch_riukf.manifolds._algebra import join, soft_sqrt
+from torch_riukf.manifolds.base import random_points
 from torch_riukf.manifolds.euclidean import Translations
 from torch_riukf.manifolds.group import Group
 
@@ -127,7 +128,7 @@ class SE2(Group):
         return join(turn, _turn(angle, travel) - turn * _left_of(_chord(angle, shift)))
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return join(Circle()._random(batch, **options), torch.randn(*batch, 2, **options))
+        return join(random_points(Circle(), batch, **options), torch.randn(*batch, 2, **options))
 
 
 def wrap(angle: Tensor) -> Tensor:

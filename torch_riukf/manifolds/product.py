@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_riukf.manifolds._algebra import join
-from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.base import Manifold, random_points
+from torch_riukf.manifolds.conversion import check_usable, convert, known_shape
 from torch_riukf.manifolds.euclidean import Euclidean
 
 Factor: TypeAlias = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
@@ -24,8 +25,6 @@ class Product(Manifold):
     """
 
     def __init__(self, /, *unnamed: Never, **factors: Factor) -> None:
-        from torch_riukf.manifolds.adapt import as_factor
-
         super().__init__()
         if unnamed or not factors:
             raise ValueError(
@@ -59,7 +58,11 @@ class Product(Manifold):
             )
         points = [*ordered, *(named[name] for name in self.names[len(ordered) :])]
         for name, factor, point in zip(self.names, self._factors.parts, points, strict=True):
-            factor._assert_check_shape(point.shape, name)
+            if point.shape[-factor.ndim :] != factor.point_shape:
+                raise ValueError(
+                    f"`{name}` on {factor} must end with shape {factor.point_shape}: "
+                    f"{tuple(point.shape)}"
+                )
         return self._factors.join_points(points)
 
     def unpack(self, x: Tensor) -> dict[str, Tensor]:
@@ -127,11 +130,32 @@ class Product(Manifold):
         inners = [torch.broadcast_tensors(m.component_inner(*a), a[0])[0] for m, *a in parts]
         return self._blocks.join_points(inners)
 
-    def _origin(self, like: Tensor) -> Tensor:
-        return self._blocks.join_points([m._origin(like) for m in self._blocks.parts])
+    def origin_like(self, like: Tensor) -> Tensor:
+        return self._blocks.join_points([m.origin_like(like) for m in self._blocks.parts])
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return self._blocks.join_points([m._random(batch, **options) for m in self._blocks.parts])
+        return self._blocks.join_points(
+            [random_points(m, batch, **options) for m in self._blocks.parts]
+        )
+
+
+def as_factor(name: str, factor: Any) -> Manifold:
+    """The factor `name` of a `Product`: a manifold, or one paired with the shape of its points."""
+    if isinstance(factor, tuple) and len(factor) == 2:
+        return convert(factor[0], tuple(geoopt.utils.size2shape(factor[1])) or (1,), product_of)
+    check_usable(factor)
+    shape = known_shape(factor)
+    if shape is None:
+        raise ValueError(
+            f"the factor {name!r} does not know the size of its points; "
+            f"give it as {name}=(manifold, shape)"
+        )
+    return convert(factor, tuple(shape), product_of)
+
+
+def product_of(parts: list[Manifold]) -> Product:
+    """The product of manifolds that have no names."""
+    return Product(**{f"factor{index}": part for index, part in enumerate(parts)})
 
 
 class _Layout:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds._algebra import cross, dot, join, near_zero, normalize, soft_norm
+from torch_riukf.manifolds.base import random_points
 from torch_riukf.manifolds.group import Frame, Group
 from torch_riukf.manifolds.so3 import SO3
 
@@ -99,7 +100,7 @@ class _Poses(Group):
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
         vectors = torch.randn(*batch, self.dim - 3, **options)
-        return join(self._so3._random(batch, **options), vectors)
+        return join(random_points(self._so3, batch, **options), vectors)
 
 
 class SE3(_Poses):

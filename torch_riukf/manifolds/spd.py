@@ -5,8 +5,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import eye, matvec
-from torch_riukf.manifolds._algebra import matmul, outer
+from torch_riukf._tensor import eye, matmul, matvec
+from torch_riukf.manifolds._algebra import outer
 from torch_riukf.manifolds._decompositions import eigh
 from torch_riukf.manifolds._matrix import (
     cholesky,
@@ -105,7 +105,7 @@ class SPD(Manifold):
         gain = matvec(whitener.abs(), diagonal.sqrt())
         return self.n * eps * to_triangle(outer(gain, gain))
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return eye(self.n, like)
 
 

@@ -68,7 +68,7 @@ class Sphere(Manifold):
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         return has_unit_norm(x, tolerance)
 
-    def _origin(self, like: Tensor) -> Tensor:
+    def origin_like(self, like: Tensor) -> Tensor:
         return _pole(self.dim, 1.0, like)
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:

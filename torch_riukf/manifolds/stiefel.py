@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, eye, matvec, surely_all
-from torch_riukf.manifolds._algebra import dot, join, matmul
+from torch_riukf._tensor import choose, eye, matmul, matvec, surely_all
+from torch_riukf.manifolds._algebra import dot, join
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.orthonormal import Orthonormal, complement, completed
@@ -96,7 +96,7 @@ class Stiefel(Orthonormal):
 
     def _shoot(self, c: Tensor) -> Tensor:
         """The origin ⊕ `c`."""
-        return self._move(c, self._origin(c))
+        return self._move(c, self.origin_like(c))
 
     def _aim(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Levenberg–Marquardt for `_shoot(c)` = `target`: c, and the Jacobian's pseudo-inverse."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_riukf._tensor import matvec
 from torch_riukf.manifolds._algebra import dot
-from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.base import Manifold, random_points
 from torch_riukf.manifolds.derived import orthonormalize
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, Stereographic
 from torch_riukf.manifolds.sphere import Sphere
@@ -59,57 +59,58 @@ class Wrapped(Manifold):
     def extra_repr(self) -> str:
         return f"{self.base}, {self.point_shape}"
 
-    def _unwrap(self, x: Tensor) -> Tensor:
+    def unwrap(self, x: Tensor) -> Tensor:
+        """`x` as a point of `base`."""
         return x.reshape(*self._batch_shape(x), *self.base.point_shape)
 
     def _wrap(self, x: Tensor) -> Tensor:
-        return x.reshape(*self.base._batch_shape(x), *self.point_shape)
+        return x.reshape(*x.shape[: x.ndim - self.base.ndim], *self.point_shape)
 
     def _scale(self, like: Tensor) -> Tensor | float:
         return 1.0
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        return self._wrap(self.base.plus(self._unwrap(x), c / self._scale(c)))
+        return self._wrap(self.base.plus(self.unwrap(x), c / self._scale(c)))
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        return self._scale(x) * self.base.minus(self._unwrap(y), self._unwrap(x))
+        return self._scale(x) * self.base.minus(self.unwrap(y), self.unwrap(x))
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._scale(x) * self.base.to_coordinates(self._unwrap(x), self._unwrap(u))
+        return self._scale(x) * self.base.to_coordinates(self.unwrap(x), self.unwrap(u))
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return self._wrap(self.base.from_coordinates(self._unwrap(x), c / self._scale(c)))
+        return self._wrap(self.base.from_coordinates(self.unwrap(x), c / self._scale(c)))
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
         step = None if step is None else step / self._scale(step)
-        return self.base.transport_coordinates(self._unwrap(x), self._unwrap(y), c, step)
+        return self.base.transport_coordinates(self.unwrap(x), self.unwrap(y), c, step)
 
     def projx(self, x: Tensor) -> Tensor:
-        return self._wrap(self.base.projx(self._unwrap(x)))
+        return self._wrap(self.base.projx(self.unwrap(x)))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._wrap(self.base.proju(self._unwrap(x), self._unwrap(u)))
+        return self._wrap(self.base.proju(self.unwrap(x), self.unwrap(u)))
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
-        return self.base.contains(self._unwrap(x), tolerance)
+        return self.base.contains(self.unwrap(x), tolerance)
 
     def resolution(self, x: Tensor) -> Tensor:
-        return self._scale(x) * self.base.resolution(self._unwrap(x))
+        return self._scale(x) * self.base.resolution(self.unwrap(x))
 
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
-        return self.base.overshoots(self._unwrap(x), c / self._scale(c))
+        return self.base.overshoots(self.unwrap(x), c / self._scale(c))
 
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
-        filled, measured = self.base.fill_missing(self._unwrap(y), self._unwrap(fallback))
+        filled, measured = self.base.fill_missing(self.unwrap(y), self.unwrap(fallback))
         return self._wrap(filled), measured
 
-    def _origin(self, like: Tensor) -> Tensor:
-        return self._wrap(self.base._origin(like))
+    def origin_like(self, like: Tensor) -> Tensor:
+        return self._wrap(self.base.origin_like(like))
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return self._wrap(self.base._random(batch, **options))
+        return self._wrap(random_points(self.base, batch, **options))
 
 
 class StockScaled(Wrapped):
@@ -141,7 +142,7 @@ class StockSubsphere(Wrapped):
     def _basis(self, like: Tensor) -> Tensor:
         return orthonormalize(self.stock.projector.to(like), self.dim + 1, dot)
 
-    def _unwrap(self, x: Tensor) -> Tensor:
+    def unwrap(self, x: Tensor) -> Tensor:
         return matvec(self._basis(x), x)
 
     def _wrap(self, x: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def check_covariance_shape(dim: int, matrix: Tensor, name: str) -> None:
 
 def off_manifold(manifold: Manifold, points: Tensor) -> Tensor:
     """Which of the points are finite and yet not on the manifold."""
-    return ~manifold.contains(manifold.fill_missing(points, manifold._origin(points))[0])
+    return ~manifold.contains(manifold.fill_missing(points, manifold.origin_like(points))[0])
 
 
 def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:

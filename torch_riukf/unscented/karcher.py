@@ -7,8 +7,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import batch_last, choose, eye, runs_directly, when
+from torch_riukf._tensor import batch_last, choose, runs_directly, when
 from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.mean_gradient import with_implicit_gradient
 from torch_riukf.unscented.checks import space_of, weighted_set
 
 
@@ -108,7 +109,7 @@ def karcher_mean(
             RuntimeWarning,
             stacklevel=2,
         )
-    return _with_implicit_gradient(space, search.mean.detach(), points, weights).squeeze(axis)
+    return with_implicit_gradient(space, search.mean.detach(), points, weights).squeeze(axis)
 
 
 def _average(deviations: Tensor, weights: Tensor) -> Tensor:
@@ -171,24 +172,3 @@ def _most_central(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor
         least = variance if least is None else least
         best, least = choose(variance < least, candidate, best), torch.minimum(variance, least)
     return best
-
-
-def _with_implicit_gradient(
-    manifold: Manifold, mean: Tensor, points: Tensor, weights: Tensor
-) -> Tensor:
-    """`mean`, moved by a Newton step that is zero in value and carries the gradient."""
-    pull = _average(manifold.minus(points, mean), weights)
-    if runs_directly() and not pull.requires_grad:
-        return mean
-
-    def pull_at(shift: Tensor) -> Tensor:
-        moved = manifold.plus(mean, shift)
-        return _average(manifold.minus(points.detach(), moved), weights.detach())
-
-    # One copy of the problem per coordinate gives the whole Jacobian in one backward pass.
-    dim = manifold.dim
-    axes = eye(dim, pull).reshape(dim, *(1,) * (pull.ndim - 1), dim).expand(dim, *pull.shape)
-    (rows,) = torch.func.vjp(pull_at, torch.zeros_like(axes))[1](axes)
-    jacobian = rows.detach().squeeze(-2).movedim(0, -2)
-    newton = torch.linalg.solve_ex(jacobian, (pull.detach() - pull).mT).result
-    return manifold.plus(mean, newton.mT)
