@@ -223,7 +223,7 @@ def test_a_batch_in_pieces_equals_each_log_in_one_go(smooth, monkeypatch):
     logs[-1] = replace(logs[-1], magnetometer=None)
     logs[1].dt[[256, 511]] = 5
     alone = [run(log, smooth=smooth) for log in logs]
-    monkeypatch.setattr(attitude, "_PIECE", 1)
+    monkeypatch.setattr(attitude.filter, "_PIECE", 1)
     counts = []
     for ours, theirs in zip(run(*logs, smooth=smooth, progress=counts.append), alone, strict=True):
         assert_same(ours, theirs)
@@ -313,7 +313,7 @@ def test_refuses(change, message):
 
 
 def test_trouble_names_its_log_and_sample(monkeypatch):
-    monkeypatch.setattr(attitude, "_PIECE", 1)
+    monkeypatch.setattr(attitude.filter, "_PIECE", 1)
     short, long = simulate(6), simulate(9)
     short.gyro[400] = 1e6
     with pytest.raises(RuntimeError, match=r"WIDE_SPREAD.* at sample 40[01] of log 0"):

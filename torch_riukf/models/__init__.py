@@ -1,7 +1,6 @@
 """Ready-made systems."""
 
-from torch_riukf.models.attitude import Attitude, AttitudeFilter, attitude_error
-from torch_riukf.models.attitude_noise import AttitudeNoise
+from torch_riukf.models.attitude import Attitude, AttitudeFilter, AttitudeNoise, attitude_error
 from torch_riukf.models.inertial_navigation import InertialNavigation
 from torch_riukf.models.planar_robot import PlanarRobot
 from torch_riukf.models.satellite import Satellite

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 import torch_riukf as rk
-from torch_riukf.models import attitude_model as model
-from torch_riukf.models.attitude_inputs import Feed, Log, Piece, as_array, piece
-from torch_riukf.models.attitude_noise import AttitudeNoise
+from torch_riukf.models.attitude import model
+from torch_riukf.models.attitude.inputs import Feed, Log, Piece, as_array, piece
+from torch_riukf.models.attitude.noise import AttitudeNoise
 
 _PIECE = 2**15  # samples of all logs together that are filtered at a time
 _SHORTEST_PIECE = 256  # steps

@@ -1,0 +1,88 @@
+"""The attitude model's noise: its values, how they are learned, and their file."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+_FORMAT, _VERSION = "torch-riukf attitude noise", 1
+_DEFAULTS = Path(__file__).with_name("noise.json")
+_LEAST, _MOST = 1e-9, 1e3
+_MAX_BYTES = 2**16
+
+
+class AttitudeNoise(nn.Module):
+    """The noise of `AttitudeFilter`, by name. docs/attitude.md gives meanings and units.
+
+    Each value is a standard deviation or a density, held as a learnable logarithm in `log`.
+    Keywords replace defaults, as in `AttitudeNoise(gyro=1e-3)`.
+    """
+
+    def __init__(self, /, **values: float) -> None:
+        super().__init__()
+        defaults = _read(_DEFAULTS)
+        for name, value in values.items():
+            if name not in defaults:
+                raise ValueError(f"no noise is named {name!r}; there are {', '.join(defaults)}")
+            number = isinstance(value, int | float) and not isinstance(value, bool)
+            if not number or not _LEAST <= value <= _MOST:
+                raise ValueError(
+                    f"the noise {name!r} must be a number from {_LEAST:g} to {_MOST:g}, "
+                    f"got {value!r}"
+                )
+        self.log = nn.ParameterDict(
+            [
+                (name, nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64), False))
+                for name, value in (defaults | values).items()
+            ]
+        )
+
+    def variance(self, name: str) -> Tensor:
+        """The square of a value."""
+        return (2 * self.log[name]).exp()
+
+    def values(self) -> dict[str, float]:
+        return {name: math.exp(log.item()) for name, log in self.log.items()}
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that `save` wrote. Values that it leaves out keep their defaults."""
+        try:
+            return cls(**_read(Path(path)))
+        except OSError as error:
+            raise ValueError(f"{path}: cannot be read: {error.strerror or error}") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the values as JSON, for `load` and `riukf attitude --noise`."""
+        values = {name: float(f"{value:.6g}") for name, value in self.values().items()}
+        document = {"format": _FORMAT, "version": _VERSION, "noise": values}
+        Path(path).write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.3g}" for name, value in self.values().items())
+        return f"{type(self).__name__}({values})"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as stream:
+        content = stream.read(_MAX_BYTES)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"is not JSON ({error})") from None
+    if not isinstance(document, Mapping) or document.get("format") != _FORMAT:
+        raise ValueError(f'is not a noise file: it lacks "format": "{_FORMAT}"')
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"has format version {document.get('version')!r}, and this release reads {_VERSION}"
+        )
+    if not isinstance(document.get("noise"), Mapping):
+        raise ValueError('needs "noise": an object of names and numbers')
+    return dict(document["noise"])
