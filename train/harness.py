@@ -69,7 +69,7 @@ def launch(name: str | None, config: DictConfig, overrides: Iterable[str], outpu
     parameters = inspect.signature(run, eval_str=True).parameters
     values: dict[str, Any] = {"filter": None, "sigma": None, **_plain(config)}
 
-    chosen = {re.split(r"[=.@]", word.lstrip("+~"))[0] for word in overrides} - {"data"}
+    chosen = {re.split(r"[=.@]", word.lstrip("+~"))[0] for word in overrides}
     for key in values:
         if key not in parameters and (key in chosen or key not in _SHARED):
             keys = ", ".join(each for each in parameters if each != "output")

@@ -48,6 +48,21 @@ def test_a_sweep_writes_each_job_and_goes_on_past_a_refusal(tmp_path):
     assert image.imread(tmp_path / "2" / "satellite.png").std() > 0
 
 
+def test_a_sweep_in_other_processes_fails_with_its_jobs(tmp_path):
+    words = ["--multirun", "experiment=satellite", "runs=0,-1", f"hydra.sweep.dir={tmp_path}"]
+    words += ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    done = subprocess.run(
+        [sys.executable, "-m", "train", *words],
+        cwd=harness.CONF.parent,
+        env={**os.environ, "HYDRA_FULL_ERROR": "0"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert done.stderr.count("error: runs must be") == 2
+    assert "Traceback" not in done.stderr
+
+
 def test_no_experiment_or_an_unknown_one_lists_the_choices(tmp_path):
     with pytest.raises(ValueError, match=r"experiment=NAME: .*localization.*satellite"):
         harness.launch(None, composed(), [], tmp_path)
@@ -82,6 +97,8 @@ def test_the_seed_decides_the_result(experiment):
     ("words", "message"),
     [
         ("starry_night seed=1", "cannot honour seed="),
+        ("learn_dynamics data=my.npz epochs=0", "cannot honour data="),
+        ("satellite data=folder runs=0", "cannot honour data="),
         ("satellite +laps=2", "cannot honour laps="),
         ("satellite ~runs", "needs a value for runs"),
         ("satellite runs=many", "runs must be a whole number"),

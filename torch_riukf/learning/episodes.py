@@ -46,7 +46,10 @@ class Batch(NamedTuple):
     def window(self, start: int, steps: int) -> "Batch":
         """The steps from `start` on. Past the end, it is one step that counts for no episode."""
         first = min(start, _duration(self.ys, "ys") - 1)
-        ys, us, truth = (_map(lambda t: t[first : first + steps], part) for part in self[:3])
+        ys, us, truth = (
+            map_leaves(lambda t: t if len(t) == 1 else t[first : first + steps], part)
+            for part in self[:3]
+        )
         lengths = (self.lengths - start).clamp(0, steps)
         return self._replace(ys=ys, us=us, truth=truth, lengths=lengths)
 
@@ -72,11 +75,11 @@ def episodes(
             raise ValueError(f"expected a time axis and a batch axis, got {tuple(tensor.shape)}")
         return tensor.transpose(0, 1) if batch_first else tensor
 
-    ys, us, truth = (_map(time_first, part) for part in (ys, us, truth))
-    steps, count = _duration(ys, "ys"), _leaves(ys)[0].shape[1]
+    ys, us, truth = (map_leaves(time_first, part) for part in (ys, us, truth))
+    steps, count = _duration(ys, "ys"), leaves(ys)[0].shape[1]
     for name, part in (("ys", ys), ("us", us), ("truth", truth)):
         spare = 1 if name == "us" else None
-        for own_steps, own_count in (tensor.shape[:2] for tensor in _leaves(part)):
+        for own_steps, own_count in (tensor.shape[:2] for tensor in leaves(part)):
             if own_steps not in (steps, spare) or own_count not in (count, spare):
                 raise ValueError(
                     f"{name} must have {count} sequences of {steps} steps, got {own_count} of "
@@ -87,7 +90,9 @@ def episodes(
     ends = steps_within(torch.Size([steps, count]), lengths, False, "cpu").sum(0).tolist()
 
     def episode(i: int) -> Episode:
-        y, u, x = (_map(lambda t: t[: ends[i], i % t.shape[1]], part) for part in (ys, us, truth))
+        y, u, x = (
+            map_leaves(lambda t: t[: ends[i], i % t.shape[1]], part) for part in (ys, us, truth)
+        )
         return Episode(y, u, x, belief[i] if belief is not None and belief.batch_shape else belief)
 
     return [episode(i) for i in range(count)]
@@ -159,7 +164,7 @@ def _stack_beliefs(beliefs: list[Belief | None]) -> Belief | None:
 
 
 def _duration(ys: Any, name: str) -> int:
-    steps = {len(leaf) if getattr(leaf, "ndim", 1) else 0 for leaf in _leaves(ys)}
+    steps = {len(leaf) if getattr(leaf, "ndim", 1) else 0 for leaf in leaves(ys)}
     if len(steps) != 1 or 0 in steps:
         raise ValueError(
             f"{name} must lead with one number of steps, at least 1, got {sorted(steps)}; NaN "
@@ -168,11 +173,11 @@ def _duration(ys: Any, name: str) -> int:
     return steps.pop()
 
 
-def _leaves(part: Any) -> list[Any]:
+def leaves(part: Any) -> list[Any]:
     return [] if part is None else list(part.values()) if isinstance(part, Mapping) else [part]
 
 
-def _map(function: Callable[[Any], Tensor], part: Any) -> Any:
+def map_leaves(function: Callable[[Any], Tensor], part: Any) -> Any:
     if isinstance(part, Mapping):
         return {key: function(value) for key, value in part.items()}
     return None if part is None else function(part)

@@ -10,15 +10,23 @@ import lightning
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.track import Track
-from torch_riukf.learning.episodes import Batch
+from torch_riukf.learning.belief import LearnableBelief
+from torch_riukf.learning.episodes import Batch, leaves
 from torch_riukf.learning.objective import Loss, Objective, Scores
-from torch_riukf.learning.prediction import Prediction
+from torch_riukf.learning.optimization import (
+    DEFAULT_LR,
+    Schedule,
+    Scheduler,
+    learning_rate,
+    make_optimizer,
+)
+from torch_riukf.learning.prediction import Prediction, gather
+from torch_riukf.learning.windows import Window, encode, needs_context, windows
 from torch_riukf.manifolds.base import checked_size
 
 FORMAT_VERSION = 1
@@ -30,6 +38,7 @@ class FilterModule(lightning.LightningModule):
 
     It logs `train_loss`, `val_loss` and `test_loss`, and beside each `_rmse` and `_nees` where
     the data have a truth. All are exact means over the steps of an epoch, on all processes.
+    An episode whose belief or loss stops being finite is left out, and counted in `_diverged`.
 
     Args:
         cell: the filter.
@@ -39,10 +48,11 @@ class FilterModule(lightning.LightningModule):
             lead with `(T, B)`.
         loss: "innovation", "geodesic", "state", or a function `(track, batch)` that gives a
             value for each step, `(T, B)`.
-        lr: the learning rate.
+        lr: the learning rate. By default it is the one bound to `optimizer`, or else 0.01.
         optimizer: a function `(parameters, lr=)`.
-        scheduler: a function of the optimiser. The scheduler steps once an epoch, and
-            `ReduceLROnPlateau` watches `val_loss`.
+        scheduler: a function of the optimiser that gives a scheduler or Lightning's dict for one;
+            or that dict, with such a function as its "scheduler". By default the scheduler steps
+            once an epoch, and `ReduceLROnPlateau` watches `val_loss`.
         clip: the largest norm of a gradient, or None.
         truncation: train in windows of this many steps, with one update for each. The belief
             goes on from window to window and the gradient does not.
@@ -59,9 +69,9 @@ class FilterModule(lightning.LightningModule):
         *,
         encoder: Callable[[Any, Any], tuple[Any, Any]] | None = None,
         loss: Loss = "innovation",
-        lr: float = 1e-2,
+        lr: float = DEFAULT_LR,
         optimizer: Callable[..., Optimizer] = geoopt.optim.RiemannianAdam,
-        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        scheduler: Scheduler | None = None,
         clip: float | None = 10.0,
         truncation: int | None = None,
         smooth: bool = False,
@@ -76,12 +86,16 @@ class FilterModule(lightning.LightningModule):
             truncation = checked_size(truncation, 1, "truncation")
         self.filter = RiUKF(cell, backend, on_failure=on_failure)
         self.belief, self.encoder, self.objective = belief, encoder, Objective(loss)
+        lr = learning_rate(lr, optimizer)
         self.lr, self.clip, self.truncation, self.smooth = lr, clip, truncation, smooth
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self._scores = {stage: Scores() for stage in ("train", "val", "test")}
+        self._schedule: Schedule | None = None
+        self._has_diverged: set[str] = set()
+        self._nothing_left = self._validated = False
         self.register_buffer("seed", torch.randint(2**62, ()))
         # Only plain values: a manifold or a function would not load under weights_only=True.
-        settings: dict[str, Any] = {"lr": float(lr), "clip": clip and float(clip), "smooth": smooth}
+        settings: dict[str, Any] = {"lr": lr, "clip": clip and float(clip), "smooth": smooth}
         settings |= {"truncation": truncation, "backend": backend, "on_failure": on_failure}
         self.save_hyperparameters(settings | ({"loss": loss} if isinstance(loss, str) else {}))
         self.automatic_optimization = truncation is None
@@ -89,14 +103,19 @@ class FilterModule(lightning.LightningModule):
     def forward(self, batch: Batch, belief: Belief | None = None) -> Track:
         """The track of a batch, from its initial belief or else from `belief`."""
         _check_batch(batch)
-        ys, us = batch.ys, batch.us
-        if self.encoder is not None:
-            encoded = self.encoder(ys, us)
-            if not isinstance(encoded, tuple) or len(encoded) != 2:
-                raise ValueError(f"the encoder must return (ys, us), got {type(encoded).__name__}")
-            ys, us = encoded
+        ys, us = self._encode(batch)
         belief = self._start(batch, ys, us) if belief is None else belief
-        return (self.filter.smooth if self.smooth else self.filter)(belief, ys, us, batch.lengths)
+        return self._filter(belief, ys, us, batch.lengths)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} is too coarse for a covariance; use "
+                "'32-true' or '64-true', or 'bf16-mixed' to run only the networks in 16 bits"
+            )
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(each, _LogFirst) for each in callbacks):
+            callbacks.insert(0, _LogFirst())
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
         _check_batch(batch)
@@ -111,15 +130,16 @@ class FilterModule(lightning.LightningModule):
                 optimizer.zero_grad()
                 self.manual_backward(loss)
                 optimizer.step()
-        if self.trainer.is_last_batch:
-            self._step_scheduler()
+                self._step_scheduler("step", self.global_step)
+        if self.trainer.is_last_batch and not (self._schedule and self._schedule.reduce_on_plateau):
+            self._step_scheduler("epoch", self.current_epoch + 1)
         return None
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._score("val", self(batch), batch)
+        self._evaluate("val", batch)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        self._score("test", self(batch), batch)
+        self._evaluate("test", batch)
 
     def predict_step(self, batch: Batch, batch_index: int) -> list[Prediction]:
         track = self(batch)
@@ -137,7 +157,7 @@ class FilterModule(lightning.LightningModule):
                 "there is nothing to learn: parameters belong to an nn.Module given as f, h, "
                 "noise, encoder or belief, and a plain function hides those it captures"
             )
-        optimizer = self._make_optimizer(parameters, lr=self.lr)
+        optimizer = make_optimizer(self._make_optimizer, parameters, self.lr)
         curved = any(isinstance(p, geoopt.ManifoldParameter) for p in parameters)
         if curved and not isinstance(optimizer, geoopt.optim.mixin.OptimMixin):
             raise ValueError(
@@ -146,13 +166,29 @@ class FilterModule(lightning.LightningModule):
             )
         if self._make_scheduler is None:
             return optimizer
-        monitor = {"monitor": "val_loss"} if self.automatic_optimization else {}
-        return [optimizer], [{"scheduler": self._make_scheduler(optimizer), **monitor}]
+        schedule = self._schedule = Schedule.of(self._make_scheduler, optimizer)
+        schedule.monitor = schedule.monitor or (
+            "val_loss" if self.trainer.enable_validation else "train_loss"
+        )
+        keys = {key: getattr(schedule, key) for key in ("scheduler", "interval", "name")}
+        if self.automatic_optimization:
+            # This hides a plateau scheduler from Lightning, which would step it only after the
+            # epoch's checkpoint is written. A resumed run would then miss that step.
+            keys |= {"frequency": schedule.frequency, "reduce_on_plateau": False}
+        return [optimizer], [keys]
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        schedule = self._schedule
+        if schedule is None or not schedule.reduce_on_plateau:
+            super().lr_scheduler_step(scheduler, metric)
+        elif schedule.interval == "step":
+            self._step_scheduler("step", schedule.frequency)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or math.inf)
-        if not norm.isfinite():
-            warnings.warn("an update was skipped, as its gradient is not finite", stacklevel=1)
+        if not norm.isfinite() or (self._nothing_left and norm == 0):
+            cause = "all its episodes diverged" if norm == 0 else "its gradient is not finite"
+            warnings.warn(f"an update was skipped, as {cause}", stacklevel=1)
             self.zero_grad(set_to_none=True)
 
     def on_train_start(self) -> None:
@@ -163,16 +199,19 @@ class FilterModule(lightning.LightningModule):
                     state["step"] = int(state["step"])
 
     def on_train_epoch_start(self) -> None:
-        self._scores["train"] = Scores()
+        self._scores["train"], self._validated = Scores(), False
 
     def on_train_epoch_end(self) -> None:
         self._log_epoch("train")
+        schedule = self._schedule
+        if schedule is not None and schedule.reduce_on_plateau:
+            waiting = self.trainer.enable_validation and not self._validated
+            if not (waiting and str(schedule.monitor).startswith("val")):
+                self._step_scheduler("epoch", self.current_epoch + 1)
 
     def on_validation_epoch_end(self) -> None:
-        loss = self._log_epoch("val").get("loss", math.nan)
-        training = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        if training and not self.automatic_optimization:
-            self._step_scheduler(loss)
+        self._log_epoch("val")
+        self._validated = True
 
     def on_test_epoch_end(self) -> None:
         self._log_epoch("test")
@@ -189,6 +228,20 @@ class FilterModule(lightning.LightningModule):
                 else f"the checkpoint has format {version}, and this release reads {FORMAT_VERSION}"
             )
 
+    def _encode(self, batch: Batch) -> tuple[Any, Any]:
+        ys, us = encode(self.encoder, batch)
+        learned = self.encoder is not None and any(y.requires_grad for y in leaves(ys))
+        if learned and self.training and self.objective.loss == "innovation":
+            warnings.warn(
+                "the encoder's ys are trained by the innovation loss, which rewards it for "
+                "shrinking them; use loss='state' or loss='geodesic', or let it learn only us",
+                stacklevel=1,
+            )
+        return ys, us
+
+    def _filter(self, belief: Belief, ys: Any, us: Any, lengths: Tensor) -> Track:
+        return (self.filter.smooth if self.smooth else self.filter)(belief, ys, us, lengths)
+
     def _start(self, batch: Batch, ys: Any, us: Any) -> Belief:
         if batch.belief is not None and self.belief is None:
             return batch.belief
@@ -201,37 +254,86 @@ class FilterModule(lightning.LightningModule):
 
     def _window_losses(self, batch: Batch) -> Iterator[Tensor]:
         """The loss of each window. Their mean, over processes too, is the joined batch's loss."""
-        own = torch.stack([batch.lengths.max(), self.objective.count(self.filter.cell, batch)])
-        everyone = self.trainer.strategy.all_gather(own).reshape(-1, 2)
-        longest, count = max(int(everyone[:, 0].max()), 1), max(int(everyone[:, 1].sum()), 1)
+        all_gather = self.trainer.strategy.all_gather
+        longest = max(int(all_gather(batch.lengths.max()).max()), 1)
         starts = range(0, longest, self.truncation or longest)
-        weight, belief = len(everyone) * len(starts) / count, None
-        for start in starts:
-            window = batch.window(start, starts.step)
-            track = self(window, belief)
+        for window in self._windows("train", batch, starts):
+            left = window.survivors
+            own = torch.stack([self.objective.count(self.filter.cell, left), left.lengths.sum()])
+            count, steps = all_gather(own).reshape(-1, 2).sum(0).tolist()
+            self._nothing_left = not steps
+            weight = self.trainer.world_size * len(starts) / max(count, 1)
             # DDP waits for a gradient of every parameter, so an idle one gets zero.
-            idle = sum(p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad)
-            yield weight * self._score("train", track, window) + idle
-            belief = track.final.detach()
+            idle: Any = sum(p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad)
+            yield idle if window.loss is None else weight * window.loss + idle
 
-    def _score(self, stage: str, track: Track, batch: Batch) -> Tensor:
-        """The summed loss of a batch, which also enters the scores of the epoch."""
-        loss = self.objective(track, batch)
-        self._scores[stage].add(loss, self.objective.count(self.filter.cell, batch), track, batch)
-        return loss
+    def _evaluate(self, stage: str, batch: Batch) -> None:
+        _check_batch(batch)
+        next(self._windows(stage, batch, range(0, 1, len(leaves(batch.ys)[0]))))
 
-    def _step_scheduler(self, *val_loss: float) -> None:
-        """Lightning leaves this to a module that makes its own updates."""
-        scheduler: Any = self.lr_schedulers()
-        if scheduler is not None and isinstance(scheduler, ReduceLROnPlateau) == bool(val_loss):
-            scheduler.step(*val_loss)
+    def _windows(self, stage: str, batch: Batch, starts: range) -> Iterator[Window]:
+        """The windows of a batch, which also enter the scores of the epoch."""
+        cut = len(starts) > 1
+        context = cut and self.encoder is not None and needs_context(self.encoder, batch, starts)
+        reads_data = cut and callable(self.belief) and not isinstance(self.belief, LearnableBelief)
 
-    def _log_epoch(self, stage: str) -> dict[str, float]:
-        scores, self._scores[stage] = self._scores[stage], Scores()
-        means = scores.means(lambda own: self.trainer.strategy.all_gather(own.to(self.device)))
+        def run(batch: Batch, start: int, belief: Belief | None) -> Track:
+            if not (context or (reads_data and belief is None)):
+                return self(batch.window(start, starts.step), belief)
+            ys, us = self._encode(batch)
+            steps = batch._replace(ys=ys, us=us).window(start, starts.step)
+            belief = self._start(batch, ys, us) if belief is None else belief
+            return self._filter(belief, steps.ys, steps.us, steps.lengths)
+
+        for window in windows(run, self.objective, batch, starts):
+            scores = self._scores[stage]
+            scores.diverged += window.dropped
+            if window.track is not None and window.loss is not None:
+                count = self.objective.count(self.filter.cell, window.steps)
+                scores.add(window.loss, count, window.track, window.steps)
+            yield window
+
+    def _step_scheduler(self, interval: str, count: int) -> None:
+        schedule = self._schedule
+        if schedule is None or not schedule.is_due(interval, count):
+            return
+        if not schedule.reduce_on_plateau:
+            schedule.scheduler.step()
+        elif (value := schedule.watched(self.trainer.callback_metrics)) is not None:
+            schedule.scheduler.step(value)
+
+    def _log_epoch(self, stage: str) -> None:
+        scores = Scores.joined(gather(self.trainer, self._scores[stage]))
+        self._scores[stage], means = Scores(), scores.means()
+        if count := len(scores.diverged):
+            self._has_diverged.add(stage)
+            ids = ", ".join(map(str, scores.diverged[:10])) + (", …" if count > 10 else "")
+            warnings.warn(
+                f"{count} of the {stage} episodes diverged (ids {ids}), and {stage}_loss leaves "
+                "them out; check their start, their inputs and the stability of f",
+                stacklevel=1,
+            )
+        if means and stage in self._has_diverged:
+            means["diverged"] = float(count)
         named = {f"{stage}_{name}": value for name, value in means.items()}
         self.log_dict(named, prog_bar=True, sync_dist=True)
-        return means
+
+
+class _LogFirst(lightning.Callback):
+    """Lightning ends an epoch in the callbacks before the module, whose scores they want to see."""
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._log(module, "train")
+
+    def on_validation_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._log(module, "val")
+
+    def on_test_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._log(module, "test")
+
+    def _log(self, module: Any, stage: str) -> None:
+        if isinstance(module, FilterModule):
+            module._log_epoch(stage)
 
 
 def _check_start(belief: Any) -> None:

@@ -1,5 +1,6 @@
 """The loss that a `FilterModule` minimises, and the scores that it logs."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -18,7 +19,7 @@ _SUPERVISED = {"geodesic": losses.geodesic_loss, "state": losses.state_loss}
 
 
 class Objective(nn.Module):
-    """A loss as a sum and a count of steps, so that windows and processes add up exactly."""
+    """A loss for each step and a count of steps, so that windows and processes add up exactly."""
 
     def __init__(self, loss: Loss) -> None:
         super().__init__()
@@ -28,20 +29,21 @@ class Objective(nn.Module):
         self.loss = loss
 
     def forward(self, track: Track, batch: Batch) -> Tensor:
+        """The loss of each step, `(T, B)`, and 0 where a step does not count."""
         if self.loss == "innovation":
-            return losses.innovation_loss(track, batch.lengths, reduction="sum")
+            return losses.innovation_loss(track, batch.lengths, reduction="none")
         if isinstance(self.loss, str):
             # Episodes need not all have a truth, and a batch may draw only those without.
             unknown = torch.full_like(track.mean, torch.nan)
             truth = unknown if batch.truth is None else batch.truth
-            return _SUPERVISED[self.loss](track, truth, batch.lengths, reduction="sum")
+            return _SUPERVISED[self.loss](track, truth, batch.lengths, reduction="none")
         values = self.loss(track, batch)
         if values.shape != track.status.shape:
             raise ValueError(
                 f"the loss must give a value for each step, {tuple(track.status.shape)}, got "
                 f"{tuple(values.shape)}; the built-in losses do with reduction='none'"
             )
-        return values.where(_within(batch, values), 0).sum()
+        return values.where(_within(batch, values), 0)
 
     def count(self, cell: RiUKFCell, batch: Batch) -> Tensor:
         """How many steps of the batch the loss is a sum over."""
@@ -53,17 +55,27 @@ class Objective(nn.Module):
         return (known & _within(batch, known)).sum()
 
 
+def diverged(track: Track, batch: Batch) -> Tensor:
+    """The episodes `(B,)` in which the belief stops being finite."""
+    finite = track.mean.isfinite().flatten(2).all(-1) & track.std.isfinite().all(-1)
+    return (~finite & _within(batch, finite)).any(0)
+
+
 class Scores:
-    """Running sums over an epoch, from which its loss, RMSE and NEES follow exactly."""
+    """Running sums over an epoch, from which its loss, RMSE and NEES follow exactly.
+
+    They are float64 and stay on the CPU, since Apple's GPUs have no such type.
+    """
 
     def __init__(self) -> None:
         self.sums: Tensor | None = None
+        self.diverged: list[int] = []
 
     @torch.no_grad()
     def add(self, loss: Tensor, count: Tensor, track: Track, batch: Batch) -> None:
         # The loss, the NEES and each coordinate's squared error; below them, their counts.
-        sums = torch.zeros(2, 2 + track.final.std.shape[-1], dtype=torch.float64)
-        sums[:, 0] = torch.tensor([float(loss), float(count)], dtype=sums.dtype)
+        sums = torch.zeros(2, 2 + track.final.std.shape[-1], dtype=torch.float64, device="cpu")
+        sums[:, 0] = sums.new_tensor([float(loss), float(count)])
         if batch.truth is not None:
             within, space = _within(batch, track.status), track.final.manifold
             errors = metrics.error(space, track, batch.truth)[within].cpu()
@@ -72,16 +84,23 @@ class Scores:
             sums[:, 1:] = torch.stack([values.nansum(0), (~values.isnan()).sum(0)])
         self.sums = sums if self.sums is None else self.sums + sums
 
-    def means(self, gather: Callable[[Tensor], Tensor]) -> dict[str, float]:
-        """The scores of all processes, whose sums `gather` collects."""
-        if self.sums is None:
-            return {}
-        totals, counts = gather(self.sums).reshape(-1, *self.sums.shape).sum(0)
-        if not counts[0]:
+    @classmethod
+    def joined(cls, shares: list["Scores"]) -> "Scores":
+        """The scores of several processes as one."""
+        scores, sums = cls(), [share.sums for share in shares if share.sums is not None]
+        scores.sums = torch.stack(sums).sum(0) if sums else None
+        scores.diverged = sorted(each for share in shares for each in share.diverged)
+        return scores
+
+    def means(self) -> dict[str, float]:
+        if self.sums is None or not self.sums[1, 0]:
+            if self.sums is None or self.diverged:
+                return {"loss": math.nan} if self.diverged else {}
             raise ValueError(
                 "no step of this epoch counts towards the loss; 'geodesic' and 'state' need "
                 "episodes with a truth"
             )
+        totals, counts = self.sums
         loss, nees, *variances = (totals / counts.clamp_min(1)).tolist()
         return {"loss": loss} | ({"rmse": sum(variances) ** 0.5, "nees": nees} if counts[1] else {})
 

@@ -28,8 +28,13 @@ def predict(
     `Trainer.predict`, which takes the `options`, gives each process only its own share.
     """
     batches = trainer.predict(module, datamodule=data, return_predictions=True, **options)
-    shares: list[Any] = [[prediction for batch in batches or [] for prediction in batch]]
-    if trainer.world_size > 1:
-        own, shares = shares[0], [None] * trainer.world_size
-        torch.distributed.all_gather_object(shares, own)
+    shares = gather(trainer, [prediction for batch in batches or [] for prediction in batch])
     return sorted((each for share in shares for each in share), key=lambda each: each.id)
+
+
+def gather(trainer: lightning.Trainer, own: Any) -> list[Any]:
+    """The object `own` of every process."""
+    shares = [own] * trainer.world_size
+    if trainer.world_size > 1:
+        torch.distributed.all_gather_object(shares, own)
+    return shares

@@ -1,0 +1,1 @@
+"""Training and prediction from YAML files. docs/training.md is the manual."""
