@@ -16,6 +16,7 @@ from torch_riukf.filtering.model import Model
 from torch_riukf.filtering.noise import Noise, added_at, on_its_own
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.comparison import same_geometry
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.karcher import center
 from torch_riukf.unscented.linalg import diagonal, factorize
@@ -82,7 +83,7 @@ def push(transform: Transform, estimate: Estimate, u: Inputs, reused: Joint | No
         return _augmented(transform, estimate, u, noise)
     if noise is not None and model._augment:
         return _augmented_addition(transform, estimate, u, noise)
-    if model._function is None and _same_geometry(transform.source, transform.target):
+    if model._function is None and same_geometry(transform.source, transform.target):
         joint = identity(estimate)
     elif reused is not None:
         offsets = reused.deviations
@@ -186,9 +187,3 @@ def _augmented_addition(transform: Transform, estimate: Estimate, u: Inputs, noi
     offsets, draws, weights, indefinite = _draw_with_noise(transform, estimate, covariance)
     w = draws.movedim(-2, 0) if shift is None else shift + draws.movedim(-2, 0)
     return _through(transform, estimate, u, offsets, weights, indefinite, added=(at, w))
-
-
-def _same_geometry(source: Manifold, target: Manifold) -> bool:
-    if source is target:
-        return True
-    return type(source) is type(target) and source.extra_repr() == target.extra_repr()

@@ -14,7 +14,7 @@ import torch
 
 from torch_riukf._tensor import untraced
 from torch_riukf.manifolds.base import Manifold
-from torch_riukf.manifolds.derived import Derived, find_point
+from torch_riukf.manifolds.derived import Derived
 from torch_riukf.manifolds.euclidean import Euclidean
 from torch_riukf.manifolds.spd import SPD
 from torch_riukf.manifolds.sphere import Sphere
@@ -93,7 +93,7 @@ def _adapt(manifold: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Man
         )
     if stock:
         return _adapt_stock(manifold, shape, join)
-    return Derived(manifold, shape, _dimension(manifold, shape))
+    return Derived(manifold, shape)
 
 
 def _adapt_stock(stock: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Manifold:
@@ -118,16 +118,6 @@ def _adapt_stock(stock: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> 
         raise ValueError(f"points of {type(stock).__name__} are square, got shape {shape}")
     # The Stein divergence is, at short range, a multiple of the affine-invariant distance.
     return SPD(size, "log-euclidean" if stock.default_metric.name == "LEM" else "affine-invariant")
-
-
-def _dimension(manifold: geoopt.Manifold, shape: tuple[int, ...]) -> int:
-    try:
-        return find_point(manifold, shape)[1]
-    except ValueError:
-        # Only a last resort, since a class may well call the size of its points `dim`.
-        if isinstance(getattr(manifold, "dim", None), int):
-            return manifold.dim
-        raise
 
 
 def _reshaped(manifold: Manifold, shape: tuple[int, ...]) -> Manifold:

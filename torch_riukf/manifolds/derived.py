@@ -19,11 +19,20 @@ class Derived(Manifold):
     Textbook formulas are 0/0 at distance zero, so the maps are never called there.
     """
 
-    def __init__(self, source: geoopt.Manifold, point_shape: tuple[int, ...], dim: int) -> None:
+    def __init__(self, source: geoopt.Manifold, point_shape: tuple[int, ...]) -> None:
         super().__init__()
         self.source = source
         self.point_shape = point_shape
-        self.dim = dim
+        self._point: tuple[float, ...] | None = None
+        try:
+            point, self.dim = find_point(source, point_shape)
+            # Plain numbers, which any tracer or compiler takes as a constant.
+            self._point = tuple(point.flatten().tolist())
+        except ValueError:
+            # Only a last resort, since a class may well call the size of its points `dim`.
+            if not isinstance(getattr(source, "dim", None), int):
+                raise
+            self.dim = source.dim
         self.injectivity_radius = float(getattr(source, "injectivity_radius", math.inf))
 
     def extra_repr(self) -> str:
@@ -105,7 +114,10 @@ class Derived(Manifold):
         return u.abs().flatten(-self.ndim).amax(-1)
 
     def origin_like(self, like: Tensor) -> Tensor:
-        return find_point(self.source, self.point_shape)[0].to(like)
+        if self._point is None:
+            return super().origin_like(like)
+        # The manifold may have parameters, and have moved since the point was found.
+        return self.projx(constant(self._point, like).reshape(self.point_shape).clone()).detach()
 
 
 def orthonormalize(vectors: Tensor, rank: int, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
