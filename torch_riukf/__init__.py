@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from torch_riukf import metrics as metrics
     from torch_riukf import models as models
     from torch_riukf import plot as plot
+    from torch_riukf.adapters.integrate import integrate
+    from torch_riukf.adapters.merge import merge_streams
+    from torch_riukf.adapters.pointwise import pointwise
     from torch_riukf.backends import LoweringError
     from torch_riukf.filtering.belief import Belief
     from torch_riukf.filtering.cell import RiUKFCell
     from torch_riukf.filtering.correction import Innovation
-    from torch_riukf.filtering.merge import merge_streams
     from torch_riukf.filtering.model import Process, Sensor
     from torch_riukf.filtering.noise import Noise
     from torch_riukf.filtering.sequence import RiUKF
@@ -41,10 +43,12 @@ __all__ = [
     "Status",
     "Stream",
     "Track",
+    "integrate",
     "karcher_mean",
     "manifolds",
     "merge_streams",
     "named_cell",
+    "pointwise",
     "sigma",
     "simulate",
     "unscented",
@@ -63,9 +67,11 @@ _HOMES = {
     "Status": "filtering.status",
     "Stream": "filtering.stream",
     "Track": "filtering.track",
+    "integrate": "adapters.integrate",
     "karcher_mean": "unscented",
-    "merge_streams": "filtering.merge",
+    "merge_streams": "adapters.merge",
     "named_cell": "filtering.variants",
+    "pointwise": "adapters.pointwise",
     "simulate": "filtering.simulate",
     "unscented_transform": "unscented",
 }

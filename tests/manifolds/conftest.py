@@ -97,6 +97,8 @@ CATALOGUE = {
         inner=m.Product(angle=m.Circle(), shape=m.SPD(2)), ball=(geoopt.PoincareBall(0.5), 2)
     ),
     "Rates": Rates(),
+    "Positive": m.Positive(2),
+    "Interval": m.Interval((0.0, -2.0), (1.0, 3.0)),
 }
 ADAPTED = {
     "geoopt-Euclidean": m.as_manifold(geoopt.Euclidean(2), (2, 3)),

@@ -3,6 +3,7 @@
 from torch_riukf.manifolds import rotations
 from torch_riukf.manifolds.adapt import as_manifold
 from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.bounded import Interval, Positive
 from torch_riukf.manifolds.euclidean import Euclidean
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, PoincareBall
 from torch_riukf.manifolds.orthonormal import SO, Grassmann
@@ -25,8 +26,10 @@ __all__ = [
     "Euclidean",
     "Grassmann",
     "Hyperbolic",
+    "Interval",
     "Manifold",
     "PoincareBall",
+    "Positive",
     "Product",
     "Sphere",
     "Stiefel",

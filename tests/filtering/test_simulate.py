@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 import torch
@@ -45,33 +43,6 @@ def test_one_seed_gives_one_result_on_every_back_end():
     ]
     assert runs[0].measurements.shape == (5, 2, 3, 3)
     close(runs[0].measurements, runs[1].measurements, 1e-12)
-
-
-def test_merging_holds_inputs_and_keeps_repeated_and_huge_stamps():
-    base = 1_700_000_000_000_000_000
-    sensors = {
-        "a": (base + np.array([1, 3, 3]), [[1.0], [2.0], [3.0]]),
-        "b": (base + np.array([3, 7]), [[4.0], [5.0]]),
-    }
-    time, ys, us = rk.merge_streams(sensors, {"speed": (base + np.array([2, 4]), [[10.0], [20.0]])})
-    assert (time - base).tolist() == [1, 2, 3, 3, 4, 7]
-    assert us["dt"].flatten().tolist() == [0, 1, 1, 0, 1, 3]
-    assert us["speed"].flatten().tolist() == [10, 10, 10, 10, 10, 20]
-    assert ys["a"].nan_to_num(-1).flatten().tolist() == [1, -1, 2, 3, -1, -1]
-    assert ys["b"].nan_to_num(-1).flatten().tolist() == [-1, -1, 4, -1, -1, 5]
-
-
-@pytest.mark.parametrize(
-    ("stream", "message"),
-    [
-        (([2, 1], [0, 0]), "never decrease"),
-        (([math.nan], [0]), "finite"),
-        (([1, 2], [0]), r"values \(n, \.\.\.\)"),
-    ],
-)
-def test_bad_streams(stream, message):
-    with pytest.raises(ValueError, match=message):
-        rk.merge_streams({"a": stream})
 
 
 def test_draws_carry_a_graph_only_on_request():

@@ -1,0 +1,149 @@
+"""Positive and bounded quantities."""
+
+import abc
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import as_tensor, constant
+from torch_riukf.manifolds.base import Manifold, checked_size
+
+
+class Bounded(Manifold):
+    """Numbers that each lie in an open range, which a smooth map stretches over the whole line."""
+
+    @abc.abstractmethod
+    def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of the ranges."""
+
+    @abc.abstractmethod
+    def _unit(self, x: Tensor) -> Tensor:
+        """How fast each entry of `x` grows with its coordinate."""
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return u / self._unit(x)
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        return c * self._unit(x)
+
+    def transport_coordinates(
+        self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
+    ) -> Tensor:
+        return torch.broadcast_tensors(c, x, y)[0]
+
+    def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
+        low, high = self._limits(x)
+        return ((x > low) & (x < high)).all(-1)
+
+    def resolution(self, x: Tensor) -> Tensor:
+        return (1 + x.abs() / self._unit(x)) * torch.finfo(x.dtype).eps
+
+    def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
+        measured = y.isfinite()
+        return torch.where(measured, y, fallback), measured
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.broadcast_tensors(u, x)[0]
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
+        return self.to_coordinates(x, u) * self.to_coordinates(x, u if v is None else v)
+
+
+class Positive(Bounded):
+    """n positive numbers `(..., n)`, such as a mass or a rate.
+
+    x ⊕ c is x·exp(c), so a coordinate is a relative change: a deviation of 0.1 is about 10%.
+    """
+
+    def __init__(self, n: int = 1) -> None:
+        super().__init__()
+        self.dim = checked_size(n, 1, "n in Positive(n)")
+        self.point_shape = (self.dim,)
+
+    def extra_repr(self) -> str:
+        return str(self.dim)
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        return self.projx(x * c.exp())
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        return (y / x).log()
+
+    def projx(self, x: Tensor) -> Tensor:
+        return x.clamp_min(torch.finfo(x.dtype).tiny)
+
+    def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return constant(0.0, like), constant(math.inf, like)
+
+    def _unit(self, x: Tensor) -> Tensor:
+        return x
+
+
+class Interval(Bounded):
+    """Numbers strictly between `low` and `high`, such as a state of charge.
+
+    Points are `(..., 1)`, or `(..., n)` where a bound is a sequence of n numbers. A coordinate is
+    a change of the log-odds, log((x − low) / (high − x)). In the middle of the range, a small
+    step c moves x by c·(high − low) / 4.
+    """
+
+    def __init__(self, low: float | Sequence[float], high: float | Sequence[float]) -> None:
+        super().__init__()
+        lows, highs = (as_tensor(end, "a bound").double() for end in (low, high))
+        sizes = {lows.numel(), highs.numel()}
+        if max(lows.ndim, highs.ndim) > 1 or 0 in sizes or len(sizes - {1}) > 1:
+            raise ValueError(
+                f"low and high must be numbers or sequences of one length, got {low} and {high}"
+            )
+        if lows.requires_grad or highs.requires_grad:
+            raise ValueError("the bounds of an Interval are fixed numbers, and cannot be learned")
+        if not bool(((highs - lows).isfinite() & (lows < highs)).all()):
+            raise ValueError(
+                f"Interval needs finite bounds with low < high, got {low} and {high}; "
+                "for a bound on one side, use Positive"
+            )
+        self.dim = max(sizes)
+        self.point_shape = (self.dim,)
+        self.low, self.high = (tuple(end.expand(self.dim).tolist()) for end in (lows, highs))
+
+    def extra_repr(self) -> str:
+        return f"{self.low[0]}, {self.high[0]}" if self.dim == 1 else f"{self.low}, {self.high}"
+
+    def plus(self, x: Tensor, c: Tensor) -> Tensor:
+        (low, high), odds = self._limits(x), self._log_odds(x) + c
+        # Measuring from the nearer end keeps the digits of a point that is close to it.
+        lower = odds < 0
+        gap = (high - low) * torch.where(lower, odds, -odds).sigmoid()
+        return self.projx(torch.where(lower, low + gap, high - gap))
+
+    def minus(self, y: Tensor, x: Tensor) -> Tensor:
+        return self._log_odds(y) - self._log_odds(x)
+
+    def projx(self, x: Tensor) -> Tensor:
+        """`x`, kept a rounding error inside the ends, whose log-odds are infinite."""
+        (low, high), finfo = self._limits(x), torch.finfo(x.dtype)
+        least = low + (finfo.eps * low.abs() + finfo.tiny)
+        most = high - (finfo.eps * high.abs() + finfo.tiny)
+        return torch.where(x < least, least, torch.where(x > most, most, x))
+
+    def resolution(self, x: Tensor) -> Tensor:
+        low, high = self._limits(x)
+        logarithms = (x - low).log().abs() + (high - x).log().abs()
+        return super().resolution(x) + logarithms * torch.finfo(x.dtype).eps
+
+    def origin_like(self, like: Tensor) -> Tensor:
+        low, high = self._limits(like)
+        return low + (high - low) / 2
+
+    def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return constant(self.low, like), constant(self.high, like)
+
+    def _unit(self, x: Tensor) -> Tensor:
+        low, high = self._limits(x)
+        return (x - low) * ((high - x) / (high - low))
+
+    def _log_odds(self, x: Tensor) -> Tensor:
+        low, high = self._limits(x)
+        return (x - low).log() - (high - x).log()
