@@ -3,6 +3,7 @@
 Differentiating an eigendecomposition divides by the gaps between eigenvalues. Here it is held
 constant, and a term in `variation(matrix)`, which is zero, brings in the exact first derivative:
 in the eigenbasis, the variation times the function's divided differences (Daleckii and Krein).
+A second derivative would be wrong, so `variation` refuses it.
 """
 
 import abc
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 from torch_riukf._tensor import constant, eye, matmul
 from torch_riukf.manifolds._algebra import outer, soft_sqrt
 from torch_riukf.manifolds._decompositions import eigh, svd
+from torch_riukf.manifolds.first_order import variation
 
 
 def symmetric_part(matrix: Tensor) -> Tensor:
@@ -46,11 +48,6 @@ def _weights(n: int, like: Tensor) -> Tensor:
 def congruence(basis: Tensor, matrix: Tensor) -> Tensor:
     """basis · matrix · basisᵀ."""
     return matmul(matmul(basis, matrix), basis.mT)
-
-
-def variation(matrix: Tensor) -> Tensor:
-    """Zero, with the gradient of `matrix`."""
-    return matrix - matrix.detach()
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_riukf._tensor import eye, runs_directly
 from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.first_order import is_differentiated, variation
 
 
 def with_implicit_gradient(
@@ -12,7 +13,7 @@ def with_implicit_gradient(
 ) -> Tensor:
     """`mean`, moved by a Newton step that is zero in value and carries the gradient."""
     pull = _average(manifold.minus(points, mean), weights)
-    if runs_directly() and not pull.requires_grad:
+    if runs_directly() and not is_differentiated(pull):
         return mean
 
     def pull_at(shift: Tensor) -> Tensor:
@@ -24,7 +25,7 @@ def with_implicit_gradient(
     axes = eye(dim, pull).reshape(dim, *(1,) * (pull.ndim - 1), dim).expand(dim, *pull.shape)
     (rows,) = torch.func.vjp(pull_at, torch.zeros_like(axes))[1](axes)
     jacobian = rows.detach().squeeze(-2).movedim(0, -2)
-    newton = torch.linalg.solve_ex(jacobian, (pull.detach() - pull).mT).result
+    newton = torch.linalg.solve_ex(jacobian, -variation(pull).mT).result
     return manifold.plus(mean, newton.mT)
 
 

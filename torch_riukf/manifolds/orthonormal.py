@@ -21,9 +21,9 @@ from torch_riukf.manifolds._matrix import (
     rotation_log,
     symmetric_part,
     to_triangle,
-    variation,
 )
 from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.first_order import variation
 from torch_riukf.manifolds.group import Frame, Group
 from torch_riukf.manifolds.sphere import SphereFrame
 

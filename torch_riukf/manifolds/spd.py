@@ -16,7 +16,6 @@ from torch_riukf.manifolds._matrix import (
     symmetric_log,
     symmetric_part,
     to_triangle,
-    variation,
 )
 from torch_riukf.manifolds.base import Manifold, checked_size
 
@@ -84,7 +83,7 @@ class SPD(Manifold):
         floor = (4 * self.n * finfo.eps * values.abs().amax(-1, keepdim=True)).clamp_min(finfo.eps)
         mended = matmul(basis * values.abs().maximum(floor)[..., None, :], basis.mT)
         inside = self.contains(x)[..., None, None]
-        return torch.where(inside, x, symmetric_part(mended) + variation(x))
+        return torch.where(inside, x, symmetric_part(mended) + (x - x.detach()))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.broadcast_tensors(symmetric_part(u), x)[0]

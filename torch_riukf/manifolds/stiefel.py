@@ -11,6 +11,7 @@ from torch_riukf._tensor import choose, eye, matmul, matvec, surely_all
 from torch_riukf.manifolds._algebra import dot, join
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.manifolds.first_order import first_order
 from torch_riukf.manifolds.orthonormal import Orthonormal, complement, completed
 
 _SHOTS = 24
@@ -52,7 +53,7 @@ class Stiefel(Orthonormal):
         target = matmul(completed(self._restore(x)).mT, self._restore(self._restore(y)))
         c, solver = self._aim(target.detach())
         # One more step, from a constant, has the gradient of the exact solution.
-        miss = (target - self._shoot(c)).flatten(-2)
+        miss = (first_order(target) - self._shoot(c)).flatten(-2)
         hit = miss.abs().amax(-1, keepdim=True) < torch.finfo(c.dtype).eps ** 0.5
         return torch.where(hit, c + matvec(solver, miss), math.nan)
 

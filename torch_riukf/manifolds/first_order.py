@@ -1,0 +1,74 @@
+"""Guards for results that are built to have the right first derivative, and no other."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_riukf._tensor import runs_at_compile_time, runs_directly
+
+_MESSAGE = (
+    "second derivatives are not available through karcher_mean on a curved manifold, or through "
+    "the maps of SPD, Grassmann, Stiefel and SO(n) that decompose a matrix; take finite "
+    "differences of the gradient instead"
+)
+
+
+def first_order(tensor: Tensor) -> Tensor:
+    """`tensor`, through which a second derivative raises an error, in either mode."""
+    if torch.compiler.is_compiling():
+        _keep_whole_when_compiled()
+    elif runs_directly() and not is_differentiated(tensor):
+        return tensor
+    return tensor + _tripwire(tensor)
+
+
+def variation(tensor: Tensor) -> Tensor:
+    """Zero, with the first derivative of `tensor`."""
+    return first_order(tensor) - tensor.detach()
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether autograd follows `tensor`, in either mode."""
+    return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _tripwire(tensor: Tensor) -> Tensor:
+    return _Zero.apply(tensor, 1)
+
+
+@runs_at_compile_time
+def _keep_whole_when_compiled() -> None:
+    # Dynamo cannot trace a Function with a forward mode. Marking it sooner would import Dynamo.
+    torch.compiler.allow_in_graph(_tripwire)
+
+
+class _Zero(torch.autograd.Function):
+    """The function 0 of a tensor, which can be differentiated `orders` times.
+
+    It is a branch of its own, so autograd only comes here for a derivative with respect to that
+    tensor. `once_differentiable` would stay silent where the incoming gradient is a constant.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, orders: int) -> Tensor:
+        return torch.zeros_like(tensor)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        tensor, context.orders = inputs
+        context.save_for_backward(tensor)
+        context.save_for_forward(tensor)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Zero.jvp(context, gradient), None
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> Tensor:
+        if not context.orders:
+            raise RuntimeError(_MESSAGE)
+        return _Zero.apply(*context.saved_tensors, context.orders - 1)
