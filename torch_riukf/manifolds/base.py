@@ -30,6 +30,9 @@ class Manifold(geoopt.Manifold):
     """Whether `plus` and `minus` are + and −, so that means are sums and transport does nothing."""
     injectivity_radius: float = math.inf
     """The length of step up to which `minus` undoes `plus`."""
+    needs_square_root: bool = False
+    """Whether ordinary beliefs can be so correlated in these coordinates that only a square root
+    of their covariance keeps its digits."""
     reversible = False
 
     @property

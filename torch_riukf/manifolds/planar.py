@@ -10,7 +10,7 @@ from torch_riukf._tensor import constant
 from torch_riukf.manifolds._algebra import join, soft_sqrt
 from torch_riukf.manifolds.base import random_points
 from torch_riukf.manifolds.euclidean import Translations
-from torch_riukf.manifolds.group import Group
+from torch_riukf.manifolds.group import Frame, Group
 
 
 class Circle(Translations, Group):
@@ -60,6 +60,11 @@ class SE2(Group):
     dim = 3
     point_shape = (3,)
     injectivity_radius = math.pi
+
+    def __init__(self, frame: Frame = "body") -> None:
+        super().__init__(frame)
+        # In the world frame a turn swings the body about the origin, however far away that is.
+        self.needs_square_root = frame == "world"
 
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
         return join(wrap(a[..., :1] + b[..., :1]), self.act(a, b[..., 1:]))

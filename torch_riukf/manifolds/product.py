@@ -38,6 +38,7 @@ class Product(Manifold):
         self.dim = sum(self._factors.dims)
         self.point_shape = (sum(self._factors.sizes),)
         self.flat = all(part.flat for part in parts)
+        self.needs_square_root = any(part.needs_square_root for part in parts)
         self.injectivity_radius = min(part.injectivity_radius for part in parts)
 
     @property

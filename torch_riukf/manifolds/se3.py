@@ -24,6 +24,8 @@ class _Poses(Group):
     def __init__(self, frame: Frame = "body") -> None:
         super().__init__(frame)
         self._so3 = SO3(frame)
+        # In the world frame a turn swings the body about the origin, however far away that is.
+        self.needs_square_root = frame == "world"
 
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
         (qa, ta), (qb, tb) = _split(a, 4), _split(b, 4)

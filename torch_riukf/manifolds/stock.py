@@ -54,6 +54,7 @@ class Wrapped(Manifold):
         self.base = base
         self.dim = base.dim
         self.point_shape = point_shape
+        self.needs_square_root = base.needs_square_root
         self.injectivity_radius = base.injectivity_radius
 
     def extra_repr(self) -> str:

@@ -1,22 +1,26 @@
 """Strapdown inertial navigation on a flat Earth that does not turn."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_riukf._tensor import constant
+from torch_riukf._tensor import pad_right
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.model import Process, Sensor
+from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.manifolds import SE23, SO3, Euclidean, Manifold, Product
+from torch_riukf.models import _alignment as alignment
+from torch_riukf.models import _strapdown as strapdown
 from torch_riukf.models import _vehicle as vehicle
+from torch_riukf.models._arguments import per_axis, places
+from torch_riukf.models._noise import Level
+from torch_riukf.models._vehicle import Kind, Sighting, Vehicle
 
-_SO3, _SE23 = SO3(), SE23()
 
-
-class InertialNavigation(RiUKFCell):
+class InertialNavigation(Vehicle):
     """The cell for (quaternion, velocity, position), `(..., 10)`, in SI units.
 
     The quaternion turns body to world; velocity and position are in the world frame. With bias
@@ -29,22 +33,29 @@ class InertialNavigation(RiUKFCell):
     Each noise is a standard deviation, one for all axes or one for each. A sensor is there if its
     noise is given, and NaN marks what it did not see.
 
+    A noise that is an `nn.Parameter` is learned. It may also be the name of an input that holds
+    its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
+
     Args:
         gyro_noise, accel_noise: densities in rad/√s and m/s/√s, as on a data sheet.
         gyro_bias_noise, accel_bias_noise: how the biases wander, in rad/s/√s and m/s²/√s. Give
             both or neither; 0 estimates a constant bias.
         position_noise: of "position" `(..., 3)`, the world position of the `antenna`.
         velocity_noise: of "velocity" `(..., 3)`, in the world frame.
-        body_velocity_noise: of "body_velocity" `(..., 3)`: wheels, a Doppler log, standing still.
+        velocity_at_antenna: whether that is the antenna's velocity, as from a GNSS receiver, and
+            not the IMU's. The two differ while the body turns.
+        body_velocity_noise: of "body_velocity" `(..., 3)`: wheels or a Doppler log.
+        zero_velocity_noise: of "zero_velocity" `(..., 3)`, which is 0 while the body stands still
+            and NaN otherwise. `standstill` makes it from the IMU.
         landmarks_noise: of "landmarks" `(..., 3 L)`, the x, y and z of each in the body frame.
         landmarks: `(L, 3)` world positions.
         antenna: `(3,)` in the body frame.
-        gravity: `(3,)` in the world frame. The default has z up.
-        gate, iterations: as for `Sensor`, for each of these.
+        gravity: `(3,)` in the world frame. The default has z up, as in ENU; NED has +9.81.
+        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
         sensors: more sensors, of your own.
         manifold: `SE23()` by default; or another with such points, like
             `Product(attitude=SO3(), velocity=Euclidean(3), position=Euclidean(3))`.
-        options: for `RiUKFCell`.
+        options: the other options of `Sensor`, likewise, and those of `RiUKFCell`.
     """
 
     def __init__(
@@ -56,13 +67,16 @@ class InertialNavigation(RiUKFCell):
         accel_bias_noise: Any = None,
         position_noise: Any = None,
         velocity_noise: Any = None,
+        velocity_at_antenna: bool = False,
         body_velocity_noise: Any = None,
+        zero_velocity_noise: Any = None,
         landmarks_noise: Any = None,
         landmarks: Any = None,
         antenna: Any = (0.0, 0.0, 0.0),
         gravity: Any = (0.0, 0.0, -9.80665),
-        gate: float | None = None,
-        iterations: int = 1,
+        gate: float | Mapping[str, float] | None = None,
+        tails: float | Mapping[str, float] | None = None,
+        iterations: int | Mapping[str, int] = 1,
         sensors: Mapping[str, Sensor] | None = None,
         manifold: Manifold | None = None,
         **options: Any,
@@ -77,32 +91,34 @@ class InertialNavigation(RiUKFCell):
         if (landmarks is None) != (landmarks_noise is None):
             raise ValueError("give both landmarks and landmarks_noise, or neither")
 
-        lever = vehicle.Sighting(_position, vehicle.places(antenna, 3, "antenna"))
-        kinds: dict[str, tuple[Manifold, Any, Any]] = {
-            "position": (Euclidean(3), lever, position_noise),
-            "velocity": (Euclidean(3), _velocity, velocity_noise),
-            "body_velocity": (Euclidean(3), _body_velocity, body_velocity_noise),
+        lever = places(antenna, 3, "antenna")
+        moving = (
+            Sighting(strapdown.antenna_velocity, lever)
+            if velocity_at_antenna
+            else strapdown.velocity
+        )
+        kinds = {
+            "position": Kind(Euclidean(3), Sighting(strapdown.position, lever), position_noise),
+            "velocity": Kind(Euclidean(3), moving, velocity_noise),
+            "body_velocity": Kind(Euclidean(3), strapdown.body_velocity, body_velocity_noise),
+            "zero_velocity": Kind(Euclidean(3), strapdown.body_velocity, zero_velocity_noise),
         }
         if landmarks is not None:
-            points = vehicle.places(landmarks, 3, "landmarks", many=True)
-            std = vehicle.per_axis(landmarks_noise, 3, "landmarks_noise").repeat(len(points))
-            kinds["landmarks"] = Euclidean(len(std)), vehicle.Sighting(_landmarks, points), std
+            points = places(landmarks, 3, "landmarks", many=True)
+            seen = Sighting(strapdown.landmarks, points)
+            kinds["landmarks"] = Kind(Euclidean(points.numel()), seen, landmarks_noise, size=3)
 
         biased = gyro_bias_noise is not None
-        densities = [
-            vehicle.per_axis(gyro_noise, 3, "gyro_noise"),
-            vehicle.per_axis(accel_noise, 3, "accel_noise"),
-            torch.zeros(3, dtype=torch.float64),
-        ]
+        walks = {"gyro_noise": gyro_noise, "accel_noise": accel_noise, "position": 0.0}
         if biased:
-            densities.append(vehicle.per_axis(gyro_bias_noise, 3, "gyro_bias_noise"))
-            densities.append(vehicle.per_axis(accel_bias_noise, 3, "accel_bias_noise"))
+            walks |= {"gyro_bias_noise": gyro_bias_noise, "accel_bias_noise": accel_bias_noise}
         in_body = isinstance(space, SE23) and space.frame == "body"
-        space = _state_space(space, biased)
-        noise = _ImuNoise(torch.cat(densities), None if in_body else space)
-        process = Process(space, _Strapdown(vehicle.places(gravity, 3, "gravity")), noise)
-        made = vehicle.sensors(kinds, sensors, gate=gate, iterations=iterations)
-        super().__init__(process, made, **options)
+        space = strapdown.state_space(space, biased)
+        levels = [Level(value, 3, name) for name, value in walks.items()]
+        noise = strapdown.ImuNoise(levels, None if in_body else space)
+        process = Process(space, strapdown.Strapdown(places(gravity, 3, "gravity")), noise)
+        options |= {"gate": gate, "tails": tails, "iterations": iterations}
+        super().__init__(process, kinds, sensors, **options)
 
     def belief(
         self,
@@ -115,80 +131,112 @@ class InertialNavigation(RiUKFCell):
     ) -> Belief:
         """A start at `state`. The first three deviations are about and along the world's axes,
         so the last of `attitude_std` is the heading's. The biases' are in the body frame."""
-        space = self.process.manifold
         stds = {"attitude": attitude_std, "velocity": velocity_std, "position": position_std}
         biases = {"gyro_bias": gyro_bias_std, "accel_bias": accel_bias_std}
-        biased = space.dim > _SE23.dim
+        biased = self._has_biases
         if any((std is None) == biased for std in biases.values()):
             verdict = "has biases, so it needs" if biased else "has no biases, so it takes no"
             raise ValueError(f"this model {verdict} gyro_bias_std and accel_bias_std")
         stds |= biases if biased else {}
-        std = torch.cat([vehicle.per_axis(each, 3, f"{key}_std") for key, each in stds.items()])
+        std = torch.cat([per_axis(each, 3, f"{key}_std") for key, each in stds.items()])
+        return self._independent(state, std)
+
+    def level(self, accel: Any, heading: Any = 0.0) -> Tensor:
+        """The attitude `(..., 4)` of a body at rest whose accelerometer reads `accel` `(..., 3)`.
+
+        `heading` `(...)` is its yaw in radians: from the world's x axis towards its y axis.
+        """
+        accel, heading = alignment.floats(accel, "accel"), alignment.floats(heading, "heading")
+        return alignment.levelled(accel, heading, cast(strapdown.Strapdown, self.process.f).gravity)
+
+    @torch.no_grad()
+    def align(
+        self,
+        ys: Mapping[str, Any],
+        us: Mapping[str, Any],
+        *,
+        position: Any = None,
+        heading: Any = None,
+        heading_std: float = 0.1,
+        tilt_std: float = 0.05,
+        velocity_std: Any = 2.0,
+        position_std: Any = 10.0,
+        gyro_bias_std: Any = 0.01,
+        accel_bias_std: Any = 0.2,
+        duration: float = 1.0,
+        backend: str = "auto",
+    ) -> Belief:
+        """The start of a recording, found from its first steps `ys` and `us`, `(T, *batch, ...)`.
+
+        Roll and pitch come from the accelerometer. Velocity and position come from the first
+        measurements of them, and are zero if there are none. For the heading, filters start in
+        twelve directions, and their likelihoods decide. That needs a stretch in which the body
+        speeds up or turns under fixes, and there is a warning if it was not enough.
+
+        Args:
+            position: the IMU's `(*batch, 3)`, if it is known or there are no fixes.
+            heading, heading_std: the yaw `(*batch,)` and its deviation, if it is known.
+            tilt_std: of roll and pitch. Allow 0.1 rad for each m/s² of acceleration at the start.
+            velocity_std, position_std, gyro_bias_std, accel_bias_std: as for `belief`.
+            duration: the seconds over which the first acceleration and velocity are averaged.
+            backend: for the search, as for `RiUKF`.
+        """
+        ys, us = alignment.on_common_axes(ys, us)
+        opening, biased = alignment.read_opening(ys, us, duration), self._has_biases
+        stds = {"velocity_std": velocity_std, "position_std": position_std}
+        stds |= {"gyro_bias_std": gyro_bias_std, "accel_bias_std": accel_bias_std} if biased else {}
+        others = torch.cat([per_axis(value, 3, name) for name, value in stds.items()])
+        tilt = per_axis(tilt_std, 2, "tilt_std")
+        antenna = (self._antenna() * (position is None and "position" in ys)).to(opening.accel)
+        place = opening.position if position is None else alignment.floats(position, "position")
+        if place.shape not in (opening.position.shape, (3,)):
+            raise ValueError(f"position must be (3,) or (*batch, 3), got {tuple(place.shape)}")
+
+        def start(yaw: Tensor, yaw_std: Tensor) -> Belief:
+            attitude = self.level(opening.accel, yaw)
+            state = attitude.new_zeros(*attitude.shape[:-1], *self.process.manifold.point_shape)
+            state[..., :4], state[..., 4:7] = attitude, opening.velocity
+            state[..., 7:10] = place.to(state) - SO3().act(attitude, antenna)
+            std = torch.cat([tilt, tilt[:1], others]).to(state).repeat(*yaw_std.shape, 1)
+            std[..., 2] = yaw_std
+            return self._independent(state, std)
+
+        if heading is not None:
+            yaw = alignment.floats(heading, "heading")
+            return start(yaw, per_axis(heading_std, 1, "heading_std")[0])
+        spacing = opening.accel.new_tensor(math.tau / alignment.HEADINGS)
+        yaws = pad_right(spacing * torch.arange(alignment.HEADINGS).to(spacing), opening.accel.ndim)
+        bank = [
+            {key: t[:, None].expand(-1, len(yaws), *t.shape[1:]) for key, t in data.items()}
+            for data in (ys, us)
+        ]
+        search = RiUKF(self, backend, on_failure="ignore")
+        scores = search(start(yaws, spacing / 2), *bank, keep="final").log_likelihood[0]
+        return start(*alignment.weigh_headings(yaws, scores))
+
+    @staticmethod
+    def standstill(
+        gyro: Any, accel: Any, *, window: int = 100, rate: float = 0.02, vibration: float = 0.2
+    ) -> Tensor:
+        """The measurement "zero_velocity" `(T, *batch, 3)`, from IMU samples of that shape.
+
+        The body counts as still if, over the last `window` samples, its mean turn rate is under
+        `rate` in rad/s and its specific force varies by less than `vibration` in m/s² (RMS). An
+        IMU cannot tell rest from a perfectly smooth ride, so give this sensor a gate.
+        """
+        gyro, accel = alignment.floats(gyro, "gyro"), alignment.floats(accel, "accel")
+        still = alignment.is_still(gyro, accel, window, rate, vibration)
+        return torch.full_like(gyro, math.nan).masked_fill(still[..., None], 0)
+
+    @property
+    def _has_biases(self) -> bool:
+        return self.process.manifold.dim > 9
+
+    def _antenna(self) -> Tensor:
+        parts = self.sensor["position"].modules() if "position" in self.sensor else []
+        return next((part.points for part in parts if isinstance(part, Sighting)), torch.zeros(3))
+
+    def _independent(self, state: Any, std: Tensor) -> Belief:
+        space = self.process.manifold
         plain = Product(attitude=SO3("world"), motion=Euclidean(space.dim - 3))
         return vehicle.independent(state, std, plain, space)
-
-
-class _Strapdown(nn.Module):
-    """One step of dead reckoning, with the force turned by the attitude at its middle."""
-
-    gravity: Tensor
-
-    def __init__(self, gravity: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("gravity", gravity)
-
-    def forward(self, x: Tensor, u: Any) -> Tensor:
-        rate, force = vehicle.read(u, "gyro", 3, x), vehicle.read(u, "accel", 3, x)
-        dt = vehicle.read(u, "dt", 1, x)
-        attitude, velocity, position, biases = x[..., :4], x[..., 4:7], x[..., 7:10], x[..., 10:]
-        if biases.shape[-1]:
-            rate, force = rate - biases[..., :3], force - biases[..., 3:]
-        half_turn = _SO3.exp(rate * dt / 2)
-        midway = _SO3.compose(attitude, half_turn)
-        gained = (_SO3.act(midway, force) + self.gravity.to(x)) * dt
-        moved = (velocity + gained / 2) * dt
-        attitude = _SO3.compose(midway, half_turn)
-        return torch.cat([attitude, velocity + gained, position + moved, biases], -1)
-
-
-class _ImuNoise(vehicle.RandomWalk):
-    """White noise on the IMU, integrated over a step in the body frame.
-
-    It is given in the coordinates of `space`, if those are other ones.
-    """
-
-    def __init__(self, density: Tensor, space: Manifold | None) -> None:
-        super().__init__(density)
-        self.space, self.body = space, _state_space(SE23(), len(density) > _SE23.dim)
-
-    def forward(self, x: Tensor, u: Any) -> Tensor:
-        walk, dt = super().forward(x, u), vehicle.read(u, "dt", 1, x)[..., None]
-        # The velocity's walk σ² dt gives the position σ² dt³/3, and σ² dt²/2 between the two.
-        rows = constant(tuple(float(3 <= row < 6) for row in range(walk.shape[-1])), x)
-        cross = (walk * rows).roll(3, -1) * dt / 2
-        matrix = walk + cross + cross.mT + cross.roll(3, -2) * dt * (2 / 3)
-        if self.space is None:
-            return matrix
-        return vehicle.recoordinated(matrix, x, self.body, self.space)
-
-
-def _state_space(navigation: Manifold, biased: bool) -> Manifold:
-    if not biased:
-        return navigation
-    return Product(navigation=navigation, gyro_bias=Euclidean(3), accel_bias=Euclidean(3))
-
-
-def _position(x: Tensor, antenna: Tensor) -> Tensor:
-    return _SE23.act(x[..., :10], antenna)
-
-
-def _velocity(x: Tensor, u: Any) -> Tensor:
-    return x[..., 4:7]
-
-
-def _body_velocity(x: Tensor, u: Any) -> Tensor:
-    return _SO3.act(_SO3.inverse(x[..., :4]), x[..., 4:7])
-
-
-def _landmarks(x: Tensor, landmarks: Tensor) -> Tensor:
-    return _SO3.act(_SO3.inverse(x[..., None, :4]), landmarks - x[..., None, 7:10]).flatten(-2)

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.manifolds import SE2, Circle, Euclidean, Manifold, Product
 from torch_riukf.models import _vehicle as vehicle
+from torch_riukf.models._arguments import per_axis, places, read
+from torch_riukf.models._noise import Level, RandomWalk
+from torch_riukf.models._vehicle import Kind, Sighting, Vehicle
 
 _SE2 = SE2()
 
 
-class PlanarRobot(RiUKFCell):
+class PlanarRobot(Vehicle):
     """The cell for a pose (θ, x, y), in radians and metres. The body's x is forward and y left.
 
     Its inputs, which hold over the step, are "odometry" `(..., 3)`: the turn rate in rad/s, then
@@ -23,6 +25,9 @@ class PlanarRobot(RiUKFCell):
 
     Each noise is a standard deviation, one for all axes or one for each. A sensor is there if its
     noise is given, and NaN marks what it did not see.
+
+    A noise that is an `nn.Parameter` is learned. It may also be the name of an input that holds
+    its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
 
     Args:
         odometry_noise: densities in rad/√s, m/√s and m/√s: one sample's noise times √dt.
@@ -32,11 +37,11 @@ class PlanarRobot(RiUKFCell):
         bearing_noise: of "bearing" `(..., L)`, their angles to the left of straight ahead.
         landmarks: `(L, 2)` world positions.
         antenna: `(2,)` in the body frame.
-        gate, iterations: as for `Sensor`, for each of these.
+        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
         sensors: more sensors, of your own.
         manifold: `SE2()` by default, which stays consistent when the heading is barely known;
             or another with such points, like `Product(heading=Circle(), position=Euclidean(2))`.
-        options: for `RiUKFCell`.
+        options: the other options of `Sensor`, likewise, and those of `RiUKFCell`.
     """
 
     def __init__(
@@ -44,13 +49,14 @@ class PlanarRobot(RiUKFCell):
         odometry_noise: Any,
         *,
         position_noise: Any = None,
-        heading_noise: float | None = None,
+        heading_noise: Any = None,
         range_noise: Any = None,
         bearing_noise: Any = None,
         landmarks: Any = None,
         antenna: Any = (0.0, 0.0),
-        gate: float | None = None,
-        iterations: int = 1,
+        gate: float | Mapping[str, float] | None = None,
+        tails: float | Mapping[str, float] | None = None,
+        iterations: int | Mapping[str, int] = 1,
         sensors: Mapping[str, Sensor] | None = None,
         manifold: Manifold | None = None,
         **options: Any,
@@ -65,30 +71,27 @@ class PlanarRobot(RiUKFCell):
         if (landmarks is None) != (range_noise is None and bearing_noise is None):
             raise ValueError("landmarks go together with range_noise, bearing_noise or both")
 
-        kinds: dict[str, tuple[Manifold, Any, Any]] = {
-            "position": (
-                Euclidean(2),
-                vehicle.Sighting(_position, vehicle.places(antenna, 2, "antenna")),
-                position_noise,
-            ),
-            "heading": (Circle(), _heading, heading_noise),
+        lever = Sighting(_position, places(antenna, 2, "antenna"))
+        kinds = {
+            "position": Kind(Euclidean(2), lever, position_noise),
+            "heading": Kind(Circle(), _heading, heading_noise),
         }
         if landmarks is not None:
-            points = vehicle.places(landmarks, 2, "landmarks", many=True)
+            points = places(landmarks, 2, "landmarks", many=True)
             angles = Product(**{f"landmark{index}": Circle() for index in range(len(points))})
-            kinds["range"] = Euclidean(len(points)), vehicle.Sighting(_ranges, points), range_noise
-            kinds["bearing"] = angles, vehicle.Sighting(_bearings, points), bearing_noise
+            kinds["range"] = Kind(Euclidean(len(points)), Sighting(_ranges, points), range_noise)
+            kinds["bearing"] = Kind(angles, Sighting(_bearings, points), bearing_noise)
 
-        slip = vehicle.RandomWalk(vehicle.per_axis(odometry_noise, 3, "odometry_noise"))
+        slip = RandomWalk([Level(odometry_noise, 3, "odometry_noise")])
         process = Process(space, _drive, slip, additive=False)
-        made = vehicle.sensors(kinds, sensors, gate=gate, iterations=iterations)
-        super().__init__(process, made, **options)
+        options |= {"gate": gate, "tails": tails, "iterations": iterations}
+        super().__init__(process, kinds, sensors, **options)
 
     def belief(self, pose: Any, heading_std: float, position_std: Any) -> Belief:
         """A start at `pose` `(*batch, 3)`, with `position_std` along the world's axes."""
         std = [
-            vehicle.per_axis(heading_std, 1, "heading_std"),
-            vehicle.per_axis(position_std, 2, "position_std"),
+            per_axis(heading_std, 1, "heading_std"),
+            per_axis(position_std, 2, "position_std"),
         ]
         plain = Product(heading=Circle(), position=Euclidean(2))
         return vehicle.independent(pose, torch.cat(std), plain, self.process.manifold)
@@ -96,11 +99,11 @@ class PlanarRobot(RiUKFCell):
 
 def _drive(pose: Tensor, u: Any, slip: Tensor) -> Tensor:
     """Along the arc that constant speeds draw."""
-    travel = vehicle.read(u, "odometry", 3, pose) * vehicle.read(u, "dt", 1, pose)
+    travel = read(u, "odometry", 3, pose) * read(u, "dt", 1, pose)
     return _SE2.plus(pose, travel + slip)
 
 
-def _position(pose: Tensor, antenna: Tensor) -> Tensor:
+def _position(pose: Tensor, u: Any, antenna: Tensor) -> Tensor:
     return _SE2.act(pose, antenna)
 
 
@@ -108,10 +111,10 @@ def _heading(pose: Tensor, u: Any) -> Tensor:
     return pose[..., :1]
 
 
-def _ranges(pose: Tensor, landmarks: Tensor) -> Tensor:
+def _ranges(pose: Tensor, u: Any, landmarks: Tensor) -> Tensor:
     return torch.linalg.vector_norm(landmarks - pose[..., None, 1:], dim=-1)
 
 
-def _bearings(pose: Tensor, landmarks: Tensor) -> Tensor:
+def _bearings(pose: Tensor, u: Any, landmarks: Tensor) -> Tensor:
     offsets = landmarks - pose[..., None, 1:]
     return torch.atan2(offsets[..., 1], offsets[..., 0]) - pose[..., :1]

@@ -7,21 +7,25 @@ import torch
 from torch import Tensor, nn
 
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.manifolds import SO3, Euclidean, Manifold, Product, Sphere
-from torch_riukf.models import _vehicle as vehicle
+from torch_riukf.models._arguments import is_learned, per_axis, read
+from torch_riukf.models._noise import Level, RandomWalk
+from torch_riukf.models._vehicle import Kind, Vehicle
 
 _SO3 = SO3()
 
 
-class Satellite(RiUKFCell):
+class Satellite(Vehicle):
     """The cell for a quaternion `(..., 4)` that turns the body frame to the inertial one.
 
     With `gyro_bias_noise` the state is a `Product` of "attitude" and "gyro_bias", `(..., 7)`.
     Its inputs, which hold over the step, are "gyro" `(..., 3)` in rad/s and "dt" `(..., 1)` in
     seconds. Each noise is a standard deviation in radians of rotation, one for all axes or one
     for each of `frame`. NaN marks what a sensor did not see.
+
+    A noise that is an `nn.Parameter` is learned. It may also be the name of an input that holds
+    its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
 
     Args:
         gyro_noise: the angle random walk, in rad/√s.
@@ -33,9 +37,9 @@ class Satellite(RiUKFCell):
         frame: of the rates: "body" for a gyro, or "world" for the paper's q̇ = ½ ω ⊗ q.
         sphere: whether the attitude lies on the paper's `Sphere(3)`, and not on `SO3`. There q
             and −q differ, coordinates are half angles, and noise is the same on all axes.
-        gate, iterations: as for `Sensor`, for each of these.
+        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
         sensors: more sensors, of your own.
-        options: for `RiUKFCell`.
+        options: the other options of `Sensor`, likewise, and those of `RiUKFCell`.
     """
 
     def __init__(
@@ -44,34 +48,39 @@ class Satellite(RiUKFCell):
         tracker_noise: Any = None,
         *,
         gyro_bias_noise: Any = None,
-        directions: Mapping[str, float] | None = None,
+        directions: Mapping[str, Any] | None = None,
         frame: Any = "body",
         sphere: bool = False,
-        gate: float | None = None,
-        iterations: int = 1,
+        gate: float | Mapping[str, float] | None = None,
+        tails: float | Mapping[str, float] | None = None,
+        iterations: int | Mapping[str, int] = 1,
         sensors: Mapping[str, Sensor] | None = None,
         **options: Any,
     ) -> None:
         rotations = SO3(frame)
         attitude: Manifold = Sphere(3) if sphere else rotations
-        space, density = attitude, _in_coordinates(gyro_noise, attitude, "gyro_noise")
+        scale = _scale(gyro_noise, attitude, "gyro_noise")
+        space, levels = attitude, [Level(gyro_noise, 3, "gyro_noise", scale=scale)]
         if gyro_bias_noise is not None:
             space = Product(attitude=attitude, gyro_bias=Euclidean(3))
-            density = torch.cat([density, vehicle.per_axis(gyro_bias_noise, 3, "gyro_bias_noise")])
+            levels.append(Level(gyro_bias_noise, 3, "gyro_bias_noise"))
 
-        kinds: dict[str, tuple[Manifold, Any, Any]] = {}
+        kinds = {}
         if tracker_noise is not None:
-            std = _in_coordinates(tracker_noise, attitude, "tracker_noise")
-            kinds["tracker"] = attitude, None if space is attitude else _attitude, std
+            h = None if space is attitude else _attitude
+            scale = _scale(tracker_noise, attitude, "tracker_noise")
+            kinds["tracker"] = Kind(attitude, h, tracker_noise, scale=scale)
         for name, noise in (directions or {}).items():
             if name in ("gyro", "dt", "tracker"):
                 raise ValueError(f"a direction cannot be called {name!r}, which the model uses")
-            std = vehicle.per_axis(noise, 1, f"the noise of the direction {name!r}")
-            kinds[name] = Sphere(2), _Direction(name), std[0]
+            label = f"the noise of the direction {name!r}"
+            if noise is None:
+                raise ValueError(f"{label} must be given")
+            kinds[name] = Kind(Sphere(2), _Direction(name), noise, size=1, label=label)
 
-        process = Process(space, _Turn(rotations), vehicle.RandomWalk(density))
-        made = vehicle.sensors(kinds, sensors, gate=gate, iterations=iterations)
-        super().__init__(process, made, **options)
+        process = Process(space, _Turn(rotations), RandomWalk(levels))
+        options |= {"gate": gate, "tails": tails, "iterations": iterations}
+        super().__init__(process, kinds, sensors, **options)
 
     def belief(self, state: Any, attitude_std: Any, gyro_bias_std: Any = None) -> Belief:
         """A start at `state`, with `attitude_std` in radians and `gyro_bias_std` in rad/s."""
@@ -81,9 +90,10 @@ class Satellite(RiUKFCell):
             verdict = "has a bias, so it needs" if biased else "has no bias, so it takes no"
             raise ValueError(f"this model {verdict} gyro_bias_std")
         attitude = space.factors["attitude"] if biased else space
-        stds = [_in_coordinates(attitude_std, attitude, "attitude_std")]
+        scale = _scale(attitude_std, attitude, "attitude_std")
+        stds = [scale * per_axis(attitude_std, 3, "attitude_std")]
         if biased:
-            stds.append(vehicle.per_axis(gyro_bias_std, 3, "gyro_bias_std"))
+            stds.append(per_axis(gyro_bias_std, 3, "gyro_bias_std"))
         return Belief(state, torch.cat(stds).square().diag(), manifold=space)
 
 
@@ -95,10 +105,10 @@ class _Turn(nn.Module):
         self.rotations = rotations
 
     def forward(self, x: Tensor, u: Any) -> Tensor:
-        rate, bias = vehicle.read(u, "gyro", 3, x), x[..., 4:]
+        rate, bias = read(u, "gyro", 3, x), x[..., 4:]
         if bias.shape[-1]:
             rate = rate - bias
-        attitude = self.rotations.plus(x[..., :4], rate * vehicle.read(u, "dt", 1, x))
+        attitude = self.rotations.plus(x[..., :4], rate * read(u, "dt", 1, x))
         return torch.cat([attitude, bias], -1)
 
 
@@ -110,7 +120,7 @@ class _Direction(nn.Module):
         self.key = key
 
     def forward(self, x: Tensor, u: Any) -> Tensor:
-        known = nn.functional.normalize(vehicle.read(u, self.key, 3, x), dim=-1)
+        known = nn.functional.normalize(read(u, self.key, 3, x), dim=-1)
         return _SO3.act(_SO3.inverse(x[..., :4]), known)
 
 
@@ -118,11 +128,14 @@ def _attitude(x: Tensor, u: Any) -> Tensor:
     return x[..., :4]
 
 
-def _in_coordinates(radians: Any, attitude: Manifold, name: str) -> Tensor:
-    """Standard deviations of a rotation, in the units of the coordinates of `attitude`."""
-    std = vehicle.per_axis(radians, 3, name)
+def _scale(radians: Any, attitude: Manifold, name: str) -> float:
+    """The coordinates of `attitude` for a rotation by one radian, if it can hold this noise."""
     if isinstance(attitude, SO3):
-        return std
-    if bool((std != std[0]).any()):
-        raise ValueError(f"with sphere=True, {name} must be the same on all axes, got {radians}")
-    return std / 2
+        return 1.0
+    if not callable(radians) and not isinstance(radians, str):
+        std = per_axis(radians, 3, name)
+        if bool((std != std[0]).any()) or (is_learned(radians) and radians.numel() > 1):
+            raise ValueError(
+                f"with sphere=True, {name} must be the same on all axes, got {radians}"
+            )
+    return 0.5
