@@ -8,25 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import as_tensor, constant
-from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.base import checked_size
+from torch_riukf.manifolds.euclidean import ScaledAxes
 
 
-class Bounded(Manifold):
+class Bounded(ScaledAxes):
     """Numbers that each lie in an open range, which a smooth map stretches over the whole line."""
 
     @abc.abstractmethod
     def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The ends of the ranges."""
-
-    @abc.abstractmethod
-    def _unit(self, x: Tensor) -> Tensor:
-        """How fast each entry of `x` grows with its coordinate."""
-
-    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return u / self._unit(x)
-
-    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return c * self._unit(x)
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
@@ -43,9 +34,6 @@ class Bounded(Manifold):
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
         measured = y.isfinite()
         return torch.where(measured, y, fallback), measured
-
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return torch.broadcast_tensors(u, x)[0]
 
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         return self.to_coordinates(x, u) * self.to_coordinates(x, u if v is None else v)

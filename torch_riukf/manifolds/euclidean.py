@@ -1,11 +1,29 @@
-"""Flat space."""
+"""Flat space, and what other manifolds with ℝⁿ's axes share."""
 
+import abc
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_riukf.manifolds.base import Manifold, checked_size
+
+
+class ScaledAxes(Manifold):
+    """An open part of ℝⁿ whose frame is the axes, each scaled to unit length."""
+
+    @abc.abstractmethod
+    def _unit(self, x: Tensor) -> Tensor:
+        """How fast each entry of `x` grows with its coordinate."""
+
+    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return u / self._unit(x)
+
+    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
+        return c * self._unit(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.broadcast_tensors(u, x)[0]
 
 
 class Translations(Manifold):

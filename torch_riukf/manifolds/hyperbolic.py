@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_riukf._tensor import constant
 from torch_riukf.manifolds._algebra import dot, join, near_zero, soft_norm, soft_sqrt
 from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.euclidean import ScaledAxes
 from torch_riukf.manifolds.sphere import arc
 
 
@@ -88,7 +89,7 @@ class Hyperbolic(Manifold):
         return self.projx(like.new_zeros(self.point_shape))
 
 
-class Stereographic(Manifold):
+class Stereographic(ScaledAxes):
     """A space of curvature κ, of either sign, with the metric 2‖u‖ / (1 + κ‖x‖²) on ℝⁿ.
 
     The frame is the axes, scaled to unit length. Series near κ = 0 keep the gradient in κ right.
@@ -125,12 +126,6 @@ class Stereographic(Manifold):
         root = torch.where(spherical, k, 1.0).sqrt()
         return torch.where(spherical, arc(root * across, along) / root, c)
 
-    def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return u / self._unit(x)
-
-    def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return c * self._unit(x)
-
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
@@ -140,9 +135,6 @@ class Stereographic(Manifold):
     def projx(self, x: Tensor) -> Tensor:
         limit = 1 - 16 * torch.finfo(x.dtype).eps
         return x * (-self._curvature(x) * dot(x, x) / limit).clamp_min(1).rsqrt()
-
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return torch.broadcast_tensors(u, x)[0]
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         return (self._unit(x)[..., 0] > 0) & x.isfinite().all(-1)
