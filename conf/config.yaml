@@ -1,6 +1,9 @@
 # python -m train experiment=NAME [key=value ...]; docs/experiments.md explains every key.
 defaults:
   - _self_
+  - trainer: null
+  - logger: null
+  - callbacks: null
   - filter: null
   - sigma: null
   - backend: auto
@@ -8,9 +11,11 @@ defaults:
   - experiment: null
 
 seed: 0
+device: null  # which is the CPU
 data: ${oc.env:RIUKF_DATA,null}
 
 hydra:
+  searchpath: [pkg://torch_riukf.experiments.conf]
   job:
     name: train
   run:

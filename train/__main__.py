@@ -14,7 +14,7 @@ from train.harness import CONF, launch, report
 def main(config: DictConfig) -> None:
     context = HydraConfig.get()
     name, output = context.runtime.choices["experiment"], Path(context.runtime.output_dir)
-    with plain_failure("error"):
+    with plain_failure(""):
         report(name, launch(name, config, context.overrides.task, output), output)
 
 

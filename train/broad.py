@@ -110,6 +110,7 @@ def run(
     output: Path,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     folds: int,
     updates: int,
@@ -134,7 +135,7 @@ def run(
 
     def learn(name: str, members: Sequence[int], label: str) -> AttitudeNoise:
         noise = AttitudeNoise(**guess | dict.fromkeys(models[name], _OFF))
-        model = AttitudeFilter(noise, backend).to(dtype)
+        model = AttitudeFilter(noise, backend).to(device, dtype)
         free = [log for key, log in noise.log.items() if key not in [*fixed, *models[name]]]
         filtered = objective(model, [each[k] for each in (thin, rough) for k in members])
         # The filter alone would learn to let errors of the gyro and of the field cancel by luck.
@@ -142,10 +143,10 @@ def run(
         weights = torch.tensor([1, rough_weight, 1]).repeat_interleave(len(members))
 
         def loss() -> Tensor:
-            return (weights * torch.cat([filtered(), smoothed()])).sum() / weights.sum()
+            return (weights * torch.cat([filtered(), smoothed()]).cpu()).sum() / weights.sum()
 
         _descend(loss, free, updates, lr, pull, label)
-        return noise.double().requires_grad_(False)
+        return noise.cpu().double().requires_grad_(False)
 
     def score(noise: AttitudeNoise, members: Sequence[int], smooth: bool = False) -> np.ndarray:
         chosen = [trials[k] for k in members]
@@ -197,7 +198,7 @@ def _descend(
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, updates)
     for _ in progress(range(updates), label):
         optimizer.zero_grad()
-        (loss() + pull * (torch.stack(list(logs)) - start).square().sum()).backward()
+        (loss() + pull * (torch.stack(list(logs)) - start).square().sum().cpu()).backward()
         optimizer.step()
         schedule.step()
 

@@ -21,9 +21,14 @@ def build(
     return rk.RiUKF(chosen, backend, **options)
 
 
-def cast(tensors: dict[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
-    """Data is made in float64 and then cast, so that one seed gives both dtypes the same runs."""
-    return {name: tensor.to(dtype) for name, tensor in tensors.items()}
+def cast(tensors: dict[str, Tensor], dtype: torch.dtype, device: torch.device) -> dict[str, Tensor]:
+    """Data is made in float64 on the CPU, so that one seed gives the same runs everywhere."""
+    return {name: tensor.to(device, dtype) for name, tensor in tensors.items()}
+
+
+def on_cpu(track: rk.Track) -> rk.Belief:
+    """The beliefs of a track, where they can be scored and drawn."""
+    return track[:].to("cpu")
 
 
 def normal(*shape: int) -> Tensor:

@@ -1,84 +1,60 @@
-"""The training loop that the learning experiments share."""
+"""What the learning experiments share: networks with no filter, and named copies of weights."""
 
-import functools
-import logging
-import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, cast
+import shutil
+from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torch_riukf import learning
-from train.harness import progress
+from torch_riukf.experiments import Experiment
+from torch_riukf.experiments.folder import checkpoint_path
+from torch_riukf.experiments.jobs import is_first_process
 
 
-def cosine(epochs: int) -> Callable[..., CosineAnnealingLR]:
-    return functools.partial(CosineAnnealingLR, T_max=epochs)
+class Baseline(lightning.LightningModule):
+    """Trains a network that has a method `loss(ys, truth)`, on episodes of one length."""
 
+    def __init__(self, network: Any, lr: float) -> None:
+        super().__init__()
+        self.network, self.lr = network, lr
 
-def fit(
-    module: learning.FilterModule,
-    data: learning.EpisodeDataModule,
-    epochs: int,
-    checkpoint: Path,
-    after_epoch: Callable[[], None] = lambda: None,
-) -> None:
-    """Train, and end with the weights of the best validation loss, which `checkpoint` holds."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    best = ModelCheckpoint(checkpoint.parent, checkpoint.stem, monitor="val_loss")
-    bar = progress(range(epochs), checkpoint.stem.replace("_", " "))
-    watcher = LambdaCallback(
-        on_train_epoch_start=lambda *_: next(bar),
-        on_train_epoch_end=lambda *_: after_epoch(),
-        on_train_end=lambda *_: next(bar, None),
-    )
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        max_epochs=epochs,
-        callbacks=[watcher, best],
-        logger=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-    )
-    with warnings.catch_warnings():
-        for harmless in ("many workers", "exists and is not empty", "LeafSpec"):
-            warnings.filterwarnings("ignore", f".*{harmless}")
-        trainer.fit(module, data)
-    module.load_state_dict(torch.load(best.best_model_path, weights_only=True)["state_dict"])
+    def training_step(self, batch: learning.Batch, index: int) -> Tensor:
+        return self._loss("train", batch)
+
+    def validation_step(self, batch: learning.Batch, index: int) -> None:
+        self._loss("val", batch)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.lr)
+        epochs = self.trainer.max_epochs or 1
+        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)]
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        nn.utils.clip_grad_norm_(self.parameters(), 10.0)
+
+    def _loss(self, stage: str, batch: learning.Batch) -> Tensor:
+        assert batch.truth is not None
+        # An episode of length 0 only keeps a process in step with the others.
+        count = int(batch.lengths.count_nonzero())
+        loss = self.network.loss(batch.ys[:, : count or 1], batch.truth[:, : count or 1])
+        name = f"{stage}_loss"
+        self.log(name, loss, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
+        return loss * bool(count)
 
 
 def fit_baseline(
-    network: nn.Module,
-    loss: Callable[[learning.Batch], Tensor],
-    data: learning.EpisodeDataModule,
-    epochs: int,
-    lr: float,
-    name: str,
+    experiment: Experiment, name: str, network: nn.Module, lr: float, epochs: int
 ) -> None:
-    """Train a network with no filter in it, by the schedule and the selection of `fit`."""
-    optimizer = torch.optim.Adam(network.parameters(), lr)
-    scheduler, batches = cosine(epochs)(optimizer), data.train_dataloader()
-    validation = learning.collate(data.splits["val"])
-    least, best = torch.inf, network.state_dict()
-    for epoch in progress(range(epochs), name):
-        cast(Any, batches.sampler).set_epoch(epoch)
-        for batch in batches:
-            optimizer.zero_grad()
-            loss(batch).backward()
-            nn.utils.clip_grad_norm_(network.parameters(), 10.0)
-            optimizer.step()
-        scheduler.step()
-        with torch.no_grad():
-            score = float(loss(validation))
-        if score < least:
-            least, best = score, {key: t.clone() for key, t in network.state_dict().items()}
-    network.load_state_dict(best)
+    changes = {"trainer.max_epochs": epochs, "checkpoint": None}
+    experiment.variant(name, changes).fit(Baseline(network, lr))
+
+
+def keep(fitted: Experiment, beside: Experiment, name: str) -> None:
+    """Copy the best checkpoint of `fitted` to `NAME.ckpt` in the folder of `beside`."""
+    if is_first_process():
+        shutil.copyfile(checkpoint_path(fitted.output, "best"), beside.output / f"{name}.ckpt")
 
 
 def parameter_count(module: nn.Module) -> int:

@@ -24,6 +24,7 @@ def run(
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     runs: int,
     attitude_std: float,
@@ -69,7 +70,7 @@ def run(
         ukf = filters.build(model, filter, sigma, backend, on_failure="ignore")
         compared[name] = ukf, model.belief(start, *stds)
     scenario = monte_carlo.Scenario(truth, sense, angles=3, dimensions=3, settled=0)
-    return monte_carlo.compare(scenario, compared, dtype)._replace(
+    return monte_carlo.compare(scenario, compared, dtype, device)._replace(
         note="Published for UKF-M on SE₂(3), at the default settings: 2.83°, 0.24 m, "
         "NEES 1.08 and 1.16."
     )

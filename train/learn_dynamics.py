@@ -1,8 +1,5 @@
 """Learn the forces on a damped spherical pendulum from a noisy view of its position alone."""
 
-from pathlib import Path
-from typing import Any
-
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -10,9 +7,10 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import learning, manifolds, metrics
+from torch_riukf.experiments import Experiment, Result
+from torch_riukf.experiments.nodes import require_counts
 from train import particle
-from train.fitting import cosine, fit, fit_baseline, parameter_count
-from train.harness import Result, require_positive
+from train.fitting import fit_baseline, keep, parameter_count
 from train.particle import SPHERE, STATE
 
 PLANE = manifolds.Euclidean(2)
@@ -32,78 +30,66 @@ class Recurrent(nn.Module):
         hidden, _ = self.gru(torch.cat([4 * ys.nan_to_num(), ys.isnan().to(ys)], -1))
         return STATE.projx(self.head(hidden) + ys.new_tensor([0, 0, -1, 0, 0, 0]))
 
-    def loss(self, batch: learning.Batch) -> Tensor:
-        assert batch.truth is not None
-        position, velocity = _errors(self(batch.ys), batch.truth)
+    def loss(self, ys: Tensor, truth: Tensor) -> Tensor:
+        position, velocity = _errors(self(ys), truth)
         return position.log() + velocity.log()
 
 
-def run(
-    sequences: int,
-    test_sequences: int,
-    steps: int,
-    hidden: int,
-    epochs: int,
-    gru_epochs: int,
-    batch_size: int,
-    lr: float,
-    sigma: Any,
-    backend: str,
-    dtype: torch.dtype,
-    seed: int,
-    output: Path,
-) -> Result:
-    require_positive(sequences=sequences, test_sequences=test_sequences, steps=steps, lr=lr)
-    require_positive(hidden=hidden, epochs=epochs, gru_epochs=gru_epochs)
-    start = particle.release(dtype)
+def cell(hidden: int | None) -> rk.RiUKFCell:
+    """The learner, whose forces come from a network of this width. None has no forces."""
+    f = particle.coast if hidden is None else particle.Forced(particle.STEP, 0.1, hidden)
+    sensor = rk.Sensor(PLANE, particle.from_above, noise=learning.ScalarNoise(2, 0.1))
+    return rk.RiUKFCell(rk.Process(STATE, f, noise=particle.Gusts(0.2)), sensor)
+
+
+def true_cell() -> rk.RiUKFCell:
     camera = rk.Sensor(PLANE, particle.from_above, noise=_SENSOR_STD**2 * torch.eye(2))
-    true = rk.RiUKFCell(particle.pendulum(), camera, sigma)
-    train, val, test = (
-        _record(camera, start, count, steps)
-        for count in (sequences, sequences // 4 + 1, test_sequences)
-    )
+    return rk.RiUKFCell(particle.pendulum(), camera)
 
-    def trained(name: str, f: Any, epochs: int) -> rk.RiUKFCell:
-        process = rk.Process(STATE, f, noise=particle.Gusts(0.2))
-        sensor = rk.Sensor(PLANE, particle.from_above, noise=learning.ScalarNoise(2, 0.1))
-        cell = rk.RiUKFCell(process, sensor, sigma).to(dtype)
-        module = learning.FilterModule(
-            cell, start, lr=lr, scheduler=cosine(epochs), backend=backend
-        )
-        blind = [[each._replace(truth=None) for each in split] for split in (train, val)]
-        data = learning.EpisodeDataModule(*blind, batch_size=batch_size, seed=seed)
-        fit(module, data, epochs, output / f"{name}.ckpt")
-        return cell
 
-    forces = particle.Forced(particle.STEP, kick=0.1, hidden=hidden)
-    cells = {
-        "true model": true,
-        "learned forces": trained("learned_forces", forces, epochs),
-        "no forces": trained("no_forces", particle.coast, epochs // 4 + 1),
+def dataset(sequences: int, test_sequences: int, steps: int) -> dict[str, list[learning.Episode]]:
+    """The filters' loss reads only the measurements. The truth is for the GRU and the scores."""
+    require_counts(sequences=sequences, test_sequences=test_sequences, steps=steps)
+    counts = {"train": sequences, "val": sequences // 4 + 1, "test": test_sequences}
+    return {name: _record(count, steps) for name, count in counts.items()}
+
+
+def study(experiment: Experiment, gru_epochs: int) -> Result:
+    epochs = experiment.settings["trainer"]["max_epochs"]
+    require_counts(epochs=epochs, gru_epochs=gru_epochs)
+    true = experiment.variant("true", {"model.cell": {"_target_": f"{__name__}.true_cell"}})
+    changes = {"hidden": None, "trainer.max_epochs": epochs // 4 + 1}
+    coasting = experiment.variant("no_forces", changes)
+    filters = {
+        "true model": true.model(),
+        "learned forces": experiment.fit(),
+        "no forces": coasting.fit(),
     }
-    gru = Recurrent(parameter_count(cells["learned forces"])).to(dtype)
-    data = learning.EpisodeDataModule(train, val, batch_size=batch_size, seed=seed)
-    fit_baseline(gru, gru.loss, data, gru_epochs, lr, "GRU")
+    keep(experiment, experiment, "learned_forces")
+    keep(coasting, experiment, "no_forces")
+    gru = Recurrent(parameter_count(filters["learned forces"]))
+    fit_baseline(experiment, "gru", gru, filters["learned forces"].lr, gru_epochs)
 
-    batch = learning.collate(test)
+    batch = learning.collate(list(experiment.data.splits["test"]))
     assert batch.truth is not None
     with torch.no_grad():
-        estimates = {
-            name: rk.RiUKF(cell, backend)(start, batch.ys).mean for name, cell in cells.items()
-        }
+        estimates = {name: module(batch).mean for name, module in filters.items()}
         estimates["GRU"] = gru(batch.ys)
     table = _table(estimates, batch.truth)
     table.insert(1, "trained on", ["", "measurements", "measurements", "true states"])
-    table.insert(2, "parameters", [parameter_count(each) for each in (*cells.values(), gru)])
+    table.insert(2, "parameters", [parameter_count(each) for each in (*filters.values(), gru)])
     note = (
-        f"RMSE on {test_sequences} new sequences, in rad and rad/s; settled is without their first "
+        f"RMSE on {len(batch.ids)} new sequences, in rad and rad/s; settled is without their first "
         "quarter. The excess over the true model is the larger of position's and velocity's."
     )
     return Result(table, _plot(estimates, batch.truth, batch.ys), note)
 
 
-def _record(camera: rk.Sensor, start: rk.Belief, count: int, steps: int) -> list[learning.Episode]:
-    states, ys = rk.simulate(particle.pendulum(), camera, start, steps, batch_shape=count)
+def _record(count: int, steps: int) -> list[learning.Episode]:
+    true = true_cell()
+    states, ys = rk.simulate(
+        true.process, true.sensor, particle.release(), steps, batch_shape=count
+    )
     return learning.episodes(
         ys.masked_fill(torch.rand_like(ys) < _MISSING, torch.nan), truth=states
     )

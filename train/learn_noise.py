@@ -1,17 +1,19 @@
 """Recover the process and sensor noise of a turning body from its measurements alone."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_riukf as rk
 from torch_riukf import learning, manifolds
-from train.fitting import cosine, fit
-from train.harness import Result, require_positive
+from torch_riukf.experiments import Experiment, Result
+from torch_riukf.experiments.nodes import require_counts
+from torch_riukf.learning.covariances import positive_scales
+from train.fitting import keep
 
 SO3 = manifolds.SO3()
 TRUE_STD = {
@@ -37,51 +39,46 @@ def north(q: Tensor, u: Any) -> Tensor:
     return SO3.act(SO3.inverse(q), q.new_tensor([0.0, 1.0, 0.0]))
 
 
-def model(std: Tensor, sigma: Any) -> rk.RiUKFCell:
+def cell(std: float | list[float]) -> rk.RiUKFCell:
     """The cell whose seven standard deviations start at `std`, in the order of `TRUE_STD`."""
+    each = positive_scales(std, len(TRUE_STD), "guess")
     sensors = {
-        "up": rk.Sensor(manifolds.Sphere(2), up, noise=learning.ScalarNoise(2, std[3])),
-        "north": rk.Sensor(manifolds.Euclidean(3), north, noise=learning.DiagonalNoise(3, std[4:])),
+        "up": rk.Sensor(manifolds.Sphere(2), up, noise=learning.ScalarNoise(2, each[3])),
+        "north": rk.Sensor(
+            manifolds.Euclidean(3), north, noise=learning.DiagonalNoise(3, each[4:])
+        ),
     }
-    process = rk.Process(SO3, turn, noise=learning.DiagonalNoise(3, std[:3], dt="dt"))
-    return rk.RiUKFCell(process, sensors, sigma)
+    process = rk.Process(SO3, turn, noise=learning.DiagonalNoise(3, each[:3], dt="dt"))
+    return rk.RiUKFCell(process, sensors)
 
 
-def run(
-    sequences: int,
-    steps: int,
-    guess: float,
-    epochs: int,
-    batch_size: int,
-    lr: float,
-    sigma: Any,
-    backend: str,
-    dtype: torch.dtype,
-    seed: int,
-    output: Path,
-) -> Result:
-    require_positive(sequences=sequences, steps=steps, guess=guess, epochs=epochs, lr=lr)
-    truth = torch.tensor(list(TRUE_STD.values()), dtype=dtype)
-    start = rk.Belief(SO3.identity(dtype=dtype), 0.01 * torch.eye(3, dtype=dtype))
-    recorded = _record(model(truth, sigma), start, sequences + sequences // 4 + 1, steps)
-    data = learning.EpisodeDataModule(
-        recorded[:sequences], recorded[sequences:], batch_size=batch_size, seed=seed
-    )
+def start() -> rk.Belief:
+    return rk.Belief(SO3.identity(), 0.01 * torch.eye(3))
 
-    cell = model(torch.full_like(truth, guess), sigma)
-    module = learning.FilterModule(cell, start, lr=lr, scheduler=cosine(epochs), backend=backend)
+
+def dataset(sequences: int, steps: int) -> dict[str, list[learning.Episode]]:
+    require_counts(sequences=sequences, steps=steps)
+    true = cell(list(TRUE_STD.values()))
+    recorded = _record(true, start(), sequences + sequences // 4 + 1, steps)
+    return {"train": recorded[:sequences], "val": recorded[sequences:]}
+
+
+def study(experiment: Experiment) -> Result:
+    module, truth = experiment.model(), torch.tensor(list(TRUE_STD.values()))
 
     def current() -> Tensor:
-        return torch.cat([log_std.detach().exp() for log_std in cell.parameters()])
+        return torch.cat([log_std.detach().exp().cpu() for log_std in module.parameters()])
 
     history = [current()]
-    fit(module, data, epochs, output / "noise.ckpt", lambda: history.append(current()))
+    watcher = LambdaCallback(on_train_epoch_end=lambda *_: history.append(current()))
+    experiment.fit(module, [watcher])
+    keep(experiment, experiment, "noise")
     errors = 100 * (current() / truth - 1)
     table = pd.DataFrame(
         {
             "std": list(TRUE_STD),
             "true": truth,
-            "start": guess,
+            "start": history[0],
             "learned": current(),
             "error %": errors,
         }
@@ -93,14 +90,16 @@ def run(
 @torch.no_grad()
 def _record(cell: rk.RiUKFCell, start: rk.Belief, count: int, steps: int) -> list[learning.Episode]:
     """Sequences of uneven steps and lengths, in which `north` is silent a third of the time."""
-    like = start.mean
+    # Inputs are drawn in float32, whatever the dtype.
+    like, single = start.mean, torch.float32
     us = {
-        "gyro": torch.randn(steps, count, 3).to(like) + torch.randn(count, 3).to(like),
-        "dt": 0.05 + 0.1 * torch.rand(steps, count, 1).to(like),
+        "gyro": torch.randn(steps, count, 3, dtype=single).to(like)
+        + torch.randn(count, 3, dtype=single).to(like),
+        "dt": 0.05 + 0.1 * torch.rand(steps, count, 1, dtype=single).to(like),
     }
     sensors: Any = cell.sensor
     _, ys = rk.simulate(cell.process, sensors, start, us=us, batch_shape=count)
-    ys["north"][torch.rand(steps, count) < 1 / 3] = torch.nan
+    ys["north"][torch.rand(steps, count, dtype=single) < 1 / 3] = torch.nan
     return learning.episodes(ys, us, lengths=torch.randint(steps // 2 + 1, steps + 1, (count,)))
 
 

@@ -1,7 +1,5 @@
 """The filter as a layer behind an encoder that reads small, spoilt images of a pendulum."""
 
-import copy
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,9 +9,11 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import learning, manifolds, metrics
+from torch_riukf.experiments import Experiment, Result
+from torch_riukf.experiments.nodes import require_counts
 from train import particle
-from train.fitting import cosine, fit, fit_baseline
-from train.harness import Result, require_positive
+from train.fitting import fit_baseline, keep
+from train.harness import require_positive
 
 PLANE = manifolds.Euclidean(2)
 _PIXELS = 16
@@ -34,14 +34,14 @@ class Encoder(nn.Module):
         outputs = self.layers(images.reshape(-1, 1, _PIXELS, _PIXELS))
         position, log_std, slope = outputs.unflatten(0, images.shape[:-2]).split([2, 2, 1], -1)
         std = 0.01 + 0.2 * log_std.clamp(max=5).exp()
-        correlation = torch.eye(2).to(std) + 0.95 * slope.tanh()[..., None] * (1 - torch.eye(2))
+        eye = torch.eye(2).to(std)
+        correlation = eye + 0.95 * slope.tanh()[..., None] * (1 - eye)
         return 0.3 * position, {"R": std[..., :, None] * correlation * std[..., None, :]}
 
-    def loss(self, batch: learning.Batch) -> Tensor:
+    def loss(self, images: Tensor, truth: Tensor) -> Tensor:
         """The negative log-density of the true position, frame by frame."""
-        assert batch.truth is not None
-        position, us = self(batch.ys)
-        return -rk.Belief(position, us["R"], manifold=PLANE).log_prob(batch.truth[..., :2]).mean()
+        position, us = self(images)
+        return -rk.Belief(position, us["R"], manifold=PLANE).log_prob(truth[..., :2]).mean()
 
 
 def render(position: Tensor) -> Tensor:
@@ -64,54 +64,39 @@ def render(position: Tensor) -> Tensor:
     return scene + 0.4 * per_frame() ** 2 * torch.randn_like(scene)
 
 
-def run(
-    sequences: int,
-    test_sequences: int,
-    steps: int,
-    epochs: int,
-    batch_size: int,
-    lr: float,
-    sigma: Any,
-    backend: str,
-    dtype: torch.dtype,
-    seed: int,
-    output: Path,
-) -> Result:
-    require_positive(sequences=sequences, test_sequences=test_sequences, steps=steps)
-    require_positive(epochs=epochs, lr=lr)
-    start = particle.release(dtype)
-    train, val, test = (
-        _film(start, count, steps) for count in (sequences, sequences // 4 + 1, test_sequences)
-    )
-    data = learning.EpisodeDataModule(train, val, batch_size=batch_size, seed=seed)
+def model(lr: float, **options: Any) -> learning.FilterModule:
+    """The encoder in front of a filter that knows the dynamics, at half the first stage's rate."""
+    require_positive(lr=lr)
     camera = rk.Sensor(PLANE, particle.from_above, noise=lambda x, u: u["R"])
-    cell = rk.RiUKFCell(particle.pendulum(), camera, sigma)
+    cell = rk.RiUKFCell(particle.pendulum(), camera)
+    parts: dict[str, Any] = {"encoder": Encoder(), "loss": "state", "lr": lr / 2}
+    return learning.FilterModule(cell, particle.release(), **parts | options)
 
-    def behind(encoder: Encoder) -> learning.FilterModule:
-        return learning.FilterModule(
-            cell,
-            start,
-            encoder=encoder,
-            loss="state",
-            lr=lr / 2,
-            scheduler=cosine(epochs),
-            backend=backend,
-        )
 
+def dataset(sequences: int, test_sequences: int, steps: int) -> dict[str, list[learning.Episode]]:
+    require_counts(sequences=sequences, test_sequences=test_sequences, steps=steps)
+    counts = {"train": sequences, "val": sequences // 4 + 1, "test": test_sequences}
+    return {name: _film(particle.release(), count, steps) for name, count in counts.items()}
+
+
+def study(experiment: Experiment) -> Result:
+    epochs = experiment.settings["trainer"]["max_epochs"]
+    require_counts(epochs=epochs)
+    apart, together = experiment.model(), experiment.model()
     # Both contenders go on from one encoder, for as many epochs each.
-    alone = Encoder().to(dtype)
-    fit_baseline(alone, alone.loss, data, epochs, lr, "first stage")
-    together = behind(copy.deepcopy(alone))
-    fit_baseline(alone, alone.loss, data, epochs, lr / 2, "encoder alone")
-    fit(together, data, epochs, output / "end_to_end.ckpt")
+    fit_baseline(experiment, "first_stage", apart.encoder, 2 * apart.lr, epochs)
+    together.load_state_dict(apart.state_dict())
+    fit_baseline(experiment, "encoder_alone", apart.encoder, apart.lr, epochs)
+    experiment.fit(together)
+    keep(experiment, experiment, "end_to_end")
 
-    batch = learning.collate(test)
+    batch = learning.collate(list(experiment.data.splits["test"]))
     assert batch.truth is not None
     with torch.no_grad():
-        position, us = alone(batch.ys)
+        position, us = apart.encoder(batch.ys)
         beliefs = {
             "encoder alone": rk.Belief(position, us["R"]),
-            "that encoder, then the filter": _on_the_plane(behind(alone)(batch)),
+            "that encoder, then the filter": _on_the_plane(apart(batch)),
             "both, trained end to end": _on_the_plane(together(batch)),
         }
     truth = batch.truth[..., :2]
@@ -124,7 +109,7 @@ def run(
         for name, each in beliefs.items()
     ]
     table = pd.DataFrame(rows, columns=["estimator", "RMSE", "NEES (2 is honest)"])
-    note = f"The position in the image, in pendulum lengths, on {test_sequences} new sequences."
+    note = f"The position in the image, in pendulum lengths, on {len(batch.ids)} new sequences."
     return Result(table, _plot(batch.ys[:, 0], truth[:, 0], beliefs), note)
 
 

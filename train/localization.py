@@ -22,6 +22,7 @@ def run(
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     runs: int,
     heading_std: float,
@@ -55,7 +56,7 @@ def run(
         ukf = filters.build(robot, filter, sigma, backend, on_failure="ignore")
         compared[name] = ukf, robot.belief(start, heading_std, 0.0)
     scenario = monte_carlo.Scenario(truth, sense, angles=1, dimensions=2, settled=SECONDS / 2)
-    return monte_carlo.compare(scenario, compared, dtype)._replace(
+    return monte_carlo.compare(scenario, compared, dtype, device)._replace(
         note="Published for UKF-M on SE(2), at the default settings: 11.35°, 0.45 m, "
         "NEES 0.94 and 0.99."
     )

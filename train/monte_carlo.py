@@ -56,18 +56,22 @@ def once_a_second(exact: Tensor, std: float, runs: int) -> Tensor:
 
 
 def compare(
-    scenario: Scenario, filters: dict[str, tuple[rk.RiUKF, rk.Belief]], dtype: torch.dtype
+    scenario: Scenario,
+    filters: dict[str, tuple[rk.RiUKF, rk.Belief]],
+    dtype: torch.dtype,
+    device: torch.device,
 ) -> Result:
     """Run each filter from its belief on the same data, a second at a time to bound the memory."""
     beliefs = {name: belief for name, (_, belief) in filters.items()}
     curves: dict[str, list[Tensor]] = {name: [] for name in filters}
     for first in progress(range(0, len(scenario.truth), RATE), "Filtering"):
         steps = slice(first, first + RATE)
-        ys, us = (cast(tensors, dtype) for tensors in scenario.sense(steps))
+        ys, us = (cast(tensors, dtype, device) for tensors in scenario.sense(steps))
         for name, (ukf, _) in filters.items():
-            track = ukf(beliefs[name], ys, us)
+            track = ukf.to(device)(beliefs[name], ys, us)
             beliefs[name] = track.final
-            curves[name].append(_scores(scenario, track[_SCORED], scenario.truth[steps][_SCORED]))
+            scored = track[_SCORED].to("cpu")
+            curves[name].append(_scores(scenario, scored, scenario.truth[steps][_SCORED]))
 
     time = torch.arange(1, len(scenario.truth) + 1)[_SCORED] / RATE
     figure = Figure(figsize=(11, 6.5), layout="constrained")

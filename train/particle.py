@@ -71,10 +71,10 @@ def pendulum() -> rk.Process:
     return rk.Process(STATE, swing, noise=Gusts(0.04).requires_grad_(False))
 
 
-def release(dtype: torch.dtype) -> rk.Belief:
+def release() -> rk.Belief:
     """How swings begin: about the lowest point, and seldom with the energy to pass the equator."""
-    std = torch.tensor([0.3, 0.3, 0.9, 0.9, 0.3], dtype=dtype)
-    return rk.Belief(torch.tensor([0, 0, -1, 0, 0, 0], dtype=dtype), torch.diag(std.square()))
+    std = torch.tensor([0.3, 0.3, 0.9, 0.9, 0.3])
+    return rk.Belief(torch.tensor([0.0, 0, -1, 0, 0, 0]), torch.diag(std.square()))
 
 
 def from_above(x: Tensor, u: object) -> Tensor:

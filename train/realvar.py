@@ -28,6 +28,7 @@ def run(
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     data: DataFolder,
     training_days: int,
@@ -40,15 +41,15 @@ def run(
         raise ValueError(f"training_days must be from 2 to {len(days) - 1}, got {training_days}")
     past, future = days[:training_days], days[training_days:]
     usual = rk.karcher_mean(MATRICES, past)
-    ukf = filters.build(reverting(usual), filter, sigma, backend)
+    ukf = filters.build(reverting(usual.to(device)), filter, sigma, backend).to(device)
     start = rk.Belief(usual, torch.eye(3))
 
     def log_likelihood(values: Tensor) -> Tensor:
-        ys = past[:, None].expand(-1, len(values), 2, 2)
-        return ukf(start, ys, values[None].to(dtype), keep="final").log_likelihood[0]
+        ys = past.to(device)[:, None].expand(-1, len(values), 2, 2)
+        return ukf(start, ys, values[None].to(ys), keep="final").log_likelihood[0].cpu()
 
     best = _search(log_likelihood, candidates, rounds)
-    track = ukf(start, days, best[None].to(dtype), keep="all")
+    track = ukf(start, days.to(device), best[None].to(device, dtype), keep="all")
     forecasts = {
         "yesterday": torch.cat([usual[None], days[:-1]]),
         "Karcher mean of the training days": usual.expand_as(days),
@@ -60,6 +61,7 @@ def run(
         choice = metrics.rmse(MATRICES, paths[:training_days], past[:, None], dim=0).argmin()
         forecasts[f"{name}, fitted λ = {decays[choice]:.2f}"] = paths[:, choice]
     forecast = rk.Belief(track.innovation.predicted, track.innovation.covariance, manifold=MATRICES)
+    forecast = forecast.to("cpu")
     draws = forecast.sample(2000)
     # The geodesic error is least at the Karcher mean, and QLIKE at the arithmetic one.
     forecasts |= {"filter": forecast.mean, "filter, arithmetic mean of its forecast": draws.mean(0)}

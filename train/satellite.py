@@ -38,6 +38,7 @@ def run(
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     runs: int,
     steps: int,
@@ -57,7 +58,9 @@ def run(
     for name in progress(names, "Filtering"):
         for (label, case), (above, below) in zip(cases.items(), axes.T, strict=True):
             ukf = filters.build(case.model, name, sigma, backend, on_failure="ignore")
-            track = ukf(start, {"tracker": case.measured.to(dtype)}, filters.cast(us, dtype))
+            data = (filters.cast(each, dtype, device) for each in ({"tracker": case.measured}, us))
+            result = ukf.to(device)(start, *data)
+            track, status = filters.on_cpu(result), result.final.status
             curve = metrics.rmse(SPHERE, track, case.truth, dim=1)
             nees = metrics.nees(SPHERE, track, case.truth)
             rows[label].append(
@@ -67,8 +70,8 @@ def run(
                     "RMSE": curve.square().mean().sqrt().item(),
                     "Riccati": case.riccati.square().mean().sqrt().item(),
                     "NEES": nees.nanmean().item() / 3,
-                    "failed": int(track.final.status.count_nonzero()),
-                    "causes": rk.Status(_union(track.final.status)).name,
+                    "failed": int(status.count_nonzero()),
+                    "causes": rk.Status(_union(status)).name,
                 }
             )
             if name != "UKFRM" or filter:

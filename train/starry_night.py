@@ -68,10 +68,15 @@ def load(path: Path) -> Recording:
 
 
 def run(
-    filter: str | None, sigma: SigmaSet | None, backend: str, dtype: torch.dtype, data: DataFolder
+    filter: str | None,
+    sigma: SigmaSet | None,
+    backend: str,
+    dtype: torch.dtype,
+    device: torch.device,
+    data: DataFolder,
 ) -> Result:
     time, twist, pixels, truth, calibration = load(data.find("starry_night", "dataset3.mat"))
-    twist_variance = torch.cat([calibration["w_var"], calibration["v_var"]]).to(dtype)
+    twist_variance = torch.cat([calibration["w_var"], calibration["v_var"]]).to(device, dtype)
     process = rk.Process(
         POSES,
         lambda pose, u: POSES.plus(pose, u["twist"] * u["dt"]),
@@ -81,18 +86,19 @@ def run(
     camera = rk.Sensor(
         Euclidean(len(pixel_variance)), StereoCamera(calibration), pixel_variance.diag()
     )
-    ukf = filters.build(rk.RiUKFCell(process, camera), filter, sigma, backend)
+    ukf = filters.build(rk.RiUKFCell(process, camera), filter, sigma, backend).to(device)
 
     # The rates are samples at the frames' times, so a step takes the mean of its two ends.
     us = {"twist": (twist[:-1] + twist[1:]) / 2, "dt": time.diff()[:, None]}
-    us, ys = filters.cast(us, dtype), pixels[1:].flatten(1).to(dtype)
+    us, ys = filters.cast(us, dtype, device), pixels[1:].flatten(1).to(device, dtype)
     start = rk.Belief(truth[0].to(dtype), START_STD**2 * torch.eye(6))
     time, truth = time[1:], truth[1:]
     methods: dict[str, Any] = {"filtered": ukf, "smoothed": ukf.smooth}
     tracks = {
-        name: method(start, ys, us) for name, method in progress(methods.items(), "Filtering")
+        name: filters.on_cpu(method(start, ys, us))
+        for name, method in progress(methods.items(), "Filtering")
     }
-    reckoned = itertools.accumulate(us["twist"] * us["dt"], POSES.plus, initial=start.mean)
+    reckoned = itertools.accumulate((us["twist"] * us["dt"]).cpu(), POSES.plus, initial=start.mean)
 
     rows = [{"estimate": "dead reckoning", **_errors(torch.stack(list(reckoned)[1:]), truth)}]
     for name, track in tracks.items():
@@ -108,7 +114,7 @@ def _errors(poses: Tensor, truth: Tensor) -> dict[str, Any]:
     }
 
 
-def _draw(time: Tensor, tracks: dict[str, rk.Track], truth: Tensor, landmarks: Tensor) -> Figure:
+def _draw(time: Tensor, tracks: dict[str, rk.Belief], truth: Tensor, landmarks: Tensor) -> Figure:
     figure = Figure(figsize=(15, 6), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     above, panels = left.subplots(), right.subplots(3, 2, sharex=True).T

@@ -1,6 +1,5 @@
 """Learn how Atlantic storms move on the sphere, and forecast them two days ahead."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,10 +9,10 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import learning
+from torch_riukf.experiments import Experiment, Result
 from train import particle
 from train.datasets import DataFolder
-from train.fitting import cosine, fit
-from train.harness import Result, require_positive
+from train.fitting import keep
 from train.particle import SPHERE, STATE
 from train.storm_tracks import Storm, read_storms, to_degrees
 
@@ -31,11 +30,12 @@ def drift(x: Tensor, u: Tensor) -> Tensor:
     return particle.glide(x, _STRIDE)
 
 
-class Forecaster:
-    """Forecasts from the belief at every fix, and how far they miss."""
+class Forecaster(learning.FilterModule):
+    """A filter that is trained on its forecasts from the belief at every fix."""
 
-    def __init__(self, cell: rk.RiUKFCell, backend: str) -> None:
-        self.filter = rk.RiUKF(cell, backend)
+    def __init__(self, hidden: int | None = None, **options: Any) -> None:
+        f = drift if hidden is None else particle.Forced(_STRIDE, kick=0.2, hidden=hidden, inputs=2)
+        super().__init__(_cell(f), loss=self.loss, **options)
 
     def forecast(self, track: rk.Track, batch: learning.Batch) -> Tensor:
         """The positions `(LEAD, origins, 3)` that follow each of the `origins` of the batch."""
@@ -55,7 +55,7 @@ class Forecaster:
 def later(batch: learning.Batch) -> Tensor:
     """The fixes 1 to `LEAD` steps after each step, `(LEAD, T, B, 3)`; NaN where there is none."""
     steps = len(batch.ys)
-    real = torch.arange(steps)[:, None, None] < batch.lengths[:, None]
+    real = torch.arange(steps, device=batch.ys.device)[:, None, None] < batch.lengths[:, None]
     fixes = nn.functional.pad(
         batch.ys.where(real, torch.nan), (0, 0, 0, 0, 0, LEAD), value=torch.nan
     )
@@ -82,40 +82,23 @@ def extrapolate(batch: learning.Batch) -> Tensor:
     return SPHERE.plus(now, -torch.arange(1, LEAD + 1)[:, None, None] * SPHERE.minus(before, now))
 
 
-def run(
-    hidden: int,
-    epochs: int,
-    batch_size: int,
-    lr: float,
-    score_on: str,
-    sigma: Any,
-    backend: str,
-    dtype: torch.dtype,
-    seed: int,
-    data: DataFolder,
-    output: Path,
-) -> Result:
-    require_positive(hidden=hidden, epochs=epochs, lr=lr)
+def dataset(data: str | None) -> dict[str, list[learning.Episode]]:
+    return {name: list(map(_episode, storms)) for name, storms in _read(data).items()}
+
+
+def study(experiment: Experiment, data: str | None, score_on: str) -> Result:
     if score_on not in ("test", "val"):
         raise ValueError(f"score_on must be test or val, got {score_on!r}")
-    splits = split_by_year(read_storms(data.find("storms", "storms.csv"), dtype))
-    train, val, scored = (
-        [_episode(s) for s in splits[name]] for name in ("train", "val", score_on)
-    )
-    loader = learning.EpisodeDataModule(train, val, batch_size=batch_size, seed=seed)
-    batch = learning.collate(scored)
-
-    steered = particle.Forced(_STRIDE, kick=0.2, hidden=hidden, inputs=2)
+    splits = _read(data)
+    batch = learning.collate(list(experiment.data.splits[score_on]))
+    modules = {"learned dynamics": experiment.fit()}
+    drifting = experiment.variant("constant_velocity", {"hidden": None})
+    modules = {"constant velocity": drifting.fit(), **modules}
+    keep(experiment, experiment, "learned_dynamics")
+    keep(drifting, experiment, "constant_velocity")
     forecasts = {"last step repeated": extrapolate(batch)}
-    for name, f in (("constant velocity", drift), ("learned dynamics", steered)):
-        cell = _cell(f, sigma).to(dtype)
-        forecaster = Forecaster(cell, backend)
-        module = learning.FilterModule(
-            cell, loss=forecaster.loss, lr=lr, scheduler=cosine(epochs), backend=backend
-        )
-        fit(module, loader, epochs, output / f"{name.replace(' ', '_')}.ckpt")
-        with torch.no_grad():
-            forecasts[name] = forecaster.forecast(module(batch), batch)
+    with torch.no_grad():
+        forecasts |= {name: each.forecast(each(batch), batch) for name, each in modules.items()}
 
     errors = {name: misses(each, batch).nanmean(1) for name, each in forecasts.items()}
     table = pd.DataFrame({"forecast": list(errors)})
@@ -141,11 +124,16 @@ def split_by_year(storms: list[Storm]) -> dict[str, list[Storm]]:
     return splits
 
 
-def _cell(f: Any, sigma: Any) -> rk.RiUKFCell:
+def _read(data: str | None) -> dict[str, list[Storm]]:
+    path = DataFolder(data).find("storms", "storms.csv")
+    return split_by_year(read_storms(path, torch.get_default_dtype()))
+
+
+def _cell(f: Any) -> rk.RiUKFCell:
     # With no hidden layer, the logarithm of each deviation is linear in the state.
     noise = learning.NeuralNoise(STATE, hidden=(), std=[0.002] * 2 + [0.2] * 3)
     fix = rk.Sensor(SPHERE, lambda x, u: x[..., :3], noise=learning.ScalarNoise(2, 0.002))
-    return rk.RiUKFCell(rk.Process(STATE, f, noise=noise), fix, sigma)
+    return rk.RiUKFCell(rk.Process(STATE, f, noise=noise), fix)
 
 
 def _episode(storm: Storm) -> learning.Episode:

@@ -28,6 +28,7 @@ def run(
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
+    device: torch.device,
     seed: int,
     data: DataFolder,
     runs: int,
@@ -40,7 +41,10 @@ def run(
     )
     paths = sorted(data.find("wifibot", "wifibot1.txt").parent.glob("wifibot*.txt"))
     robot = PlanarRobot(ODOMETRY_NOISE, position_noise=position_noise)
-    ukf, heading_std = filters.build(robot, filter, sigma, backend), math.radians(heading_std)
+    ukf, heading_std = (
+        filters.build(robot, filter, sigma, backend).to(device),
+        math.radians(heading_std),
+    )
 
     figure = Figure(figsize=(13, 4.6 * len(paths)), layout="constrained")
     panels = figure.subfigures(len(paths), squeeze=False)[:, 0]
@@ -51,13 +55,13 @@ def run(
         fixes = truth[..., 1:] + position_noise * filters.normal(len(truth), runs, 2)
         fixes[(time * fix_rate).floor().diff() == 0] = math.nan
         us = {"odometry": odometry[:-1, None], "dt": time.diff()[:, None, None]}
-        us, ys = filters.cast(us, dtype), {"position": fixes.to(dtype)}
+        us, ys = (filters.cast(each, dtype, device) for each in (us, {"position": fixes}))
         turned = torch.nn.functional.pad(heading_std * start_errors(runs, 1), (0, 2))
-        start = robot.belief(POSES.plus(poses[0], turned), heading_std, 0.0).to(dtype)
+        start = robot.belief(POSES.plus(poses[0], turned), heading_std, 0.0).to(device, dtype)
         tracks = {
-            "dead reckoning": ukf.forecast(start, us=us),
-            "filtered": ukf(start, ys, us),
-            "smoothed": ukf.smooth(start, ys, us),
+            "dead reckoning": filters.on_cpu(ukf.forecast(start, us=us)),
+            "filtered": filters.on_cpu(ukf(start, ys, us)),
+            "smoothed": filters.on_cpu(ukf.smooth(start, ys, us)),
         }
         rows += [
             {"recording": path.stem, "estimate": name, **_scores(track, truth)}
@@ -77,7 +81,7 @@ def load(path: Path) -> tuple[Tensor, Tensor, Tensor]:
     return values[:, 0] - values[0, 0], values[:, 1:4], values[:, 4:]
 
 
-def _scores(track: rk.Track, truth: Tensor) -> dict[str, float]:
+def _scores(track: rk.Belief, truth: Tensor) -> dict[str, float]:
     # At first the position is known exactly, and its NEES means nothing.
     later = slice(len(truth) // 2, None)
     return {
@@ -88,7 +92,7 @@ def _scores(track: rk.Track, truth: Tensor) -> dict[str, float]:
 
 
 def _draw(
-    panel: SubFigure, time: Tensor, tracks: dict[str, rk.Track], truth: Tensor, fixes: Tensor
+    panel: SubFigure, time: Tensor, tracks: dict[str, rk.Belief], truth: Tensor, fixes: Tensor
 ) -> None:
     axes = panel.subplot_mosaic("pa;pb;pc", width_ratios=(2, 3))
     axes["p"].set(xlabel="x (m)", ylabel="y (m)")

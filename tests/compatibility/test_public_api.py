@@ -29,6 +29,7 @@ MODULES = [
     ".models",
     ".learning",
     ".io",
+    ".experiments",
 ]
 ONLY_RETURNED = ["rk.Track", "rk.Stream", "rk.LoweringError", "rk.io.FileError"]
 
@@ -78,7 +79,8 @@ def surface():
             found.update(members(f"rk{path}.{name}", getattr(module, name)))
     for name, command in typer.main.get_command(app).commands.items():
         found.update({f"riukf {name} {flag}": [] for each in command.params for flag in each.opts})
-    for path in (ROOT / "conf").rglob("*.yaml"):
+    installed = (ROOT / "torch_riukf/experiments").rglob("*.yaml")
+    for path in [*(ROOT / "conf").rglob("*.yaml"), *installed]:
         name = path.relative_to(ROOT).with_suffix("").as_posix()
         keys = set(yaml.safe_load(path.read_text("utf-8")) or ()) - {"defaults", "hydra"}
         found.update({f"{name} {key}".strip(): [] for key in ("", *keys)})

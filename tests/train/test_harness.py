@@ -12,6 +12,7 @@ from hydra.utils import instantiate
 from matplotlib import image
 
 from torch_riukf import sigma
+from torch_riukf.experiments.experiment import KEYS, is_read
 from train import harness
 
 SMALL = ("runs=4", "steps=5")
@@ -72,9 +73,17 @@ def test_no_experiment_or_an_unknown_one_lists_the_choices(tmp_path):
 
 @pytest.mark.parametrize("name", harness.experiments())
 def test_every_experiment_and_its_config_name_the_same_keys(name):
+    config = composed(f"experiment={name}")
+    if "model" in config:
+        assert [key for key in config if key not in KEYS and not is_read(key, config)] in (
+            [],
+            ["data"],
+        )
+        return
     parameters = set(inspect.signature(importlib.import_module(f"train.{name}").run).parameters)
     shared = {*composed(), "filter", "sigma", "output"}
-    assert parameters - shared == set(composed(f"experiment={name}")) - shared
+    assert parameters - shared == set(config) - shared
+    assert "device" in parameters
 
 
 def test_the_groups_cover_the_library():
@@ -99,6 +108,11 @@ def test_the_seed_decides_the_result(experiment):
         ("starry_night seed=1", "cannot honour seed="),
         ("learn_dynamics data=my.npz epochs=0", "cannot honour data="),
         ("satellite data=folder runs=0", "cannot honour data="),
+        ("learn_noise +laps=2", "cannot honour laps="),
+        ("learn_noise sequences=many", "sequences must be a whole number"),
+        ("satellite logger=none", "cannot honour logger="),
+        ("satellite device=cuda:99", "device=cuda:99 is not available"),
+        ("lorenz device=cuda:99", "device=cuda:99 is not available"),
         ("satellite +laps=2", "cannot honour laps="),
         ("satellite ~runs", "needs a value for runs"),
         ("satellite runs=many", "runs must be a whole number"),

@@ -44,6 +44,14 @@ def test_learn_sensor_beats_its_encoder(experiment):
     assert error["both, trained end to end"] < error["encoder alone"]
 
 
+def test_lorenz_scores_its_filter_and_smoother(experiment):
+    small = ("sequences=8", "steps=10", "test_sequences=16", "test_steps=40", "epochs=1")
+    error = experiment("lorenz", *small, "backend=eager").table.set_index("estimate")["MSE (dB)"]
+    # The noise has the variance 1, which is 0 dB.
+    assert error["measurements"] == pytest.approx(0, abs=0.5)
+    assert error["smoothed"] + 2 < error["filtered"] < error["measurements"] - 2
+
+
 def write_storms(folder, rows):
     path = folder / "storms" / "storms.csv"
     path.parent.mkdir()

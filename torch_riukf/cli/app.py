@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from torch_riukf import __version__
-from torch_riukf.cli import attitude
+from torch_riukf.cli import attitude, experiments
 
 _HELP = ["--help", "-h"]
 
@@ -21,6 +21,8 @@ app = typer.Typer(
 )
 app.command()(attitude.attitude)
 app.command()(attitude.demo)
+app.command(context_settings=experiments.PASS_ALL)(experiments.train)
+app.command()(experiments.predict)
 
 
 def _show_version(asked: bool) -> None:
@@ -36,7 +38,7 @@ def riukf(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Orientation from IMU logs, by an unscented Kalman filter on a manifold."""
+    """Unscented Kalman filters on manifolds: orientation from IMU logs, and your own models."""
 
 
 def main() -> None:

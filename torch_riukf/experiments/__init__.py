@@ -1,1 +1,20 @@
-"""Training and prediction from YAML files. docs/training.md is the manual."""
+"""Training and prediction from YAML files, with Hydra and Lightning: see docs/training.md."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_riukf.experiments.experiment import Experiment
+    from torch_riukf.experiments.models import neural_model
+    from torch_riukf.experiments.results import Result
+
+__all__ = ["Experiment", "Result", "neural_model"]
+
+# These load on first use, so that Hydra can show a configuration without importing torch.
+_MODULES = {"Experiment": "experiment", "Result": "results", "neural_model": "models"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,15 +1,38 @@
-"""How a job of Hydra fails."""
+"""How a job of Hydra warns and fails."""
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import CompactHydraException
 from hydra.types import RunMode
 
-from torch_riukf import LoweringError
+import torch_riukf as rk
+
+
+def is_first_process() -> bool:
+    """Whether this process writes the run's files. It is known before Lightning has started."""
+    names = ("RANK", "SLURM_PROCID", "NODE_RANK", "GROUP_RANK", "LOCAL_RANK")
+    return not any(int(os.environ.get(name, 0)) for name in names)
+
+
+@contextmanager
+def plain_warnings(prefix: str) -> Iterator[None]:
+    """Show each warning once, in one line."""
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if (line := " ".join(str(message).split())) not in shown:
+            shown.add(line)
+            print(f"{prefix}warning: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager
@@ -19,11 +42,12 @@ def plain_failure(prefix: str) -> Iterator[None]:
     A sweep goes on with its other jobs, and then ends with exit status 1.
     """
     try:
-        yield
-    except (ValueError, LoweringError) as error:
+        with plain_warnings(prefix):
+            yield
+    except (ValueError, rk.LoweringError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print(f"{prefix}: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"{prefix}error: {' '.join(str(error).splitlines())}", file=sys.stderr)
         if HydraConfig.get().mode != RunMode.MULTIRUN:
             sys.exit(1)
         # A launcher may run the job in another process, and only an exception comes back from it.

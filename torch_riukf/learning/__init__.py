@@ -9,6 +9,7 @@ from torch_riukf.learning.embedding import features
 from torch_riukf.learning.episodes import Batch, Episode, collate, episodes
 from torch_riukf.learning.losses import geodesic_loss, innovation_loss, state_loss
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
+from torch_riukf.learning.selection import MeasuredBelief, Select
 
 if TYPE_CHECKING:
     from torch_riukf.learning.datamodule import EpisodeDataModule  # noqa: F401
@@ -29,9 +30,11 @@ __all__ = [
     "Episode",
     "FullNoise",
     "LearnableBelief",
+    "MeasuredBelief",
     "NeuralDynamics",
     "NeuralNoise",
     "ScalarNoise",
+    "Select",
     "collate",
     "episodes",
     "features",

@@ -121,6 +121,13 @@ def collate(items: Sequence[Episode], ids: Sequence[int] | None = None) -> Batch
     )
 
 
+def sample(items: Any) -> list[Batch]:
+    """Up to 256 episodes from all over a data set, the same whatever the processes and batches."""
+    chosen = range(0, len(items), -(-len(items) // 256))
+    groups = [chosen[start : start + 32] for start in range(0, len(chosen), 32)]
+    return [collate([items[i] for i in group], group) for group in groups]
+
+
 class _Padder(NamedTuple):
     ids: list[int]
     lengths: list[int]

@@ -1,5 +1,6 @@
 """Training any cell with Lightning."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,7 +17,8 @@ from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning.belief import LearnableBelief
-from torch_riukf.learning.episodes import Batch, leaves
+from torch_riukf.learning.datamodule import EpisodeDataModule
+from torch_riukf.learning.episodes import Batch, leaves, sample
 from torch_riukf.learning.objective import Loss, Objective, Scores
 from torch_riukf.learning.optimization import (
     DEFAULT_LR,
@@ -26,7 +28,8 @@ from torch_riukf.learning.optimization import (
     make_optimizer,
 )
 from torch_riukf.learning.prediction import Prediction, gather
-from torch_riukf.learning.windows import Window, encode, needs_context, windows
+from torch_riukf.learning.scaling import fit_scales, unscaled
+from torch_riukf.learning.windows import Window, encode, evaluating, needs_context, windows
 from torch_riukf.manifolds.base import checked_size
 
 FORMAT_VERSION = 1
@@ -192,6 +195,8 @@ class FilterModule(lightning.LightningModule):
             self.zero_grad(set_to_none=True)
 
     def on_train_start(self) -> None:
+        if unscaled(self.filter):
+            self._fit_scales()
         # Loading makes RiemannianAdam's step count a float32 tensor, and so rounds its bias terms.
         for optimizer in self.trainer.optimizers:
             if isinstance(optimizer, geoopt.optim.RiemannianAdam):
@@ -251,6 +256,23 @@ class FilterModule(lightning.LightningModule):
             "the initial belief comes either from FilterModule(cell, belief) or from each "
             f"Episode, but {'neither has' if self.belief is None else 'both have'} one"
         )
+
+    def _fit_scales(self) -> None:
+        data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, EpisodeDataModule):
+            batches = sample(data.splits["train"])
+        else:
+            batches = list(itertools.islice(self.trainer.train_dataloader or (), 8))
+        runs = []
+        with torch.no_grad(), evaluating(self):
+            for given in batches:
+                _check_batch(given)
+                batch = self.trainer.precision_plugin.convert_input(given)
+                batch = self.transfer_batch_to_device(batch, self.device, 0)
+                ys, us = self._encode(batch)
+                track = self.filter(self._start(batch, ys, us), ys, us, batch.lengths)
+                runs.append((track, batch._replace(ys=ys, us=us)))
+            fit_scales(self.filter, runs)
 
     def _window_losses(self, batch: Batch) -> Iterator[Tensor]:
         """The loss of each window. Their mean, over processes too, is the joined batch's loss."""

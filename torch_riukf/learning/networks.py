@@ -33,22 +33,104 @@ Architecture = int | Sequence[int] | Callable[[int, int], nn.Module]
 _FORMS = ("scalar", "diagonal", "full")
 
 
+class _Standardizer(nn.Module):
+    """The centre and spread of a network's inputs, and the size of its outputs."""
+
+    input_mean: Tensor
+    input_std: Tensor
+    output_scale: Tensor
+    fitted: Tensor
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("input_mean", torch.zeros(inputs))
+        self.register_buffer("input_std", torch.ones(inputs))
+        self.register_buffer("output_scale", torch.ones(outputs))
+        self.register_buffer("fitted", torch.tensor(False))
+
+
+def _leave_unscaled_weights_unscaled(network: Any, state: dict, prefix: str, *_: Any) -> None:
+    """Weights that were trained with no scaling must go on computing what they did."""
+    if f"{prefix}scaling.fitted" not in state and any(key.startswith(prefix) for key in state):
+        for name, buffer in network.scaling.named_buffers():
+            state[f"{prefix}scaling.{name}"] = torch.full_like(buffer, name != "input_mean")
+
+
 class _StateNetwork(nn.Module):
     """A network of the features of x, and of chosen parts of u."""
 
+    # Its output is multiplied by this power of the time step.
+    _time_power: float
+
     def __init__(
-        self, manifold: Factor, inputs: InputSizes, hidden: Architecture, outputs: int, dt: TimeStep
+        self,
+        manifold: Factor,
+        inputs: InputSizes,
+        hidden: Architecture,
+        outputs: int,
+        dt: TimeStep,
+        sizes: Sizes,
+        standardize: bool,
     ) -> None:
         super().__init__()
         check_time_step(dt)
         self.manifold, self.inputs, self.dt = as_factor("manifold", manifold), inputs, dt
+        self.sizes = sizes
         width = Sizes.of(self.manifold).features + input_width(inputs)
         self.network = (
             hidden(width, outputs) if callable(hidden) else _perceptron(width, hidden, outputs)
         )
+        self.scaling = _Standardizer(width, sum(sizes.blocks)) if standardize else None
+        if standardize:
+            self.register_load_state_dict_pre_hook(_leave_unscaled_weights_unscaled)
+
+    @property
+    def needs_scales(self) -> bool:
+        """Whether it was made with `standardize=True`, and has not seen data yet."""
+        return self.scaling is not None and not bool(self.scaling.fitted)
+
+    @torch.no_grad()
+    def fit_scales(self, x: Tensor, u: Any = None, residuals: Tensor | None = None) -> None:
+        """Take the scales of `standardize=True` from typical data. `FilterModule` does this.
+
+        Args:
+            x, u: states `(..., *point_shape)` and their inputs, as for a call. NaN is left out.
+            residuals: `(..., dim)`, the errors of one step that the network should account for.
+                Without them only the inputs are scaled.
+        """
+        if self.scaling is None:
+            raise ValueError("fit_scales needs a network that was made with standardize=True")
+        seen = with_inputs(features(self.manifold, x), self.inputs, u)
+        seen = seen.reshape(-1, seen.shape[-1])
+        mean = seen.nanmean(0).nan_to_num()
+        std = (seen - mean).square().nanmean(0).sqrt()
+        varies = std > 16 * torch.finfo(std.dtype).eps * mean.abs()
+        self.scaling.input_mean.copy_(mean)
+        self.scaling.input_std.copy_(std.where(varies, mean.abs().clamp_min(1)))
+        if residuals is not None:
+            dim = len(self.scaling.output_scale)
+            if residuals.shape[-1] != dim:
+                raise ValueError(f"residuals must be (..., {dim}), got {tuple(residuals.shape)}")
+            squares = residuals.reshape(-1, dim).square().nanmean(0).split(list(self.sizes.blocks))
+            square = torch.cat([block.nanmean().expand_as(block) for block in squares])
+            if self.dt is not None:
+                square = square / time_step(self.dt, x, u).pow(2 * self._time_power).nanmean()
+            factor = square.sqrt() / self._replaced()
+            self.scaling.output_scale.copy_(factor.where(factor.log().isfinite(), 1))
+        self.scaling.fitted.fill_(True)
 
     def _evaluate(self, x: Tensor, u: Any) -> Tensor:
-        return self.network(with_inputs(features(self.manifold, x), self.inputs, u)).to(x.dtype)
+        seen = with_inputs(features(self.manifold, x), self.inputs, u)
+        if self.scaling is not None:
+            seen = (seen - self.scaling.input_mean) / self.scaling.input_std
+        return self.network(seen).to(x.dtype)
+
+    def _replaced(self) -> Tensor | float:
+        """The guess at the size of the outputs, which the measured size takes the place of."""
+        return 1.0
+
+    def _scaled(self, scale: Tensor) -> Tensor:
+        return scale if self.scaling is None else scale * self.scaling.output_scale
 
 
 class NeuralDynamics(_StateNetwork):
@@ -65,9 +147,12 @@ class NeuralDynamics(_StateNetwork):
         scale: the size of a typical correction: one number, or one per tangent coordinate (the
             same for all those of a sphere). 0 leaves a coordinate to `known`.
         dt: the key of the time step in `u`, or a function of `u`. The network then gives a rate.
+        standardize: whether to scale the inputs and outputs from the data, by `fit_scales`.
+            `scale` is then a share of the typical error of `known`.
     """
 
     scale: Tensor
+    _time_power = 1.0
 
     def __init__(
         self,
@@ -78,10 +163,11 @@ class NeuralDynamics(_StateNetwork):
         hidden: Architecture = 32,
         scale: Scales = 1.0,
         dt: TimeStep = None,
+        standardize: bool = False,
     ) -> None:
         space = as_factor("manifold", manifold)
         sizes = Sizes.of(space)
-        super().__init__(space, inputs, hidden, sizes.outputs, dt)
+        super().__init__(space, inputs, hidden, sizes.outputs, dt, sizes, standardize)
         if known is not None and not callable(known):
             raise ValueError(f"known must be a function (x, u) or None, got {known!r}")
         self.known = known
@@ -91,7 +177,7 @@ class NeuralDynamics(_StateNetwork):
         if w and self.known is None:
             raise ValueError("non-additive noise enters through known(x, u, w), which is None")
         moved = x if self.known is None else self.known(x, u, *w)
-        step = self.scale * tangent(self.manifold, moved, self._evaluate(x, u))
+        step = self._scaled(self.scale) * tangent(self.manifold, moved, self._evaluate(x, u))
         if self.dt is not None:
             step = step * time_step(self.dt, x, u)
         return self.manifold.plus(moved, step)
@@ -113,9 +199,12 @@ class NeuralNoise(_StateNetwork):
             the noise applies: the sensor's h.
         inputs, hidden: as for `NeuralDynamics`.
         dt: as for `DiagonalNoise`.
+        standardize: as for `NeuralDynamics`. `std` is then only a first guess, and the noise
+            starts at the size of the residuals.
     """
 
     std: Tensor
+    _time_power = 0.5
 
     def __init__(
         self,
@@ -128,6 +217,7 @@ class NeuralNoise(_StateNetwork):
         inputs: InputSizes = 0,
         hidden: Architecture = 16,
         dt: TimeStep = None,
+        standardize: bool = False,
     ) -> None:
         if form not in _FORMS:
             raise ValueError(f"form must be one of {_FORMS}, got {form!r}")
@@ -140,8 +230,8 @@ class NeuralNoise(_StateNetwork):
             )
         blocks = (space.dim,) if form == "scalar" else sizes.blocks
         outputs = sizes.outputs * (sizes.outputs + 1) // 2 if form == "full" else len(blocks)
-        super().__init__(manifold, inputs, hidden, outputs, dt)
-        self.target, self.form, self.at, self.sizes = space, form, at, sizes
+        super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize)
+        self.target, self.form, self.at = space, form, at
         self.register_buffer("std", _frame_free_scales(std, sizes, "std"))
         self.blocks = blocks
 
@@ -153,24 +243,27 @@ class NeuralNoise(_StateNetwork):
         else:
             gains = zip(bounded_exp(outputs).split(1, -1), self.blocks, strict=True)
             gain = torch.cat([each.expand(*each.shape[:-1], size) for each, size in gains], -1)
-            covariance = torch.diag_embed((self.std * gain).square())
+            covariance = torch.diag_embed((self._scaled(self.std) * gain).square())
         if self.dt is not None:
             covariance = covariance * time_step(self.dt, x, u).unsqueeze(-1)
         ambient = self.form == "full" and not self.sizes.seamless
         return Noise(covariance, ambient=True) if ambient else covariance
 
+    def _replaced(self) -> Tensor:
+        return self.std
+
     def _directions(self, x: Tensor, u: Any, outputs: Tensor) -> Tensor:
         """Rows whose outer products sum to the covariance: coordinates, or else ambient vectors."""
-        size, space = self.sizes.outputs, self.target
+        size, space, std = self.sizes.outputs, self.target, self._scaled(self.std)
         log_std, *rows = outputs.split([size, *range(size)], -1)
         zeros = torch.zeros_like(log_std)
         slopes = torch.stack([torch.cat([r, zeros[..., i:]], -1) for i, r in enumerate(rows)], -2)
         directions = (bounded_exp(log_std).unsqueeze(-1) * correlation_factor(slopes)).mT
         if self.sizes.seamless:
-            return self.std * directions
+            return std * directions
         # The filter applies the noise at a nearby point, whose frame may lie across the seam.
         point = (x if self.at is None else self.at(x, u)).unsqueeze(-space.ndim - 1)
-        vectors = space.from_coordinates(point, self.std * tangent(space, point, directions))
+        vectors = space.from_coordinates(point, std * tangent(space, point, directions))
         return vectors.flatten(-space.ndim)
 
 

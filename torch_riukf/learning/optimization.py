@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ DEFAULT_LR: float = _Default(1e-2)
 
 def learning_rate(lr: float, optimizer: Callable[..., Optimizer]) -> float:
     """`lr` if the caller gave it, or else the rate that is bound to `optimizer`."""
+    if isinstance(lr, str) or not 0 <= lr < math.inf:
+        raise ValueError(f"lr must be a finite number that is not negative, got {lr!r}")
     bound = _bound_rate(optimizer)
     if bound is None:
         return float(lr)

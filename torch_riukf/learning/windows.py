@@ -63,7 +63,7 @@ def windows(
 
 def needs_context(encoder: Any, batch: Batch, starts: range) -> bool:
     """Whether `encoder` gives a window other values than it gives those steps of the whole."""
-    with torch.no_grad(), _evaluating(encoder):
+    with torch.no_grad(), evaluating(encoder):
         ys, us = encode(encoder, batch)
         whole = batch._replace(ys=ys, us=us)
         for start in (starts[0], max(int(batch.lengths.max()) - starts.step, 0)):
@@ -100,8 +100,9 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 @contextmanager
-def _evaluating(encoder: Any) -> Iterator[None]:
-    modes = {m: m.training for m in encoder.modules()} if isinstance(encoder, nn.Module) else {}
+def evaluating(part: Any) -> Iterator[None]:
+    """Evaluation mode for a trial run, after which each submodule gets its own mode back."""
+    modes = {m: m.training for m in part.modules()} if isinstance(part, nn.Module) else {}
     try:
         for module in modes:
             module.training = False

@@ -1,0 +1,60 @@
+seed: 0
+device: null
+ckpt_path: null
+logger: null
+callbacks: null
+checkpoint:
+  monitor: null
+  mode: null
+  every_n_steps: null
+model:
+  _target_: torch_riukf.learning.FilterModule
+  cell:
+    _target_: mymodel.cell
+  belief:
+    _target_: mymodel.start
+  encoder: null
+  loss: null
+  lr: 0.1
+  optimizer: null
+  scheduler: null
+  truncation: null
+  smooth: null
+dataset:
+  path: tracks.csv
+  episode: track
+  time: t
+  time_unit: null
+  ys:
+  - x
+  - y
+  us: null
+  truth: null
+  gaps: null
+  layout: null
+  lengths: null
+  encoding: null
+  date_order: null
+  val: null
+  test: null
+  seed: null
+  batch_size: null
+  shuffle: null
+  num_workers: null
+trainer:
+  max_epochs: 2
+  max_steps: null
+  accelerator: null
+  devices: null
+  num_nodes: null
+  strategy: null
+  precision: null
+  accumulate_grad_batches: null
+  check_val_every_n_epoch: null
+  limit_train_batches: null
+  enable_progress_bar: null
+backend: eager
+dtype: float64
+run:
+  format: 1
+  directory: .

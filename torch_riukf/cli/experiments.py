@@ -1,0 +1,86 @@
+"""`riukf train` and `riukf predict`. Their work is imported only once the flags are parsed."""
+
+import importlib.util
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torch_riukf.cli.errors import plain_errors
+
+# Hydra reads all the words of `riukf train`, a request for help among them.
+PASS_ALL = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+
+
+def train(context: typer.Context) -> None:
+    """Train your own model on your own data, from a YAML file.
+
+    It takes Hydra's whole command line. Your experiment is conf/experiment/NAME.yaml.
+
+    \b
+      riukf train experiment=lorenz                        a built-in benchmark
+      riukf train --config-dir conf experiment=NAME hydra.run.dir=run
+      riukf train ... trainer.max_epochs=50 device=cuda    change a key
+      riukf train ... ckpt_path=last                       resume the run in that folder
+      riukf train ... --multirun seed=0,1,2                a sweep
+      riukf train ... --cfg job                            show the keys, and stop
+      riukf train --config-dir conf --help                 list the groups
+    """
+    _require_extra()
+    from torch_riukf.experiments import command
+
+    command.train(context.args)
+
+
+def predict(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a run of riukf train.")],
+    data: Annotated[
+        Path,
+        typer.Argument(metavar="DATA", readable=False, help="Tracks with the run's columns."),
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="CSV", help="The table; - is stdout.")
+    ] = "-",
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Let each estimate draw on later rows too.")
+    ] = False,
+    checkpoint: Annotated[str, typer.Option(metavar="NAME", help="best, last or a file.")] = "best",
+    backend: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The back end, in place of the run's.")
+    ] = None,
+    device: Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda, cuda:N or mps.")] = "cpu",
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Such as utf-8 or cp1252.")
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(metavar="ORDER", help="dmy or mdy, for dates like 01/02/2024.")
+    ] = None,
+) -> None:
+    """Estimate the state at each row of DATA with the model that RUN trained.
+
+    The run's configuration names Python code, so trust a run as you would a script.
+    """
+    _require_extra()
+    with plain_errors():
+        if not output:
+            raise ValueError("-o needs a name")
+        from torch_riukf.experiments import jobs, prediction
+
+        with jobs.plain_warnings("riukf: "):
+            prediction.predict(
+                run,
+                data,
+                None if output == "-" else Path(output),
+                smooth=smooth,
+                checkpoint=checkpoint,
+                backend=backend,
+                device=device,
+                reading={"encoding": encoding, "date_order": date_order},
+            )
+
+
+def _require_extra() -> None:
+    if not all(map(importlib.util.find_spec, ("hydra", "lightning"))):
+        hint = "this command needs the `train` extra: pip install 'torch-riukf[train]'"
+        typer.echo(f"riukf: error: {hint}", err=True)
+        raise typer.Exit(1)

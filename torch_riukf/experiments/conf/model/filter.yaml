@@ -1,0 +1,10 @@
+_target_: torch_riukf.learning.FilterModule
+cell: null
+belief: null
+encoder: null
+loss: null
+lr: null
+optimizer: null
+scheduler: null
+truncation: null
+smooth: null

@@ -1,0 +1,2 @@
+_target_: torch_riukf.sigma.HomogeneousMinimumSymmetric
+center_weight: 0.0

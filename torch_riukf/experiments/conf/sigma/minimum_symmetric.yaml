@@ -1,0 +1,2 @@
+_target_: torch_riukf.sigma.MinimumSymmetric
+weights: null

@@ -1,0 +1,2 @@
+_target_: torch_riukf.sigma.RhoMinimum
+weight: 0.5

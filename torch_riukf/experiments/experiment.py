@@ -1,0 +1,228 @@
+"""One configuration, from its data and model to its trained weights."""
+
+import functools
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import pandas as pd
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import to_absolute_path
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+
+from torch_riukf.experiments import figures, folder
+from torch_riukf.experiments.datasets import data_module
+from torch_riukf.experiments.jobs import is_first_process
+from torch_riukf.experiments.models import DEFAULT_TARGET, build_model
+from torch_riukf.experiments.nodes import build, check_keys, resolved, section, suggestion
+from torch_riukf.experiments.results import Result
+from torch_riukf.experiments.trainer import build_trainer, checked_device
+from torch_riukf.learning.datamodule import EpisodeDataModule
+from torch_riukf.learning.episodes import collate
+from torch_riukf.learning.module import FilterModule
+from torch_riukf.manifolds.base import checked_size
+
+KEYS = ["model", "dataset", "trainer", "logger", "callbacks", "checkpoint", "ckpt_path", "study"]
+KEYS += ["device", "seed", "backend", "dtype", "filter", "sigma", "run"]
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_HARMLESS = (
+    "many workers",
+    "LeafSpec",
+    "smaller than the logging interval",
+    "GPU available but not used",
+    "but have no `val_dataloader`",
+    "it is recommended to use `Trainer.devices=1",
+    "Using `DistributedSampler` with the dataloaders",
+    "but have no logger configured",
+)
+
+
+class Experiment:
+    """A composed configuration, and the folder that its results go to.
+
+    Attributes:
+        settings: the configuration as plain values.
+        score: after `fit`, the monitored metric of the best epoch, if there is one.
+    """
+
+    def __init__(self, config: DictConfig, output: Path) -> None:
+        self._config, self.output, self.settings = config, Path(output), resolved(config)
+        self.seed = checked_size(self.settings.get("seed", 0), 0, "seed")
+        self.dtype = dtype_of(self.settings)
+        self.score: float | None = None
+        self._best: dict[str, float] = {}
+        self._trainer: lightning.Trainer | None = None
+        checked_device(self.settings.get("device"))
+
+    def run(self) -> Result:
+        """Train and score the model, or call the configuration's `study` to do that."""
+        _check_every_key_is_read(self._config)
+        model = section(self.settings.get("model"), "model")
+        if model in ({}, {"_target_": DEFAULT_TARGET}):
+            raise ValueError("there is no model: name an experiment with experiment=NAME")
+        with self._running():
+            if study := section(self.settings.get("study"), "study"):
+                return build(study | {"_partial_": True}, "study")(self)
+            return self._summary(self.fit())
+
+    @property
+    def data(self) -> Any:
+        """The data module."""
+        return self._loaded[0]
+
+    def model(self) -> Any:
+        """A new, untrained module. Its weights depend only on the configuration."""
+        with self._running():
+            # The model draws on from where the data stopped, so the two share no random numbers.
+            torch.set_rng_state(self._loaded[1])
+            return build_model(self.settings).to(self.dtype)
+
+    def variant(self, name: str, changes: Mapping[str, Any] | None = None) -> "Experiment":
+        """The experiment with other values for some dotted keys, on the same data.
+
+        Its results go to the subfolder `name`.
+        """
+        config = self._config.copy()
+        resume = {"ckpt_path": "last"} if self.settings.get("ckpt_path") else {}
+        for key, value in {**resume, **(changes or {})}.items():
+            OmegaConf.update(config, key, value, merge=False, force_add=True)
+        other = Experiment(config, self.output / name)
+        other._loaded = self._loaded
+        return other
+
+    def fit(self, module: Any = None, callbacks: Sequence[lightning.Callback] = ()) -> Any:
+        """Train `module`, or else a new `model()`. It ends with the weights of its best epoch."""
+        with self._running():
+            module = self.model() if module is None else module
+            keys = section(self.settings.get("checkpoint"), "checkpoint")
+            check_keys(keys, ("monitor", "mode", "every_n_steps"), "checkpoint")
+            recorder = folder.Recorder(self.output, **keys)
+            trainer = build_trainer(self.settings, self.output, [*callbacks, recorder])
+            data, resumed = self.data, self._checkpoint(module)
+            if is_first_process():
+                self.output.mkdir(parents=True, exist_ok=True)
+                if resumed is None or self.output.resolve() not in resumed.resolve().parents[:2]:
+                    folder.set_aside(self.output)
+                folder.write_config(self.output, self.settings, to_absolute_path("."))
+            try:
+                trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
+            except MisconfigurationException as error:
+                raise ValueError(f"trainer: {error}") from error
+
+            path = folder.checkpoint_path(self.output, "best")
+            best = folder.read_checkpoint(path)["state_dict"] if trainer.is_global_zero else None
+            module.load_state_dict(trainer.strategy.broadcast(best))
+            self._trainer, self._best = trainer, recorder.best or {}
+            self.score = self._best.get(str(recorder.monitor))
+            if trainer.is_global_zero:
+                self._draw(module.eval())
+            return module.train()
+
+    @functools.cached_property
+    def _loaded(self) -> tuple[lightning.LightningDataModule, torch.Tensor]:
+        with self._running():
+            lightning.seed_everything(self.seed % 2**32, verbose=False)
+            data = data_module(self.settings.get("dataset"), self.dtype, self.seed)
+            return data, torch.get_rng_state()
+
+    def _checkpoint(self, module: lightning.LightningModule) -> Path | None:
+        """The file to resume from. "last" is that of this folder, if it has one yet."""
+        name = self.settings.get("ckpt_path")
+        if name is None:
+            return None
+        path = Path(to_absolute_path(str(name)))
+        if name in ("last", "best") or path.is_dir():
+            own = not path.is_dir()
+            path = folder.checkpoint_path(self.output if own else path, name if own else "last")
+            if name == "last" and not path.exists():
+                return None
+        folder.load_weights(module, path)
+        return path
+
+    def _summary(self, module: lightning.LightningModule) -> Result:
+        assert self._trainer is not None
+        scores = dict(self._best)
+        if _has_test(self.data):
+            scores |= self._trainer.test(module, self.data, verbose=False)[0]
+        note = f"These are the scores of the best epoch. The run is in {self.output}"
+        return Result(pd.DataFrame([scores]), note=note)
+
+    def _draw(self, module: lightning.LightningModule) -> None:
+        if (self.output / folder.METRICS).exists():
+            history = pd.read_csv(self.output / folder.METRICS)
+            figures.learning_curve(history).savefig(self.output / folder.CURVE, dpi=120)
+        if isinstance(module, FilterModule):
+            if isinstance(self.data, EpisodeDataModule):
+                batch = collate([(self.data.splits["val"] or self.data.splits["train"])[0]])
+            else:
+                batch = next(iter(_loader(self.data, "val") or self.data.train_dataloader()))
+            figures.validation_track(module, batch).savefig(self.output / folder.TRACK, dpi=120)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+        with user_code(self.dtype, to_absolute_path(".")), warnings.catch_warnings():
+            for text in _HARMLESS:
+                warnings.filterwarnings("ignore", f"(?s).*{text}")
+            yield
+
+
+def dtype_of(settings: dict[str, Any]) -> torch.dtype:
+    name = settings.get("dtype", "float64")
+    if name not in tuple(_DTYPES):
+        raise ValueError(f"dtype must be float32 or float64, got {name!r}")
+    return _DTYPES[name]
+
+
+@contextmanager
+def user_code(dtype: torch.dtype, *directories: str) -> Iterator[None]:
+    """Modules in `directories` can be imported, and the tensors that they make have `dtype`."""
+    added, before = (
+        [each for each in directories if each not in sys.path],
+        torch.get_default_dtype(),
+    )
+    sys.path[:0] = added
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+        sys.path[:] = [each for each in sys.path if each not in added]
+
+
+def is_read(key: str, config: DictConfig) -> bool:
+    """Whether an interpolation refers to a key at the top of the configuration."""
+    text = str(config) + (str(HydraConfig.get()) if HydraConfig.initialized() else "")
+    return bool(re.search(rf"\$\{{(?:[^}}]*[:,])?\s*\.*{re.escape(key)}\b", text))
+
+
+def _check_every_key_is_read(config: DictConfig) -> None:
+    own = [str(key) for key in config if key not in KEYS]
+    read = [key for key in own if is_read(key, config)]
+    for key in own:
+        if key not in read:
+            raise ValueError(
+                f"the experiment cannot honour {key}=, since nothing reads that key; "
+                + suggestion(key, [*read, *KEYS[:-1]])
+            )
+
+
+def _has_test(data: lightning.LightningDataModule) -> bool:
+    if isinstance(data, EpisodeDataModule):
+        return data.splits["test"] is not None
+    return type(data).test_dataloader is not lightning.LightningDataModule.test_dataloader
+
+
+def _loader(data: lightning.LightningDataModule, stage: str) -> Any:
+    try:
+        return getattr(data, f"{stage}_dataloader")()
+    except MisconfigurationException:
+        return None

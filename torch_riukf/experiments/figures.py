@@ -1,0 +1,80 @@
+"""The two plots that every run leaves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torch_riukf.learning.episodes import Batch
+from torch_riukf.learning.module import FilterModule
+
+_MOST_STEPS, _MOST_PANELS = 300, 8
+
+
+def learning_curve(history: pd.DataFrame) -> Figure:
+    kinds = [kind for kind in ("loss", "rmse", "nees") if history.filter(like=f"_{kind}").size]
+    figure = Figure(figsize=(1 + 4.5 * max(len(kinds), 1), 3.6), layout="constrained")
+    for index, kind in enumerate(kinds):
+        axes = figure.add_subplot(1, len(kinds), index + 1, xlabel="epoch", ylabel=kind)
+        for name in history.filter(regex=f"_{kind}$"):
+            rows = history.dropna(subset=[name])
+            axes.plot(rows["epoch"], rows[name], ".-", label=str(name))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend()
+    return figure
+
+
+@torch.no_grad()
+def validation_track(module: FilterModule, batch: Batch) -> Figure:
+    """The start of the batch's first episode: its states, and its measurements as foreseen."""
+    steps = min(int(batch.lengths[0]), _MOST_STEPS)
+    batch = batch.window(0, steps)
+    backend, module.filter.backend = module.filter.backend, "eager"  # Too short for a kernel.
+    try:
+        track = module(batch)
+        innovations = {} if module.encoder is not None else track.innovation
+    finally:
+        module.filter.backend = backend
+
+    def series(tensor: Any) -> Any:
+        return tensor[:, 0].flatten(1).T[:_MOST_PANELS].numpy()
+
+    named, ys = innovations, batch.ys
+    if not isinstance(innovations, Mapping):
+        named, ys = {"y": innovations}, {"y": ys}
+    seen = [
+        (f"{name}[{i}]", *pair)
+        for name, each in named.items()
+        for i, pair in enumerate(zip(series(ys[name]), series(each.predicted), strict=True))
+    ][:_MOST_PANELS]
+    means, stds, flat = series(track.mean), series(track.std), track.final.manifold.flat
+
+    rows = max(len(means) + (not flat), len(seen))
+    figure = Figure(figsize=(12 if seen else 7, 1 + 1.4 * rows), layout="constrained")
+    sides = figure.subfigures(1, 2 if seen else 1, squeeze=False)[0]
+    panels = sides[0].subplots(len(means) + (not flat), sharex=True, squeeze=False)[:, 0]
+    for i, (axes, mean) in enumerate(zip(panels, means, strict=False)):
+        axes.plot(mean, label="estimate")
+        axes.set_ylabel(f"mean_{i}")
+        if flat:
+            low, high = mean - 2 * stds[i], mean + 2 * stds[i]
+            axes.fill_between(range(steps), low, high, alpha=0.25, linewidth=0, label="± 2σ")
+        if batch.truth is not None:
+            axes.plot(series(batch.truth)[i], "k--", linewidth=1, label="truth")
+    if not flat:
+        panels[-1].plot(stds.T)
+        panels[-1].set_ylabel("std")
+    columns = [panels]
+    if seen:
+        columns.append(sides[1].subplots(len(seen), sharex=True, squeeze=False)[:, 0])
+        for axes, (label, measured, predicted) in zip(columns[1], seen, strict=True):
+            axes.plot(measured, ".", color="0.4", markersize=4, label="measured")
+            axes.plot(predicted, "C1", label="predicted one step before")
+            axes.set_ylabel(label, parse_math=False)
+    for column in columns:
+        column[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        column[-1].set_xlabel("step")
+    return figure

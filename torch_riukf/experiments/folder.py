@@ -1,0 +1,200 @@
+"""What a run keeps in its folder: its configuration, its checkpoints and its metrics."""
+
+import itertools
+import math
+import os
+import pickle
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import pandas as pd
+import torch
+import yaml
+from lightning.pytorch.callbacks import Checkpoint
+
+from torch_riukf.experiments.nodes import suggestion
+from torch_riukf.io import FileError, atomic_output
+from torch_riukf.io.files import naming
+from torch_riukf.manifolds.base import checked_size
+
+FORMAT_VERSION = 1
+CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
+CURVE, TRACK = "learning_curve.png", "validation_track.png"
+
+
+def checkpoint_path(folder: Path, name: str) -> Path:
+    return folder / CHECKPOINTS / f"{name}.ckpt"
+
+
+def write_config(folder: Path, settings: dict[str, Any], directory: str) -> None:
+    """`directory` is where the run was started, and so where the user's modules are."""
+    record = {"format": FORMAT_VERSION, "directory": directory}
+    text = yaml.safe_dump(settings | {"run": record}, sort_keys=False, allow_unicode=True)
+    with atomic_output(folder / CONFIG) as stream:
+        stream.write(text.encode())
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    if not (folder / CONFIG).is_file():
+        jobs = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{CONFIG}"))
+        hint = f"; it holds the runs {', '.join(jobs[:5])}" if jobs else ""
+        raise FileError(f"{folder}: is not the folder of a run, as it has no {CONFIG}{hint}")
+    with naming(folder / CONFIG):
+        try:
+            settings = yaml.safe_load((folder / CONFIG).read_text("utf-8"))
+            version = settings["run"]["format"]
+        except (yaml.YAMLError, KeyError, TypeError):
+            raise FileError("was not written by riukf train, or is damaged") from None
+        if version != FORMAT_VERSION:
+            raise FileError(f"has format {version}, and this release reads {FORMAT_VERSION}")
+    return settings
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """A checkpoint is data, and is never allowed to run code."""
+    with naming(path):
+        path.stat()
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, OSError):
+            checkpoint = None
+        if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
+            raise FileError("is not a checkpoint that loads with weights_only=True")
+    return checkpoint
+
+
+def load_weights(module: lightning.LightningModule, path: Path) -> None:
+    checkpoint = read_checkpoint(path)
+    try:
+        module.on_load_checkpoint(checkpoint)
+        module.load_state_dict(checkpoint["state_dict"])
+    except (RuntimeError, ValueError) as error:
+        raise FileError(
+            f"{path}: does not fit this model: {' '.join(str(error).split())}"
+        ) from None
+
+
+def set_aside(folder: Path) -> None:
+    """Move an earlier run's results into a folder of their own, so that a new one loses none."""
+    if not any((folder / CHECKPOINTS).glob("*.ckpt")):
+        return
+    names = (folder / f"earlier_{number}" for number in itertools.count(1))
+    aside = next(name for name in names if not name.exists())
+    aside.mkdir()
+    for name in (CONFIG, METRICS, CHECKPOINTS, CURVE, TRACK):
+        if (folder / name).exists():
+            (folder / name).rename(aside / name)
+    warnings.warn(
+        f"{folder} held an earlier run, which is now in {aside.name}; to resume a run, give "
+        "ckpt_path=last",
+        stacklevel=1,
+    )
+
+
+class Recorder(Checkpoint):
+    """Writes the best and the last checkpoint, and a row of metrics for each epoch.
+
+    Unlike with Lightning's own, a kill leaves no broken file, a resumed run keeps its history,
+    and an epoch cannot become the best by losing its hardest episodes to divergence.
+
+    Args:
+        monitor: the metric that picks the best epoch: `val_loss`, or else `train_loss`.
+        mode: "min" or "max".
+        every_n_steps: write the last checkpoint within an epoch too, after this many batches.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        monitor: str | None = None,
+        mode: str = "min",
+        every_n_steps: int | None = None,
+    ) -> None:
+        if mode not in ("min", "max"):
+            raise ValueError(f"checkpoint.mode must be min or max, got {mode!r}")
+        if every_n_steps is not None:
+            checked_size(every_n_steps, 1, "checkpoint.every_n_steps")
+        self.folder, self.monitor, self.mode = folder, monitor, mode
+        self.every_n_steps, self.validated = every_n_steps, False
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, float] | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history, "best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history, self.best = state_dict["history"], state_dict["best"]
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.monitor = self.monitor or ("val_loss" if trainer.enable_validation else "train_loss")
+        if self.best is not None:
+            kept = trainer.is_global_zero and self._keep_best(Path(trainer.ckpt_path or ""))
+            self.best = self.best if trainer.strategy.broadcast(kept) else None
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.validated = not trainer.sanity_checking
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *given: Any) -> None:
+        due = self.every_n_steps and (given[-1] + 1) % self.every_n_steps == 0
+        if due and not trainer.is_last_batch:
+            self.save(trainer, "last")
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        row = {"epoch": trainer.current_epoch, "step": trainer.global_step} | {
+            name: float(value)
+            for name, value in trainer.callback_metrics.items()
+            if self.validated or not name.startswith("val")
+        }
+        waiting = trainer.enable_validation and not self.validated
+        if self.monitor not in row and not waiting:
+            hint = suggestion(self.monitor, row)
+            raise ValueError(f"checkpoint.monitor: there is no metric {self.monitor!r}; {hint}")
+        self.validated = False
+        self.history = [each for each in self.history if each["epoch"] < row["epoch"]] + [row]
+        if trainer.is_global_zero:
+            with atomic_output(self.folder / METRICS) as stream:
+                stream.write(pd.DataFrame(self.history).to_csv(index=False).encode())
+        better = self.best is None or self._rank(row) < self._rank(self.best)
+        if trainer.strategy.broadcast(self.monitor in row and better):
+            self.best = row
+            self.save(trainer, "best")
+        self.save(trainer, "last")
+
+    def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        """A run with no epoch to do, or none that was validated, still leaves both files."""
+        self.on_train_start(trainer, module)
+        for name in ("best", "last"):
+            if not trainer.strategy.broadcast(checkpoint_path(self.folder, name).exists()):
+                self.save(trainer, name)
+
+    def save(self, trainer: lightning.Trainer, name: str) -> None:
+        path = checkpoint_path(self.folder, name)
+        partial = path.with_suffix(".part")
+        trainer.save_checkpoint(partial, weights_only=False)
+        if trainer.is_global_zero:
+            os.replace(partial, path)
+
+    def _rank(self, row: dict[str, float]) -> tuple[float, float]:
+        name = str(self.monitor)
+        value = row.get(name, math.nan) * (1 if self.mode == "min" else -1)
+        diverged = row.get(f"{name.partition('_')[0]}_diverged", 0)
+        return (math.inf, math.inf) if math.isnan(value) else (diverged, value)
+
+    def _keep_best(self, resumed: Path) -> bool:
+        """Whether the best checkpoint so far is here, or could be fetched from the resumed run."""
+        here = checkpoint_path(self.folder, "best")
+        if here.exists():
+            return True
+        for path in (resumed, resumed.with_name(here.name)):
+            if (
+                path.is_file()
+                and self.best
+                and read_checkpoint(path)["epoch"] == self.best["epoch"]
+            ):
+                here.parent.mkdir(exist_ok=True)
+                shutil.copyfile(path, here)
+                return True
+        return False

@@ -1,0 +1,176 @@
+"""The `model` of a configuration, and a ready-made one that needs no Python."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+import torch_riukf as rk
+from torch_riukf import learning, manifolds
+from torch_riukf.experiments.nodes import arguments, build, check_keys, section, suggestion
+from torch_riukf.learning.covariances import Scales, positive_scales
+from torch_riukf.learning.inputs import InputSizes, time_step
+from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.networks import Architecture
+from torch_riukf.manifolds.adapt import as_factor
+
+DEFAULT_TARGET = "torch_riukf.learning.FilterModule"
+_NOISES: dict[str, Callable[..., nn.Module]] = {
+    "scalar": learning.ScalarNoise,
+    "diagonal": learning.DiagonalNoise,
+    "full": learning.FullNoise,
+}
+
+
+def build_model(settings: dict[str, Any]) -> lightning.LightningModule:
+    """The `model`, with the choices of `filter`, `sigma` and `backend` applied to it."""
+    node = section(settings.get("model"), "model")
+    if "clip" in (settings.get("model") or {}):  # The one key whose null is not its default.
+        node["clip"] = settings["model"]["clip"]
+    node.setdefault("_target_", DEFAULT_TARGET)
+    module = build(node, "model")
+    if not isinstance(module, lightning.LightningModule):
+        raise ValueError(
+            f"model must give a FilterModule, got {type(module).__name__}; a cell goes under "
+            "model.cell"
+        )
+    name, sigma = settings.get("filter"), build(settings.get("sigma"), "sigma")
+    if not isinstance(sigma, rk.sigma.SigmaSet | None):
+        raise ValueError(f"sigma must be a _target_, or be chosen as sigma=NAME; got {sigma!r}")
+    backend = settings.get("backend") or "auto"
+    if not isinstance(module, FilterModule):
+        if name or sigma or backend != "auto":
+            raise ValueError("filter, sigma and backend need a model that is a FilterModule")
+        return module
+    backend = module.hparams["backend"] = module.filter.backend if backend == "auto" else backend
+    cell = _chosen_cell(module.filter.cell, name, sigma)
+    module.filter = rk.RiUKF(cell, backend, on_failure=module.filter.on_failure)
+    return module
+
+
+def _chosen_cell(cell: Any, name: str | None, sigma: Any) -> Any:
+    if name is None:
+        for each in cell.modules():
+            if sigma is not None and isinstance(each, rk.RiUKFCell):
+                each.sigma = sigma
+        return cell
+    if not isinstance(cell, rk.RiUKFCell):
+        raise ValueError(f"filter={name} needs a RiUKFCell, got {type(cell).__name__}")
+    kept = set(arguments(rk.RiUKFCell)) - {"process", "sensor", "sigma"}
+    options = {key: getattr(cell, key) for key in kept if hasattr(cell, key)}
+    return rk.named_cell(name, cell.process, cell.sensor, sigma=sigma, **options)
+
+
+def neural_model(
+    manifold: Any,
+    observe: Any = None,
+    *,
+    rates: Mapping[str, str] | None = None,
+    known: Callable[..., Tensor] | None = None,
+    inputs: InputSizes = 0,
+    hidden: Architecture | None = 32,
+    scale: Scales = 0.3,
+    noise: str = "diagonal",
+    process_std: Scales = 1.0,
+    sensor_std: Any = 1.0,
+    start_std: Scales = 1.0,
+    start: Any = None,
+    time: Any = None,
+    **options: Any,
+) -> FilterModule:
+    """A filter with learned dynamics and noise, whose sensors see parts of the state.
+
+    Args:
+        manifold: a manifold; a number n for Euclidean(n); or a dict of either, for a `Product`.
+        observe: what the sensor sees, as for `learning.Select`; or a dict of that by sensor.
+        rates: `{"position": "velocity"}` moves the first factor at the rate that the second holds.
+        known, inputs, hidden, scale: as for `NeuralDynamics`. `hidden=0` leaves out the network.
+        noise: "scalar", "diagonal", "full", or "neural" for noise that depends on the state.
+        process_std, sensor_std: where the noise starts. The second may be a dict by sensor.
+        start_std, start: the `std` and `mean` of the `MeasuredBelief` that each episode starts in.
+        time: anything but None or False if the data give `u["dt"]`.
+        options: for `FilterModule`.
+    """
+    keys = [*arguments(neural_model), *arguments(FilterModule)]
+    check_keys(options, [key for key in keys if key != "cell"], "model")
+    if noise not in (*_NOISES, "neural"):
+        raise ValueError(f"noise cannot be {noise!r}; {suggestion(noise, [*_NOISES, 'neural'])}")
+    space, dt = _manifold(manifold), "dt" if time else None
+    if dt and isinstance(inputs, int) and inputs:
+        inputs = {"u": inputs}
+    scales = positive_scales(scale, space.dim, "scale", or_zero=True)
+    if rates:
+        if known is not None:
+            raise ValueError("give rates or known, not both")
+        known = kinematics = _Kinematics(space, rates, dt)
+        # A correction of the position itself would take the meaning from its rate.
+        for name in rates:
+            kinematics.space.unpack_coordinates(scales)[name].zero_()
+    f = known
+    if hidden:
+        f = learning.NeuralDynamics(
+            space, known, inputs=inputs, hidden=hidden, scale=scales, dt=dt, standardize=True
+        )
+
+    def learnable(target: manifolds.Manifold, std: Scales, dt: str | None) -> nn.Module:
+        if noise != "neural":
+            return _NOISES[noise](target.dim, std, dt=dt)
+        return learning.NeuralNoise(space, target, std=std, inputs=inputs, dt=dt, standardize=True)
+
+    def sensor(part: Any, std: Scales) -> rk.Sensor:
+        h = learning.Select(space, part)
+        return rk.Sensor(h.target, h, learnable(h.target, std, None))
+
+    process = rk.Process(space, f, learnable(space, process_std, dt))
+    sensors: Any
+    if isinstance(observe, Mapping):
+        stds = sensor_std if isinstance(sensor_std, Mapping) else dict.fromkeys(observe, sensor_std)
+        check_keys(stds, observe, "sensor_std")
+        sensors = {name: sensor(part, stds.get(name, 1.0)) for name, part in observe.items()}
+    else:
+        sensors = sensor(observe, sensor_std)
+    options.setdefault("belief", learning.MeasuredBelief(space, observe, start_std, start))
+    return FilterModule(rk.RiUKFCell(process, sensors), **options)
+
+
+def _manifold(given: Any) -> manifolds.Manifold:
+    if isinstance(given, Mapping):
+        return manifolds.Product(**{name: _manifold(each) for name, each in given.items()})
+    if isinstance(given, str):
+        raise ValueError(f"write a manifold as {{_target_: torch_riukf.manifolds.{given}}}")
+    return manifolds.Euclidean(given) if isinstance(given, int) else as_factor("manifold", given)
+
+
+class _Kinematics(nn.Module):
+    """One step in which some factors move at the rates that other factors hold."""
+
+    def __init__(self, space: Any, rates: Mapping[str, str], dt: str | None) -> None:
+        super().__init__()
+        if not isinstance(space, manifolds.Product):
+            raise ValueError(
+                "rates needs a manifold with named factors, as {position: 2, speed: 2}"
+            )
+        check_keys([*rates, *rates.values()], space.names, "rates")
+        for name, rate in rates.items():
+            if space.factors[rate].point_shape != (space.factors[name].dim,):
+                raise ValueError(
+                    f"the rate of {name} must be Euclidean({space.factors[name].dim}), but {rate} "
+                    f"is {space.factors[rate]}"
+                )
+        self.space, self.rates, self.dt = space, dict(rates), dt
+
+    def forward(self, x: Tensor, u: Any = None) -> Tensor:
+        parts = self.space.unpack(x)
+        still = functools.partial(x.new_zeros, *x.shape[:-1])
+        velocity = torch.cat(
+            [
+                parts[self.rates[name]] if name in self.rates else still(factor.dim)
+                for name, factor in self.space.factors.items()
+            ],
+            -1,
+        )
+        step = velocity if self.dt is None else velocity * time_step(self.dt, x, u)
+        return self.space.plus(x, step)

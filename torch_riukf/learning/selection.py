@@ -1,0 +1,111 @@
+"""A sensor that sees a part of the state, and a start from its first measurement."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_riukf.filtering.belief import Belief
+from torch_riukf.learning.covariances import Scales, positive_scales
+from torch_riukf.manifolds import Euclidean, Manifold, Product
+from torch_riukf.manifolds.adapt import as_factor
+from torch_riukf.manifolds.product import Factor
+from torch_riukf.unscented.checks import as_float, check_on_manifold, check_point_shape
+
+Part = str | int | Sequence[int] | None
+
+
+class Select(nn.Module):
+    """An `h` that picks a part of the state. `target` is the manifold of its measurements.
+
+    Args:
+        manifold: where the state lies.
+        part: the name of a factor of a `Product`; or indices into the numbers that store a
+            point, which give a Euclidean measurement; or None for the whole state.
+    """
+
+    target: Manifold
+
+    def __init__(self, manifold: Factor, part: Part = None) -> None:
+        super().__init__()
+        space = self.manifold = as_factor("manifold", manifold)
+        size = math.prod(space.point_shape)
+        if part is None:
+            self.target, self.indices = space, tuple(range(size))
+        elif isinstance(part, str):
+            if not isinstance(space, Product) or part not in space.names:
+                raise ValueError(f"{space} has no factor {part!r}")
+            self.target = space.factors[part]
+            self.indices = tuple(space.unpack(torch.arange(size))[part].flatten().tolist())
+        else:
+            picked: list[Any] = list(part) if isinstance(part, Sequence) else [part]
+            if not picked or not all(type(i) is int and -size <= i < size for i in picked):
+                raise ValueError(
+                    f"a point of {space} has the indices 0 to {size - 1}, got {part!r}"
+                )
+            self.target, self.indices = Euclidean(len(picked)), tuple(i % size for i in picked)
+
+    def forward(self, x: Tensor, u: Any = None) -> Tensor:
+        numbers = x.flatten(-self.manifold.ndim)
+        picked = torch.stack([numbers[..., i] for i in self.indices], -1)
+        return picked.unflatten(-1, self.target.point_shape)
+
+    def extra_repr(self) -> str:
+        return f"indices={self.indices}"
+
+
+class MeasuredBelief(nn.Module):
+    """The initial belief of each sequence, centred on the first value that each sensor gives.
+
+    The filter then uses that measurement again, so `std` should be well above its noise.
+
+    Args:
+        manifold: where the state lies.
+        part: what the sensor sees, as for `Select`; or a dict of that by sensor.
+        std: the standard deviation: one number, or one per tangent coordinate.
+        mean: the point that gives the parts which are not measured. By default the origin.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self,
+        manifold: Factor,
+        part: Part | Mapping[str, Part] = None,
+        std: Scales = 1.0,
+        mean: Any = None,
+    ) -> None:
+        super().__init__()
+        space = self.manifold = as_factor("manifold", manifold)
+        parts = part.items() if isinstance(part, Mapping) else [(None, part)]
+        self.selections = {name: Select(space, each) for name, each in parts}
+        point = as_float(space.origin() if mean is None else mean, "mean").as_subclass(Tensor)
+        check_point_shape(space, point, "mean")
+        check_on_manifold(space, point, "mean")
+        self.register_buffer("mean", point.detach().clone())
+        self.register_buffer("std", positive_scales(std, space.dim, "std", or_zero=True))
+
+    def forward(self, ys: Any, us: Any = None) -> Belief:
+        """The beliefs `(B,)` for measurements that lead with `(T, B)`."""
+        named, space = ys if isinstance(ys, Mapping) else {None: ys}, self.manifold
+        if not named.keys() & self.selections.keys():
+            raise ValueError(
+                f"the belief starts from the sensors {list(self.selections)}, but ys has "
+                f"{list(named)}; None stands for a sensor with no name"
+            )
+        like = next(iter(named.values()))
+        numbers = self.mean.to(like).flatten().repeat(like.shape[1], 1)
+        for name, select in reversed(self.selections.items()):
+            if name in named:
+                check_point_shape(select.target, named[name], f"ys[{name!r}]" if name else "ys")
+                values, indices = named[name].detach().flatten(2), list(select.indices)
+                known = values.isfinite()
+                if not select.target.flat:
+                    known = known.all(-1, keepdim=True).expand_as(known)
+                first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
+                numbers[:, indices] = first.where(known.any(0), numbers[:, indices])
+        mean = space.projx(numbers.unflatten(-1, space.point_shape))
+        return Belief(mean, torch.diag(self.std.to(like).square()), manifold=space)
