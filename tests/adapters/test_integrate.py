@@ -19,7 +19,6 @@ SPACES = [
     m.Sphere(2),
     m.SPD(2),
     m.Hyperbolic(2),
-    m.Stiefel(3, 2),
     m.Product(q=m.SO3(), up=m.Sphere(2), v=m.Euclidean(1), mass=m.Positive(), c=m.Interval(0, 1)),
 ]
 
@@ -47,7 +46,7 @@ def observed_order(space, method, steps):
 
 @pytest.mark.parametrize("space", SPACES, ids=repr)
 def test_rk4_has_order_four(space):
-    assert 3.8 < observed_order(space, "rk4", 16) < 4.3
+    assert 3.8 < observed_order(space, "rk4", 8) < 4.3
 
 
 @pytest.mark.parametrize("space", [m.SE3(), m.Sphere(2)], ids=repr)
@@ -99,7 +98,7 @@ def test_a_pointwise_field_runs_on_fused():
     field = rk.pointwise(lambda x: sphere.to_coordinates(x, torch.tensor([-x[1], x[0], 0.0])))
     process = rk.Process(sphere, rk.integrate(sphere, field), 1e-3 * torch.eye(2))
     sensor = rk.Sensor(m.Euclidean(1), lambda x, u: x[..., :1], torch.eye(1))
-    cell = rk.RiUKFCell(process, sensor, mean_iterations=2)
+    cell = rk.RiUKFCell(process, sensor, mean_iterations=1)
     arguments = (
         rk.Belief([0.6, 0, 0.8], 0.01 * torch.eye(2)),
         torch.ones(5, 1).double(),

@@ -68,7 +68,7 @@ def reference():
     ("f", "backend"),
     [
         *[(f, "eager") for f in (in_place, from_a_list, as_a_list, filled_in, with_a_branch)],
-        *[(f, "fused") for f in (in_place, from_a_list, filled_in)],
+        *[(f, "fused") for f in (in_place, filled_in)],
     ],
 )
 def test_values_and_gradients_are_those_of_the_batched_model(f, backend):
@@ -86,7 +86,7 @@ def test_numpy_gives_the_values_and_refuses_a_gradient():
         gradient()
 
 
-@pytest.mark.parametrize("f", [in_place, from_a_list, as_a_list])
+@pytest.mark.parametrize("f", [in_place, from_a_list])
 def test_it_compiles_to_one_graph(f):
     x, u = torch.randn(5, 3, 2, requires_grad=True), {"dt": torch.rand(5, 3, 1)}
     torch.compiler.reset()

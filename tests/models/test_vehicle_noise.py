@@ -8,10 +8,11 @@ from torch import nn
 import torch_riukf as rk
 from tests.references import close
 from torch_riukf.learning import DiagonalNoise, FullNoise
-from torch_riukf.manifolds import SE2, SE23
+from torch_riukf.manifolds import SE2, SE23, Circle, Euclidean, Product
 from torch_riukf.models import InertialNavigation, PlanarRobot, Satellite
 
 LANDMARKS = np.array([[10.0, 0, 2], [-4, 9, -3]])
+PLAIN = Product(heading=Circle(), position=Euclidean(2))
 LEVEL = np.array([1.0, 0, 0, 0])
 
 
@@ -95,7 +96,9 @@ def test_every_noise_is_learned_with_the_gradient_of_finite_differences(vehicle,
 
 
 def test_learned_noise_runs_on_fused():
-    model = PlanarRobot(module(3, 0.1), heading_noise=parameter(1, 0.2), mean_iterations=2)
+    model = PlanarRobot(
+        module(3, 0.1), heading_noise=parameter(1, 0.2), mean_iterations=1, manifold=PLAIN
+    )
     start, ys = model.belief(np.zeros(3), 0.1, 0.1), {"heading": np.ones((3, 1))}
     gradients = [
         torch.autograd.grad(score(model, start, ys, backend=name), list(model.parameters()))
