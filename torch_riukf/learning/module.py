@@ -19,6 +19,7 @@ from torch_riukf.filtering.track import Track
 from torch_riukf.learning.belief import LearnableBelief
 from torch_riukf.learning.datamodule import EpisodeDataModule
 from torch_riukf.learning.episodes import Batch, leaves, sample
+from torch_riukf.learning.logs import EpochLog
 from torch_riukf.learning.objective import Loss, Objective, Scores
 from torch_riukf.learning.optimization import (
     DEFAULT_LR,
@@ -27,7 +28,7 @@ from torch_riukf.learning.optimization import (
     learning_rate,
     make_optimizer,
 )
-from torch_riukf.learning.prediction import Prediction, gather
+from torch_riukf.learning.prediction import Prediction
 from torch_riukf.learning.scaling import fit_scales, unscaled
 from torch_riukf.learning.windows import Window, encode, evaluating, needs_context, windows
 from torch_riukf.manifolds.base import checked_size
@@ -92,9 +93,8 @@ class FilterModule(lightning.LightningModule):
         lr = learning_rate(lr, optimizer)
         self.lr, self.clip, self.truncation, self.smooth = lr, clip, truncation, smooth
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
-        self._scores = {stage: Scores() for stage in ("train", "val", "test")}
+        self._log = EpochLog()
         self._schedule: Schedule | None = None
-        self._has_diverged: set[str] = set()
         self._nothing_left = self._validated = False
         self.register_buffer("seed", torch.randint(2**62, ()))
         # Only plain values: a manifold or a function would not load under weights_only=True.
@@ -116,9 +116,7 @@ class FilterModule(lightning.LightningModule):
                 f"precision={self.trainer.precision!r} is too coarse for a covariance; use "
                 "'32-true' or '64-true', or 'bf16-mixed' to run only the networks in 16 bits"
             )
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        if not any(isinstance(each, _LogFirst) for each in callbacks):
-            callbacks.insert(0, _LogFirst())
+        self._log.attach(self.trainer)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
         _check_batch(batch)
@@ -204,10 +202,10 @@ class FilterModule(lightning.LightningModule):
                     state["step"] = int(state["step"])
 
     def on_train_epoch_start(self) -> None:
-        self._scores["train"], self._validated = Scores(), False
+        self._log.scores["train"], self._validated = Scores(), False
 
     def on_train_epoch_end(self) -> None:
-        self._log_epoch("train")
+        self._log.flush(self, "train")
         schedule = self._schedule
         if schedule is not None and schedule.reduce_on_plateau:
             waiting = self.trainer.enable_validation and not self._validated
@@ -215,11 +213,11 @@ class FilterModule(lightning.LightningModule):
                 self._step_scheduler("epoch", self.current_epoch + 1)
 
     def on_validation_epoch_end(self) -> None:
-        self._log_epoch("val")
+        self._log.flush(self, "val")
         self._validated = True
 
     def on_test_epoch_end(self) -> None:
-        self._log_epoch("test")
+        self._log.flush(self, "test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_FORMAT_KEY] = FORMAT_VERSION
@@ -308,7 +306,7 @@ class FilterModule(lightning.LightningModule):
             return self._filter(belief, steps.ys, steps.us, steps.lengths)
 
         for window in windows(run, self.objective, batch, starts):
-            scores = self._scores[stage]
+            scores = self._log.scores[stage]
             scores.diverged += window.dropped
             if window.track is not None and window.loss is not None:
                 count = self.objective.count(self.filter.cell, window.steps)
@@ -316,46 +314,8 @@ class FilterModule(lightning.LightningModule):
             yield window
 
     def _step_scheduler(self, interval: str, count: int) -> None:
-        schedule = self._schedule
-        if schedule is None or not schedule.is_due(interval, count):
-            return
-        if not schedule.reduce_on_plateau:
-            schedule.scheduler.step()
-        elif (value := schedule.watched(self.trainer.callback_metrics)) is not None:
-            schedule.scheduler.step(value)
-
-    def _log_epoch(self, stage: str) -> None:
-        scores = Scores.joined(gather(self.trainer, self._scores[stage]))
-        self._scores[stage], means = Scores(), scores.means()
-        if count := len(scores.diverged):
-            self._has_diverged.add(stage)
-            ids = ", ".join(map(str, scores.diverged[:10])) + (", …" if count > 10 else "")
-            warnings.warn(
-                f"{count} of the {stage} episodes diverged (ids {ids}), and {stage}_loss leaves "
-                "them out; check their start, their inputs and the stability of f",
-                stacklevel=1,
-            )
-        if means and stage in self._has_diverged:
-            means["diverged"] = float(count)
-        named = {f"{stage}_{name}": value for name, value in means.items()}
-        self.log_dict(named, prog_bar=True, sync_dist=True)
-
-
-class _LogFirst(lightning.Callback):
-    """Lightning ends an epoch in the callbacks before the module, whose scores they want to see."""
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "train")
-
-    def on_validation_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "val")
-
-    def on_test_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "test")
-
-    def _log(self, module: Any, stage: str) -> None:
-        if isinstance(module, FilterModule):
-            module._log_epoch(stage)
+        if self._schedule is not None:
+            self._schedule.step(interval, count, self.trainer)
 
 
 def _check_start(belief: Any) -> None:

@@ -94,16 +94,16 @@ class Schedule:
             )
         return schedule
 
-    def is_due(self, interval: str, count: int) -> bool:
-        """Whether it steps now that `count` of `interval` are done."""
-        return interval == self.interval and count % self.frequency == 0
-
-    def watched(self, metrics: Mapping[str, Any]) -> float | None:
-        """The value of the metric that a plateau scheduler watches."""
-        if self.monitor is not None and self.monitor in metrics:
-            return float(metrics[self.monitor])
-        message = f"the scheduler watches {self.monitor!r}, but the metrics are {list(metrics)}"
-        if self.strict:
-            raise ValueError(message)
-        warnings.warn(message, stacklevel=1)
-        return None
+    def step(self, interval: str, count: int, trainer: Any) -> None:
+        """Step the scheduler if it is due, now that `count` of `interval` are done."""
+        if interval != self.interval or count % self.frequency:
+            return
+        if not self.reduce_on_plateau:
+            self.scheduler.step()
+        elif self.monitor in (metrics := trainer.callback_metrics):
+            self.scheduler.step(float(metrics[self.monitor]))
+        else:
+            message = f"the scheduler watches {self.monitor!r}, but the metrics are {list(metrics)}"
+            if self.strict:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=1)
