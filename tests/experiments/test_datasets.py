@@ -62,6 +62,8 @@ def same(found, expected):
         ("a.csv", TABLE, {}),
         ("a.txt", TABLE.to_csv(sep=";", decimal=",", index=False).encode("utf-16"), {}),
         ("a.csv", TABLE.assign(t=STAMPS), {}),
+        ("a.csv", TABLE.assign(id=["é 1", "a", "é\xa01", "a", "e\u0301  1"]), {}),
+        ("a.csv", TABLE.assign(id=["10", "2.0", "10.0", "2", "10"]), {}),
         ("a.csv", TABLE.assign(t=STAMPS.astype("M8[ns]").astype(int)), {"time_unit": "ns"}),
         ("a.parquet", TABLE.assign(t=STAMPS.dt.tz_localize("Europe/Paris")), {}),
         ("a.parquet", TABLE.assign(id=pd.Categorical(TABLE["id"].astype(str))), {}),
@@ -91,6 +93,11 @@ def test_rows_out_of_order_are_sorted_with_a_warning(tmp_path):
         load(tmp_path / "a.csv", TABLE.iloc[[0, 0, 1]])
 
 
+def test_an_empty_sensor_column_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match=r"\['x'\] are empty in every row"):
+        load(tmp_path / "a.csv", TABLE.assign(x=nan))
+
+
 def test_sensors_inputs_and_truth_by_column(tmp_path):
     keys = {"ys": {"a": "y", "m": [["y", "push"], ["push", "y"]]}, "truth": [None, "x"]}
     _, episode = load(tmp_path / "a.csv", TABLE, **keys, us={"x": "x"}, gaps="hold")
@@ -116,6 +123,7 @@ def test_sensors_inputs_and_truth_by_column(tmp_path):
         ("a.parquet", TABLE.assign(y=[0, 0, np.inf, 0, 0]), {}, "row 2 .* 'y' is infinite"),
         ("a.parquet", TABLE.assign(y="high"), {}, "'y' must hold real numbers"),
         ("a.csv", TABLE.assign(x=nan, y=nan), {}, "hold no measurement"),
+        ("a.csv", TABLE.assign(id=[1, 1, 1, 1, "Total"]), {}, "line 6 is a row of 'Total'"),
         ("a.csv", TABLE, {"ys": None}, "dataset.ys must name"),
         ("a.csv", TABLE, {"ys": ["x", True]}, "put it in quotes"),
         ("a.csv", TABLE, {"time_unit": "msec"}, "did you mean 'ms'"),

@@ -74,6 +74,16 @@ def test_a_model_from_yaml_needs_no_truth_in_the_new_file(riukf, train, no_plots
     assert_allclose(found.loc[first.index, ["mean_0", "mean_1"]], first[["x", "y"]], atol=1e-9)
 
 
+def test_another_unit_of_time_is_warned_of_and_can_be_named(riukf, train, no_plots):
+    train("trainer.max_epochs=0")
+    tracks = pd.read_csv("tracks.csv")
+    tracks.assign(t=1000 * tracks["t"]).to_csv("new.csv")
+    assert "give --time-unit" in riukf("predict run new.csv").stderr
+    assert not riukf("predict run new.csv --time-unit ms -o ms.csv").stderr
+    riukf("predict run tracks.csv -o s.csv")
+    assert_allclose(pd.read_csv("ms.csv")[STATES], pd.read_csv("s.csv")[STATES], atol=1e-9)
+
+
 class Payload:
     def __reduce__(self):
         return Path.touch, (Path("ran"),)

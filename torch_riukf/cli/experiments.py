@@ -49,6 +49,9 @@ def predict(
         str | None, typer.Option(metavar="NAME", help="The back end, in place of the run's.")
     ] = None,
     device: Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda, cuda:N or mps.")] = "cpu",
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="ns, us, ms, s, min, h or d, as seconds.")
+    ] = None,
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="Such as utf-8 or cp1252.")
     ] = None,
@@ -75,7 +78,7 @@ def predict(
                 checkpoint=checkpoint,
                 backend=backend,
                 device=device,
-                reading={"encoding": encoding, "date_order": date_order},
+                reading={"time_unit": time_unit, "encoding": encoding, "date_order": date_order},
             )
 
 

@@ -65,6 +65,18 @@ def track_format(keys: dict[str, Any]) -> TrackFormat:
     return TrackFormat(**{key: keys[key] for key in _FORMAT if key in keys})
 
 
+def typical_step(items: Any) -> float | None:
+    """The median of `u["dt"]` in a sample of the episodes, if they have it."""
+    inputs = [items[i].us for i in range(0, len(items), -(-len(items) // 64))]
+    steps = [
+        torch.as_tensor(us["dt"]).flatten()
+        for us in inputs
+        if isinstance(us, Mapping) and "dt" in us
+    ]
+    every = torch.cat(steps) if steps else torch.zeros(0)
+    return float(every[every > 0].median()) if (every > 0).any() else None
+
+
 def _ours(keys: dict[str, Any]) -> dict[str, Any]:
     """The keys for splitting and batching, but for those that the user's `_target_` takes."""
     theirs = arguments(locate(keys["_target_"], "dataset")) if "_target_" in keys else {}

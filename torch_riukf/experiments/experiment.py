@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
 from torch_riukf.experiments import figures, folder
-from torch_riukf.experiments.datasets import data_module
+from torch_riukf.experiments.datasets import data_module, typical_step
 from torch_riukf.experiments.jobs import is_first_process
 from torch_riukf.experiments.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.nodes import build, check_keys, resolved, section, suggestion
@@ -111,7 +111,9 @@ class Experiment:
                 self.output.mkdir(parents=True, exist_ok=True)
                 if resumed is None or self.output.resolve() not in resumed.resolve().parents[:2]:
                     folder.set_aside(self.output)
-                folder.write_config(self.output, self.settings, to_absolute_path("."))
+                ours = isinstance(data, EpisodeDataModule)
+                step = typical_step(data.splits["train"]) if ours else None
+                folder.write_config(self.output, self.settings, to_absolute_path("."), step)
             try:
                 trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
             except MisconfigurationException as error:

@@ -8,6 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torch_riukf import Innovation
 from torch_riukf.learning.episodes import Batch
 from torch_riukf.learning.module import FilterModule
 
@@ -35,7 +36,7 @@ def validation_track(module: FilterModule, batch: Batch) -> Figure:
     backend, module.filter.backend = module.filter.backend, "eager"  # Too short for a kernel.
     try:
         track = module(batch)
-        innovations = {} if module.encoder is not None else track.innovation
+        innovations = {} if module.encoder is not None else getattr(track, "innovation", {})
     finally:
         module.filter.backend = backend
 
@@ -48,6 +49,7 @@ def validation_track(module: FilterModule, batch: Batch) -> Figure:
     seen = [
         (f"{name}[{i}]", *pair)
         for name, each in named.items()
+        if isinstance(each, Innovation) and name in ys
         for i, pair in enumerate(zip(series(ys[name]), series(each.predicted), strict=True))
     ][:_MOST_PANELS]
     means, stds, flat = series(track.mean), series(track.std), track.final.manifold.flat

@@ -29,9 +29,11 @@ def checkpoint_path(folder: Path, name: str) -> Path:
     return folder / CHECKPOINTS / f"{name}.ckpt"
 
 
-def write_config(folder: Path, settings: dict[str, Any], directory: str) -> None:
-    """`directory` is where the run was started, and so where the user's modules are."""
-    record = {"format": FORMAT_VERSION, "directory": directory}
+def write_config(
+    folder: Path, settings: dict[str, Any], directory: str, time_step: float | None
+) -> None:
+    """`directory` is where the user's modules are, and `time_step` is typical of the data."""
+    record = {"format": FORMAT_VERSION, "directory": directory, "time_step": time_step}
     text = yaml.safe_dump(settings | {"run": record}, sort_keys=False, allow_unicode=True)
     with atomic_output(folder / CONFIG) as stream:
         stream.write(text.encode())

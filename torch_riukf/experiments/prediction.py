@@ -6,6 +6,7 @@ import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -83,6 +84,13 @@ def predict(
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         keys = section(settings.get("dataset"), "dataset")
         rows = _read(keys | section(reading, "reading"), data, dtype)
+        found, trained = datasets.typical_step(rows.episodes), settings["run"].get("time_step")
+        if found and trained and not 1 / 30 < found / trained < 30:
+            warnings.warn(
+                f"{data}: its time steps are near {found:.3g}, but the run was trained on steps "
+                f"near {trained:.3g}; if the unit differs, give --time-unit",
+                stacklevel=1,
+            )
         results = list(_filtered(module.to(target).eval(), rows, rank, world))
         if world > 1:
             shares: list[Any] = [None] * world

@@ -1,5 +1,6 @@
 """A file of tracks as episodes: its rows grouped by sequence and ordered by time."""
 
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,8 +18,9 @@ from torch_riukf.experiments.columns import Columns, Request, read_columns
 from torch_riukf.experiments.nodes import suggestion
 from torch_riukf.io import FileError
 from torch_riukf.io.files import naming
-from torch_riukf.learning.episodes import Episode, leaves, map_leaves
+from torch_riukf.learning.episodes import Episode, map_leaves
 
+_TOTALS = ("total", "totals", "grand total", "sum", "subtotal", "average")
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
@@ -81,7 +83,7 @@ class Tracks(Dataset):
                 for key in ("ys", "us", "truth")
             )
             self._us = map_leaves(self._held, self._us)
-            self._check_gaps(columns, form)
+            self._check_gaps(path, columns, form)
         if columns.time is not None:
             dt = np.diff(columns.time[self.order], prepend=0.0)
             dt[self.bounds[:-1]] = 0
@@ -112,6 +114,9 @@ class Tracks(Dataset):
             if (ranks < 0).any():
                 place = columns.place(ranks.argmin())
                 raise FileError(f"{place} names no episode in column {form.episode!r}")
+            last = _plain(columns.episode[-1])
+            if last.casefold().rstrip(":") in _TOTALS and (ranks == ranks[-1]).sum() == 1:
+                raise FileError(f"{columns.place(rows - 1)} is a row of {last!r}; delete it")
         self.order = np.argsort(ranks, kind="stable")
         self.bounds = np.concatenate([[0], np.bincount(ranks).cumsum()])
         if columns.time is None:
@@ -166,9 +171,13 @@ class Tracks(Dataset):
         table = pd.DataFrame(inputs.flatten(1).numpy()).groupby(episode).ffill()
         return torch.tensor(table.groupby(episode).bfill().to_numpy()).reshape(inputs.shape)
 
-    def _check_gaps(self, columns: Columns, form: TrackFormat) -> None:
-        if all(ys.isnan().all() for ys in leaves(self._ys)):
-            raise FileError(f"the columns {_names(form.ys, 'ys')} hold no measurement")
+    def _check_gaps(self, path: Path, columns: Columns, form: TrackFormat) -> None:
+        names = _names(form.ys, "ys")
+        silent = [name for name in names if np.isnan(columns.numbers[name]).all()]
+        if silent == names:
+            raise FileError(f"the columns {names} hold no measurement")
+        if silent:
+            warnings.warn(f"{path}: the columns {silent} are empty in every row", stacklevel=1)
         for name in _names(form.us, "us"):
             empty = np.isnan(columns.numbers[name]).reshape(len(self.order), -1).any(1)
             if empty.any() and form.gaps != "hold":
@@ -198,9 +207,15 @@ def _names(part: Any, key: str) -> list[str]:
 def _ranks(labels: np.ndarray) -> np.ndarray:
     """Each label's place among all: by value if all are numbers, else as text. Empty gives −1."""
     codes, distinct = pd.factorize(labels)
-    text = np.array([str(each) for each in distinct.tolist()], dtype=object)
+    merged, text = pd.factorize(np.array(list(map(_plain, distinct.tolist())), dtype=object))
     order = np.argsort(text, kind="stable")
     with suppress(ValueError):
         order = order[np.argsort(text[order].astype(np.float64), kind="stable")]
     places = np.where(text == "", -1, np.argsort(order))
-    return np.append(places, -1)[codes]
+    return np.append(places[merged], -1)[codes]
+
+
+def _plain(label: object) -> str:
+    """One spelling for labels that look alike, and for 7 and 7.0."""
+    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
