@@ -84,6 +84,16 @@ def test_another_unit_of_time_is_warned_of_and_can_be_named(riukf, train, no_plo
     assert_allclose(pd.read_csv("ms.csv")[STATES], pd.read_csv("s.csv")[STATES], atol=1e-9)
 
 
+def test_a_long_file_falls_back_when_the_model_does_not_compile(riukf, run, monkeypatch):
+    monkeypatch.setattr(prediction, "_WORTH_A_KERNEL", 1)
+    model = Path("mymodel.py")
+    branching = "def move(x, u):\n    assert u['dt'].min().item() >= 0\n"
+    model.write_text(model.read_text().replace("def move(x, u):\n", branching))
+    riukf("predict run tracks.csv --backend fused", status=1)
+    found, expected = (riukf(f"predict run tracks.csv --backend {b}") for b in ("auto", "eager"))
+    assert found.stdout == expected.stdout
+
+
 class Payload:
     def __reduce__(self):
         return Path.touch, (Path("ran"),)

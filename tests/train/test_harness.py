@@ -27,16 +27,20 @@ def options(group):
     return sorted(path.stem for path in (harness.CONF / group).glob("*.yaml"))
 
 
-def test_a_sweep_writes_each_job_and_goes_on_past_a_refusal(tmp_path):
-    words = ["--multirun", "experiment=satellite", "filter=RiMiAdUKF,RiAuUKF", "sigma=scaled"]
-    words += ["dtype=float64,float32", *SMALL, f"hydra.sweep.dir={tmp_path}"]
-    done = subprocess.run(
+def from_the_shell(words):
+    return subprocess.run(
         [sys.executable, "-m", "train", *words],
         cwd=harness.CONF.parent,
         env={**os.environ, "HYDRA_FULL_ERROR": "0"},
         capture_output=True,
         text=True,
     )
+
+
+def test_a_sweep_writes_each_job_and_goes_on_past_a_refusal(tmp_path):
+    words = ["--multirun", "experiment=satellite", "filter=RiMiAdUKF,RiAuUKF", "sigma=scaled"]
+    words += ["dtype=float64,float32", *SMALL, f"hydra.sweep.dir={tmp_path}"]
+    done = from_the_shell(words)
     assert done.returncode == 1
     assert done.stderr.count("error: RiMiAdUKF uses a Minimum set") == 2
     assert "Traceback" not in done.stderr
@@ -52,13 +56,7 @@ def test_a_sweep_writes_each_job_and_goes_on_past_a_refusal(tmp_path):
 def test_a_sweep_in_other_processes_fails_with_its_jobs(tmp_path):
     words = ["--multirun", "experiment=satellite", "runs=0,-1", f"hydra.sweep.dir={tmp_path}"]
     words += ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
-    done = subprocess.run(
-        [sys.executable, "-m", "train", *words],
-        cwd=harness.CONF.parent,
-        env={**os.environ, "HYDRA_FULL_ERROR": "0"},
-        capture_output=True,
-        text=True,
-    )
+    done = from_the_shell(words)
     assert done.returncode == 1
     assert done.stderr.count("error: runs must be") == 2
     assert "Traceback" not in done.stderr

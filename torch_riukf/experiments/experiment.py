@@ -36,6 +36,7 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _HARMLESS = (
     "many workers",
     "LeafSpec",
+    "all_gather is deprecated",
     "smaller than the logging interval",
     "GPU available but not used",
     "but have no `val_dataloader`",
@@ -170,7 +171,8 @@ class Experiment:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
         with user_code(self.dtype, to_absolute_path(".")), warnings.catch_warnings():
             for text in _HARMLESS:
                 warnings.filterwarnings("ignore", f"(?s).*{text}")

@@ -27,10 +27,11 @@ from torch_riukf.experiments.nodes import section
 from torch_riukf.experiments.tracks import Tracks
 from torch_riukf.experiments.trainer import checked_device
 from torch_riukf.io import FileError, atomic_output
-from torch_riukf.learning.episodes import collate, leaves
+from torch_riukf.learning.episodes import Batch, collate, leaves
 from torch_riukf.learning.module import FilterModule
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
+_WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -144,16 +145,43 @@ def _batches(lengths: np.ndarray) -> Iterator[list[int]]:
         start += size
 
 
+def _backends(module: FilterModule, steps: int) -> list[str]:
+    """The back ends to try in turn, for this many steps one after another.
+
+    `auto` itself chooses by the clock, so the last digits of a table would vary between runs.
+    """
+    if module.filter.backend != "auto":
+        return [module.filter.backend]
+    if steps < _WORTH_A_KERNEL:
+        return ["eager"]
+    small = sum(each.numel() for each in module.filter.parameters()) <= _SMALL_MODEL
+    return ["fused", "eager"] if small else ["eager"]
+
+
+@torch.no_grad()
+def _track(module: FilterModule, batch: Batch, backends: list[str]) -> rk.Track:
+    """The track on the first of `backends` that can run the model. Earlier ones are removed."""
+    while True:
+        module.filter.backend = backends[0]
+        try:
+            return module(batch)
+        except rk.LoweringError:
+            del backends[0]
+            if not backends:
+                raise
+
+
 def _filtered(
     module: FilterModule, rows: _Rows, rank: int, world: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each of this process's batches: its rows, and their means, deviations and statuses."""
     starts, console = rows.lengths.cumsum() - rows.lengths, Console(stderr=True)
-    own, quiet = list(_batches(rows.lengths))[rank::world], rank > 0 or not console.is_terminal
+    batches, quiet = list(_batches(rows.lengths)), rank > 0 or not console.is_terminal
+    backends = _backends(module, sum(rows.lengths[ids[0]] for ids in batches))
+    own = batches[rank::world]
     for ids in progress(own, "Filtering", console=console, transient=True, disable=quiet):
         batch = collate([rows.episodes[i] for i in ids], ids)
-        with torch.no_grad():
-            track = module(module.transfer_batch_to_device(batch, module.device, 0))
+        track = _track(module, module.transfer_batch_to_device(batch, module.device, 0), backends)
         step, column = np.nonzero(np.arange(len(track.status))[:, None] < rows.lengths[ids])
         fields = (track.mean.flatten(2), track.std, track.status)
         yield (
