@@ -49,7 +49,7 @@ class AttitudeFilter(nn.Module):
 
     Args:
         noise: by default, values learned on the BROAD benchmark.
-        backend, on_failure: as for `RiUKF`.
+        backend, on_failure: as for `RiUKF`. Sensor trouble warns, and never raises.
     """
 
     def __init__(
@@ -100,12 +100,19 @@ class AttitudeFilter(nn.Module):
         )
 
     def run(
-        self, logs: Sequence[Log], *, smooth: bool = False, progress: Progress | None = None
+        self,
+        logs: Sequence[Log],
+        *,
+        smooth: bool = False,
+        progress: Progress | None = None,
+        warn: Callable[[int, str], object] | None = None,
     ) -> list[Attitude]:
         """Estimate for logs of any lengths, such as `io.Recording`s, as one batch.
 
         The work goes in pieces, so that covariances are never held for a whole log. `progress`
-        gets the number of samples in each; smoothing passes over every sample twice.
+        gets the number of samples in each; smoothing passes over every sample twice. `warn`
+        gets the index of a log and a sentence for each kind of sensor trouble in it, in place of
+        Python's warning.
         """
         if not logs:
             return []
@@ -129,7 +136,11 @@ class AttitudeFilter(nn.Module):
             backends[track.backend] = True
         backend = " and ".join(backends)
         by_log = dict(zip(order, results, strict=True))
-        estimates = [Attitude._make([*by_log[index], backend]) for index in range(len(logs))]
+        estimates = [
+            _widened(Attitude._make([*by_log[index], backend]), feed)
+            for index, feed in enumerate(surveyed)
+        ]
+        self._warn(surveyed, warn)
         self._report([estimate.status for estimate in estimates])
         return estimates
 
@@ -142,12 +153,31 @@ class AttitudeFilter(nn.Module):
         feeds = [Feed(log) for log in logs]
         samples = self._piece(feeds, 0, max(map(len, feeds)))
 
+        floors = [feed.trouble.floor() for feed in feeds]
+        floor = self._like().new_zeros(len(samples.us["dt"]), len(feeds), 3)
+        for index, each in enumerate(floors):
+            if each is not None:
+                floor[: len(each), index] = torch.from_numpy(each)
+        self._warn(feeds, None)
+
         def estimate() -> Attitude:
             track = (self.ukf.smooth if smooth else self.ukf)(self._start(feeds), *samples)
             self._report(track.status.unbind(1))
-            return self._read(track, samples)
+            attitude = self._read(track, samples)
+            return attitude._replace(std=attitude.std.maximum(floor))
 
         return estimate
+
+    def _warn(self, feeds: list[Feed], warn: Callable[[int, str], object] | None) -> None:
+        found = [(k, text) for k, feed in enumerate(feeds) for text in feed.trouble.messages]
+        if warn is not None:
+            for index, text in found:
+                warn(index, text)
+        elif found and self.on_failure != "ignore":
+            first, others = found[0][0], len({index for index, _ in found}) - 1
+            texts = ". Also, ".join(text for index, text in found if index == first)
+            more = f" (other logs with sensor trouble: {others})" if others else ""
+            warnings.warn(f"in log {first}, {texts}{more}", RuntimeWarning, stacklevel=3)
 
     def _report(self, statuses: Sequence[Tensor]) -> None:
         for index, status in enumerate(statuses):
@@ -243,6 +273,14 @@ def attitude_error(estimate: Any, truth: Any) -> Tensor:
 
     opposite = torch.stack([length(x, y, z), z.abs(), length(x, y)], -1)
     return 2 * torch.atan2(opposite, torch.stack([w.abs(), w.abs(), length(w, z)], -1))
+
+
+def _widened(estimate: Attitude, feed: Feed) -> Attitude:
+    std, quaternion = estimate.std, as_array(estimate.quaternion)
+    for floor in (feed.trouble.floor(), feed.trouble.check(quaternion, feed.blocks.first)):
+        if floor is not None:
+            std = std.maximum(torch.from_numpy(floor).to(std))
+    return estimate._replace(std=std)
 
 
 def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int]]:

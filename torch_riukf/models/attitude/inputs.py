@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_riukf.models.attitude import survey
 from torch_riukf.models.attitude.survey import BLOCK, GRAVITY, START_BLOCKS, Array
+from torch_riukf.models.attitude.trouble import Trouble
 
 _LONG_GAP = 0.5  # seconds without the gyro, after which the attitude is found afresh
 
@@ -41,16 +42,17 @@ class Feed:
     def __init__(self, log: Log) -> None:
         self.gyro = _vectors(log.gyro, "gyro")
         self.force = _vectors(log.accelerometer, "accelerometer", len(self))
-        self.field = None
-        if log.magnetometer is not None:
-            field = _vectors(log.magnetometer, "magnetometer", len(self))
-            self.field = field if survey.is_measured(field).any() else None
+        field = log.magnetometer
+        field = None if field is None else _vectors(field, "magnetometer", len(self))
         self.dt = _intervals(log.dt, len(self))
-        self.turned, felt = np.all(np.isfinite(self.gyro), axis=-1), survey.is_measured(self.force)
+        self.turned, felt = survey.is_finite(self.gyro), survey.is_measured(self.force)
         for name, measured in (("gyro", self.turned), ("accelerometer", felt)):
             if not measured.any():
                 raise ValueError(f"the {name} holds no whole reading")
 
+        self.trouble = Trouble(self.dt, self.gyro, self.force, field)
+        self.gyro, self.force, field = self.trouble.gyro, self.trouble.force, self.trouble.field
+        self.field = field if field is not None and survey.is_measured(field).any() else None
         time = np.cumsum(self.dt)
         if self.field is not None:
             self.field, self.field_age = survey.steady_field(time, self.field)
@@ -67,7 +69,9 @@ class Feed:
 
     def _find_starts(self, time: Array, felt: np.ndarray) -> None:
         """Sets `start`, and `restarts` by sample. A window opens at the first acceleration."""
-        edges = [0, *np.flatnonzero(self.gyro_missed[1:] > _LONG_GAP) + 1, len(self)]
+        gaps = np.flatnonzero(self.gyro_missed[1:] > _LONG_GAP) + 1
+        clip_begins, clip_ends = self.trouble.spoiled.T
+        edges = np.unique(np.concatenate([[0], gaps, clip_ends, [len(self)]]))
         self.restarts: dict[int, survey.Start] = {}
         blocks = survey.block_numbers(time)
         for begin, end in itertools.pairwise(edges):
@@ -75,6 +79,7 @@ class Feed:
             if begin and not begin <= opens < end:
                 continue
             closes = np.searchsorted(blocks, blocks[opens] + START_BLOCKS)
+            end = min(end, clip_begins[clip_begins > begin].min(initial=end))
             rows = slice(begin, min(closes, max(end, opens + 1)))
             field = None if self.field is None else self.field[rows]
             turns = self.gyro[rows] * self.dt[rows, None]
@@ -109,14 +114,19 @@ class Feed:
         turn = gyro * span[:, None] + change * np.minimum(missed, span)[:, None] / 2
 
         # Rough bounds on what a body does unseen, from how it moves when seen.
-        turning = np.square(gyro).sum(-1)
-        unseen_rate = np.linalg.norm(change, axis=-1) + missed * (4 * np.sqrt(turning) + 0.5)
+        turning = np.einsum("ti,ti->t", gyro, gyro)
+        unseen_rate = survey.norm(change) + missed * (4 * np.sqrt(turning) + 0.5)
         lost_turn = np.minimum(unseen_rate * missed / 2, 0.5) ** 2 + 0.01 * dt * ~self.turned[rows]
         covered, unfelt = (each[rows] for each in self.force_spans)
         force = np.where(covered[:, None] > 0, self.force[rows], 0)
         # A jolt far beyond the recent shaking is a knock or a glitch, and is sampled badly.
-        jolt = (np.linalg.norm(force, axis=-1) - 2 * GRAVITY - 5 * np.sqrt(shaking)).clip(0)
+        jolt = (survey.norm(force) - 2 * GRAVITY - 5 * np.sqrt(shaking)).clip(0)
         lost_push = (shaking + 0.1) * np.minimum(unfelt, 1) ** 2 + (jolt * covered) ** 2
+
+        if self.trouble.lost_turn is not None:
+            lost_turn += self.trouble.lost_turn[rows]
+        if self.trouble.lost_push is not None:
+            lost_push += self.trouble.lost_push[rows]
 
         return {
             "dt": dt,
@@ -132,7 +142,7 @@ class Feed:
         } | self._restart(rows, force, survey.agree(force, self.blocks.gravity[known]))
 
     def _restart(self, rows: np.ndarray, force: Array, calm: np.ndarray) -> dict[str, Array]:
-        """Where to start afresh from: a window after a gap, and elsewhere the one reading."""
+        """Where to restart from: a window after a gap or a clip, and elsewhere one reading."""
         after_gap = np.isin(rows, self._restart_rows)
         start, tilt, speed = survey.level(force), np.full(len(rows), 0.3**2), np.ones(len(rows))
         for k in np.flatnonzero(after_gap):
@@ -152,7 +162,7 @@ class Feed:
             field, age = self.field[rows], self.field_age[rows]
             span = np.where(np.isnan(up), 0, self.field_span[rows])
         field = np.where(span[:, None] > 0, field, [0.36, 0.48, 0.8])
-        size = np.linalg.norm(field, axis=-1)
+        size = survey.norm(field)
         return {
             "field": field / size[:, None],
             "field_age": age,

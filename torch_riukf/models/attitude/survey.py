@@ -51,12 +51,17 @@ class Start(NamedTuple):
 
 def is_measured(vectors: Array) -> NDArray[np.bool_]:
     """Which rows hold a direction."""
-    return np.isfinite(vectors).all(-1) & (vectors != 0).any(-1)
+    size = np.einsum("ti->t", np.abs(vectors))  # Several times faster than `all` along a row.
+    return (size > 0) & (size < np.inf)
+
+
+def is_finite(vectors: Array) -> NDArray[np.bool_]:
+    return np.einsum("ti->t", np.abs(vectors)) < np.inf
 
 
 def agree(force: Array, other: Array) -> NDArray[np.bool_]:
     """Which rows could both be gravity in a calm body."""
-    return _norm(force - other) < _CALM
+    return norm(force - other) < _CALM
 
 
 def spans(time: Array, measured: NDArray[np.bool_]) -> Spans:
@@ -75,7 +80,7 @@ def steady_field(time: Array, field: Array) -> tuple[Array, Array]:
     A fast magnetometer's own noise would otherwise pass for a disturbance.
     """
     seen = is_measured(field)
-    time, size = time[seen], _norm(field[seen])
+    time, size = time[seen], norm(field[seen])
     last = np.arange(1, len(time) + 1)
     first = np.searchsorted(time, time - _FIELD_WINDOW)
 
@@ -85,7 +90,7 @@ def steady_field(time: Array, field: Array) -> tuple[Array, Array]:
 
     # Directions and logarithms are bounded, so one wild reading cannot spoil the later sums.
     direction = np.stack([mean(field[seen, axis] / size) for axis in range(3)], -1)
-    direction *= (np.exp(mean(np.log(size))) / np.maximum(_norm(direction), 1e-9))[:, None]
+    direction *= (np.exp(mean(np.log(size))) / np.maximum(norm(direction), 1e-9))[:, None]
     steady, age = np.full_like(field, np.nan), np.zeros(len(field))
     steady[seen], age[seen] = direction, (time - time[first]) / 2
     return steady, age
@@ -112,7 +117,7 @@ class Blocks:
     def __init__(self, time: Array, gyro: Array, force: Array, field: Array | None) -> None:
         self.first = np.flatnonzero(np.diff(block_numbers(time), prepend=-1))
         felt = is_measured(force)
-        size = _norm(force)
+        size = norm(force)
         size_mean, size_square = (
             _trailing_mean(self._mean(values, felt), _RECENT_BLOCKS) for values in (size, size**2)
         )
@@ -120,7 +125,7 @@ class Blocks:
         directions = [self._mean(force, felt)]
         earlier, latest = _windows(directions[0])[..., -2], directions[0]
         calm = (self.shaking < _CALM**2) & agree(earlier, latest)
-        calm &= np.abs(_norm(latest) - GRAVITY) < _CALM
+        calm &= np.abs(norm(latest) - GRAVITY) < _CALM
         self.gravity = np.where(calm[:, None], latest, np.nan)
 
         self.usual_strength = self.usual_up = self.unrest = np.full(len(self.first), np.nan)
@@ -128,7 +133,7 @@ class Blocks:
             seen = is_measured(field)
             directions.append(self._mean(field, seen))
             self._survey_field(force, field, felt, seen)
-        self._find_rest(time, self._mean(gyro, np.isfinite(gyro.sum(-1))), *directions)
+        self._find_rest(time, self._mean(gyro, is_finite(gyro)), *directions)
 
     def _mean(self, values: Array, measured: NDArray[np.bool_]) -> Array:
         """The mean of the measured rows of each block, or NaN."""
@@ -139,7 +144,7 @@ class Blocks:
     def _survey_field(
         self, force: Array, field: Array, felt: NDArray[np.bool_], seen: NDArray[np.bool_]
     ) -> None:
-        size = np.where(seen, _norm(field), np.nan)
+        size = np.where(seen, norm(field), np.nan)
         strength, square = self._mean(size, seen), self._mean(size**2, seen)
         self.usual_strength = usual = _usual(strength)
         change = square / usual**2 - 2 * strength / usual + 1
@@ -154,7 +159,7 @@ class Blocks:
     def _find_rest(
         self, time: Array, gyro: Array, force: Array, field: Array | None = None
     ) -> None:
-        up = force / np.maximum(_norm(force), 1e-9)[:, None]
+        up = force / np.maximum(norm(force), 1e-9)[:, None]
         self.rest_scatter = _scatter(gyro) / 3
         elapsed = np.ptp(_windows(time[self.first]), axis=-1)
         still = (
@@ -164,7 +169,7 @@ class Blocks:
             & (elapsed < 8 * _RECENT_BLOCKS * BLOCK)
         )
         if field is not None:
-            still &= ~(_scatter(field) > (_STILL_FIELD * _norm(field)) ** 2)
+            still &= ~(_scatter(field) > (_STILL_FIELD * norm(field)) ** 2)
         # The middle of the window is the furthest from a motion that ends or begins.
         self.rest = np.where(still[:, None], _windows(gyro)[..., _RECENT_BLOCKS // 2], np.nan)
 
@@ -208,7 +213,7 @@ def last_measured(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
     return np.maximum.accumulate(np.where(measured, np.arange(len(measured)), 0))
 
 
-def _norm(vectors: Array) -> Array:
+def norm(vectors: Array) -> Array:
     return np.sqrt(np.einsum("ti,ti->t", vectors, vectors))
 
 
