@@ -234,6 +234,29 @@ def test_trouble_is_told_in_words(log):
     assert f"warning: the tilt was all but unknown at {wide:,} of the samples" in output
 
 
+@pytest.mark.parametrize("given", ["walk", "walk/acc.csv", "walk/gyro.csv walk/acc.csv"])
+def test_a_file_for_each_sensor_is_one_log(given, log):
+    Path("walk").mkdir()
+    for name, values in (("gyro", log.gyro), ("acc", log.accelerometer)):
+        np.savetxt(f"walk/{name}.csv", np.c_[log.time, values], header="t x y z")
+    riukf("attitude", *given.split(), "-o", "walk/out.csv")
+    [expected] = AttitudeFilter(backend="fused").run([replace(log, magnetometer=None)])
+    assert_allclose(table("walk/out.csv")[:, 1:5], expected.quaternion, rtol=0, atol=1e-8)
+    refusal = riukf("attitude", *given.split(), "-o", "walk/gyro.csv", code=1).output
+    assert "would overwrite the input" in refusal
+
+
+def test_wrong_axes_are_reported_and_a_flag_mends_them(log):
+    write_imu("a.csv", replace(log, magnetometer=log.magnetometer * [-1, -1, 1]))
+    output = riukf("attitude", "a.csv", "-o", "out.csv").stdout
+    assert "  warning: the magnetic field does not turn with the gyro; --mag-axes -x,-y,z" in output
+    assert "  warning: the magnetometer's axes or signs disagree" in output
+    assert_allclose(table("out.csv")[:, 7], np.pi / 3**0.5, rtol=1e-6)
+    output = riukf("attitude", "a.csv", "--mag-axes", "-x,-y,z").stdout
+    assert "warning" not in output
+    assert scores(output, " a")[0] < 1.5
+
+
 def test_version_through_the_module():
     command = [sys.executable, "-m", "torch_riukf.cli", "--version"]
     assert subprocess.check_output(command, text=True) == f"riukf {rk.__version__}\n"

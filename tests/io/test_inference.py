@@ -126,3 +126,12 @@ def test_slices_of_broad_are_never_misread(table, save):
             assert_allclose(read.accelerometer, piece.accelerometer, atol=1e-9)
             outcomes["right"] += moving
     assert outcomes["right"] > 5 * outcomes["refused"]
+
+
+def test_a_hovering_drone_is_in_radians(simulate, table, save):
+    recording, rng = simulate((0.1, 0.03, 0.03), hz=50, seconds=10), np.random.default_rng(0)
+    recording.gyro[:] += 0.04 * rng.normal(size=(500, 3)) + [0, 0, 0.06]
+    recording.accelerometer[:] = rng.normal([0, 0, 9.81], size=(500, 3))  # thrust, never tilt
+    assert_allclose(read_imu(save(table(recording, field=False))).gyro, recording.gyro, atol=1e-9)
+    with pytest.raises(FileError, match="--gyro-unit"):
+        read_imu(save(table(recording, degrees=True, field=False)))

@@ -19,6 +19,7 @@ FORMS = {
     "title, blanks, comment": "Boats, 2024\n\n" + PLAIN.replace("\n0", "\n,,,\n# a,1,2,3\n0"),
     "header as a comment": "# " + PLAIN,
     "units and case": PLAIN.replace("track,t,x", "Track, T (s), x [m]"),
+    "units and totals": PLAIN.replace("k\n", "k\n,s,(m),\n") + "Total,2.25,-2.25,\n",
     "quotes": PLAIN.replace("NA", '"NA"').replace(",a", ',"two,\nlines"'),
     "repeated header": PLAIN.replace("007", "track,t,x,remark\n007").rstrip(),
 }
@@ -35,6 +36,11 @@ def test_every_form_gives_the_same_columns(form, block, save, monkeypatch):
     assert_array_equal(table.numbers["x"], [1.25, np.nan, -3.5])
     assert table.labels["track"].tolist() == ["NA", "NA", "007"]
     assert_array_equal(table.times["t"].offsets, [0.5, 1.5, 0.25])
+
+
+def test_a_stray_byte_does_not_spoil_utf_8(save):
+    table = read_table(save("id,x\nZoë Müller-Côté,1\n".encode() + b"\xff,2\n"), labels=["id"])
+    assert table.labels["id"][0] == "Zoë Müller-Côté"
 
 
 def test_one_column_and_labels_that_look_like_comments(save):

@@ -50,7 +50,8 @@ def attitude(
         typer.Argument(
             metavar="LOG...",
             readable=False,
-            help="Text tables or BROAD's .mat files: gyro, accelerometer, optional magnetometer.",
+            help="Text tables, spreadsheets, .mat or Parquet files, ROS bags or PX4 logs; or a "
+            "folder or a zip with a file for each sensor.",
         ),
     ],
     output: Annotated[
@@ -67,20 +68,39 @@ def attitude(
         ),
     ] = None,
     gyro_unit: Annotated[
-        str | None, _reading("UNIT", "rad/s, deg/s, mrad/s, mdeg/s or rpm.")
+        str | None, _reading("UNIT", "rad/s, deg/s, mrad/s, mdeg/s, rpm, or a count: deg/s/16.4.")
     ] = None,
-    accel_unit: Annotated[str | None, _reading("UNIT", "m/s2, g, mg or ft/s2.")] = None,
-    time_unit: Annotated[str | None, _reading("UNIT", "s, ms, us, ns or min.")] = None,
+    accel_unit: Annotated[
+        str | None, _reading("UNIT", "m/s2, g, mg, ft/s2, or a count: g/2048.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _reading("UNIT", "s, ms, us, ns, min, or a tick: 0.1ms.")
+    ] = None,
     rate: Annotated[float | None, _reading("HZ", "Samples a second, in place of stamps.")] = None,
     encoding: Annotated[str | None, _reading("NAME", "Such as utf-8 or cp1252.")] = None,
     date_order: Annotated[
         str | None, _reading("ORDER", "dmy or mdy, for dates like 01/02/2024.")
+    ] = None,
+    gyro_axes: Annotated[
+        str | None, _reading("AXES", "Those that become x, y and z, as y,x,-z.")
+    ] = None,
+    accel_axes: Annotated[
+        str | None, _reading("AXES", "Likewise; -x,-y,-z for iOS's signs.")
+    ] = None,
+    mag_axes: Annotated[str | None, _reading("AXES", "Likewise, for the magnetometer.")] = None,
+    part: Annotated[
+        str | None,
+        typer.Option(
+            "--part", "--topic", metavar="NAMES", help="The files, sheets or topics to read."
+        ),
     ] = None,
 ) -> None:
     """Estimate the orientation at each sample of each LOG, and score it if the log holds truth."""
     with plain_errors():
         from torch_riukf.cli import destinations, work
         from torch_riukf.io import read_imu
+        from torch_riukf.io.options import Options
+        from torch_riukf.io.sources import recordings
 
         def read(path: Path) -> Any:
             return read_imu(
@@ -92,9 +112,14 @@ def attitude(
                 rate=rate,
                 encoding=encoding,
                 date_order=date_order,
+                gyro_axes=gyro_axes,
+                accel_axes=accel_axes,
+                mag_axes=mag_axes,
+                part=part,
             )
 
-        targets = destinations.plan(logs, output, plot, inputs=[*logs, *filter(None, [noise])])
+        logs, files = recordings(logs, Options(columns=columns, encoding=encoding))
+        targets = destinations.plan(logs, output, plot, inputs=[*files, *filter(None, [noise])])
         work.run(logs, read, targets, smooth, backend and backend.value, noise)
 
 

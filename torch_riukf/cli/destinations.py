@@ -66,6 +66,10 @@ def prepared(targets: Targets) -> Iterator[None]:
                 path.rmdir()
 
 
+def name_of(log: Path) -> str:
+    return Path(os.path.abspath(log)).name if os.path.isdir(log) else log.stem
+
+
 def _tables_in(folder: Path, logs: Sequence[Path]) -> list[Path]:
     if not os.path.isdir(folder) and (
         os.path.exists(folder) or folder == STDOUT or folder.suffix.lower() == ".csv"
@@ -74,13 +78,13 @@ def _tables_in(folder: Path, logs: Sequence[Path]) -> list[Path]:
     by_stem: dict[str, Path] = {}
     for log in logs:
         # Many file systems ignore case.
-        if (stem := log.stem.casefold()) in by_stem:
+        if (stem := name_of(log).casefold()) in by_stem:
             raise FileError(
-                f"{by_stem[stem]} and {log} would both be written to {folder / log.stem}.csv; "
+                f"{by_stem[stem]} and {log} would both be written to {folder / name_of(log)}.csv; "
                 "rename one, or run them apart"
             )
         by_stem[stem] = log
-    return [folder / f"{log.stem}.csv" for log in logs]
+    return [folder / f"{name_of(log)}.csv" for log in logs]
 
 
 def _identity(path: Path) -> object:

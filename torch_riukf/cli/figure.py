@@ -44,7 +44,7 @@ def draw(results: Sequence[Result], smooth: bool) -> Figure:
 
 def _draw_log(result: Result, grid: np.ndarray, alone: bool) -> None:
     """Draw on three rows of two axes, which are one row thrice unless the log is `alone`."""
-    _, log, estimate = result
+    log, estimate = result.log, result.estimate
     rows = slice(None, None, -(-len(log) // _POINTS))
     time = log.time[rows] - log.time[0]
     unit, size = ("h", 3600) if time[-1] > 7200 else ("min", 60) if time[-1] > 600 else ("s", 1)

@@ -1,6 +1,6 @@
 """What the command tells its user once the work is done."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +10,14 @@ from rich.console import Console
 from rich.table import Table
 
 from torch_riukf import Status
-from torch_riukf.cli.destinations import STDOUT, Targets
+from torch_riukf.cli.destinations import STDOUT, Targets, name_of
 from torch_riukf.io import Recording
 from torch_riukf.manifolds import rotations
 from torch_riukf.models import Attitude, attitude_error
 
 MOST_PLOTTED = 12  # logs in one figure
 
+_WARNING = "warning: "
 _TROUBLE = {
     Status.NON_FINITE: "the numbers overflowed",
     Status.INDEFINITE: "the uncertainty could not be computed",
@@ -31,6 +32,7 @@ class Result(NamedTuple):
     path: Path
     log: Recording
     estimate: Attitude
+    sensor_trouble: Sequence[str] = ()
 
     def score(self) -> np.ndarray | None:
         """The total, heading and inclination RMSE in degrees, as BROAD defines them."""
@@ -79,7 +81,7 @@ def _contents(log: Recording) -> str:
 
 
 def _notes(result: Result) -> Iterator[str]:
-    yield from result.log.notes
+    yield from (note for note in result.log.notes if not note.startswith(_WARNING))
     if result.log.magnetometer is None:
         yield "no magnetometer, so the heading counts from the first sample, and drifts"
     if result.log.truth is not None and result.score() is None:
@@ -87,6 +89,8 @@ def _notes(result: Result) -> Iterator[str]:
 
 
 def _trouble(result: Result) -> Iterator[str]:
+    yield from (note[len(_WARNING) :] for note in result.log.notes if note.startswith(_WARNING))
+    yield from result.sensor_trouble
     status = result.estimate.status.numpy()
     for bit, words in _TROUBLE.items():
         if len(rows := np.flatnonzero(status & bit)):
@@ -104,7 +108,7 @@ def _ending(estimate: Attitude) -> str:
 
 
 def _show_scores(console: Console, results: list[Result]) -> None:
-    rows = [(each.path.stem, score) for each in results if (score := each.score()) is not None]
+    rows = [(name_of(each.path), score) for each in results if (score := each.score()) is not None]
     if not rows:
         return
     if len(rows) > 1:

@@ -32,8 +32,9 @@ def run(
     )
     with destinations.prepared(targets), _progress_bar() as bar:
         logs = [read(path) for path in bar.track(paths, description="Reading")]
-        estimates, fallback = _estimate(logs, noise, smooth, backend, bar)
-        results = [Result(*each) for each in zip(paths, logs, estimates, strict=True)]
+        trouble: list[list[str]] = [[] for _ in logs]
+        estimates, fallback = _estimate(logs, noise, smooth, backend, bar, trouble)
+        results = [Result(*each) for each in zip(paths, logs, estimates, trouble, strict=True)]
         if targets.plot is not None:
             from torch_riukf.cli import figure
 
@@ -61,9 +62,17 @@ def _progress_bar() -> Progress:
 
 
 def _estimate(
-    logs: list[Recording], noise: AttitudeNoise, smooth: bool, backend: str | None, bar: Progress
+    logs: list[Recording],
+    noise: AttitudeNoise,
+    smooth: bool,
+    backend: str | None,
+    bar: Progress,
+    trouble: list[list[str]],
 ) -> tuple[list[Attitude], str | None]:
-    """The estimates, and why they did not run fused if that was the default and failed."""
+    """The estimates, and why they did not run fused if that was the default and failed.
+
+    Each log's sensor trouble is added to its list in `trouble`.
+    """
     total = sum(map(len, logs)) * (2 if smooth else 1)
     task = bar.add_task("Starting (a first run builds its kernel)", total=total)
 
@@ -72,7 +81,9 @@ def _estimate(
 
     def on(name: str) -> list[Attitude]:
         attitude = AttitudeFilter(noise, name, on_failure="ignore")
-        return attitude.run(logs, smooth=smooth, progress=advance)
+        return attitude.run(
+            logs, smooth=smooth, progress=advance, warn=lambda k, text: trouble[k].append(text)
+        )
 
     try:
         return on(backend or "fused"), None
@@ -85,7 +96,7 @@ def _estimate(
 
 def _write_tables(results: list[Result], paths: list[Path], bar: Progress) -> None:
     task = bar.add_task("Writing", total=sum(len(result.log) for result in results))
-    for (_, log, estimate), path in zip(results, paths, strict=True):
+    for (_, log, estimate, _), path in zip(results, paths, strict=True):
         columns = log.time, estimate.quaternion, estimate.std, estimate.status
         with nullcontext(sys.stdout.buffer) if path == STDOUT else atomic_output(path) as stream:
             writer = AttitudeWriter(stream)

@@ -26,7 +26,8 @@ _CLOCK = re.compile(
     r"(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp][Mm])?"
     r"\s*(?:Z|UTC|GMT)?\s*(?P<zone>[-+]\d\d(?::?\d\d)?)?$"
 )
-_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d\d?(?:\d\d)?|.*\b[A-Za-z]{3,9}\b.*\d\d")
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d\d?(?:\d\d)?|.*\b{_MONTH}\b.*\d\d", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}")
 _ADVICE = "mend it, choose another column with --columns time=NAME, or give --rate HZ to do without"
 _NANOSECONDS = 10**9

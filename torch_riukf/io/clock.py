@@ -1,15 +1,18 @@
 """From a log's stamps to its sample intervals, and the units that they could be in."""
 
+from decimal import Decimal
+
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from torch_riukf.io.errors import FileError, count
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import size
+from torch_riukf.io.units import per, size
 
 GAP = 5  # An interval this many times the usual one is a gap.
 _USUAL_RATES = (0.5, 9_000.0)  # Hz; what a unit must give to be inferred
 _POSSIBLE_RATES = (0.5, 35_000.0)  # and to be believed from a header
+_WRAPS = (2**8, 2**16, 2**24, 2**32, 604_800)  # Where counters start again, and GPS's week.
 _EPOCHS = (0.9e9, 4.1e9)  # Unix seconds, 1998 to 2099
 
 
@@ -17,6 +20,18 @@ def usual(steps: Array) -> float:
     """The median of the steps that advance."""
     advancing = steps[steps > 0]
     return float(np.median(advancing)) if advancing.size else 0.0
+
+
+def complete(log: RawLog) -> None:
+    """In place: make one time of whole seconds and nanoseconds."""
+    values, fraction = log.values, log.values.pop("nanoseconds", None)
+    # Beside whole seconds they are the fraction; otherwise, a second clock.
+    in_seconds = fraction is not None and log.units.get("time", "s") == "s"
+    if fraction is not None and in_seconds and not (values["time"] % 1 > 0).any():
+        if (fraction >= 1e9).any():
+            raise FileError("has nanoseconds past a second; choose with --columns time=NAME")
+        values["time"] = values["time"] * 1e9 + fraction
+        log.origin, log.units["time"] = log.origin * 10**9, "date"
 
 
 def find_steps(log: RawLog, notes: list[str]) -> Array:
@@ -34,6 +49,11 @@ def find_steps(log: RawLog, notes: list[str]) -> Array:
         )
 
     steps = np.diff(stamps, prepend=stamps[0])
+    if (steps < 0).any():
+        _unwrap(log, steps, notes)
+    if log.counted:
+        stamps -= stamps[0]
+        log.origin = Decimal(0)
     if (steps < 0).any():
         row = np.argmax(steps < 0)
         before, after = (float(log.origin) + stamps[i] for i in (row - 1, row))
@@ -53,6 +73,20 @@ def find_steps(log: RawLog, notes: list[str]) -> Array:
         + ("samples that share one are spaced evenly" if coarse else "no time passes at those")
     )
     return _spread(stamps) if coarse else steps
+
+
+def _unwrap(log: RawLog, steps: Array, notes: list[str]) -> None:
+    """In place: carry a counter over the places where it is full and starts again from 0."""
+    stamps, back = log.values["time"][:, 0], steps < 0
+    for full in _WRAPS:
+        across = steps[back] + full
+        if float(log.origin) + stamps.max() < full and np.all(
+            (across > 0) & (across <= GAP * usual(steps))
+        ):
+            notes.append(f"the stamps start again from 0 at {full:,}, and were carried on")
+            steps[back] += full
+            stamps += full * np.cumsum(back)
+            return
 
 
 def _spread(stamps: Array) -> Array:
@@ -80,6 +114,11 @@ def plausible_units(log: RawLog, steps: Array) -> tuple[list[str], str]:
     step, start = usual(steps), float(log.origin) + log.values["time"][0, 0]
     if not step:
         return ["s"], "a single sample has no interval to go by"
+    if log.rate:
+        digits = round(np.log10(step * log.rate))
+        if 0.9 < step * log.rate / 10.0**digits < 1.1:
+            unit = {0: "s", 3: "ms", 6: "us", 9: "ns"}.get(digits, per("s", 10.0**digits))
+            return [unit], "that gives the rate that the file states"
     slowest, fastest = _USUAL_RATES
     units = [
         u for u in ("s", "ms", "us", "ns") if slowest <= 1 / (step * size("time", u)) <= fastest

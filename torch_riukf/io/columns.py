@@ -1,12 +1,24 @@
 """Which column holds what, from the names in a header and from --columns."""
 
-import re
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
 
+from torch_riukf.io import time_columns
+from torch_riukf.io.devices import Device, find_device
 from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.units import UNITS, find_unit, words
+from torch_riukf.io.names import (
+    BRACKETS,
+    BY_UNIT,
+    LOOSE,
+    SENSORS,
+    Meaning,
+    bare_axis,
+    interpret,
+    sensor_in,
+    unit_in,
+)
+from torch_riukf.io.recording import RawLog
+from torch_riukf.io.units import UNITS, find_unit, per
 
 # The plain name of each column, by quantity. "date" and "nanoseconds" complete a "time".
 ROLES = {
@@ -16,134 +28,173 @@ ROLES = {
     "gyro": ("gx", "gy", "gz"),
     "accelerometer": ("ax", "ay", "az"),
     "magnetometer": ("mx", "my", "mz"),
+    "gravity": ("gravity_x", "gravity_y", "gravity_z"),
     "truth": ("true_qw", "true_qx", "true_qy", "true_qz"),
     "movement": ("movement",),
 }
 _QUANTITY = {role: quantity for quantity, roles in ROLES.items() for role in roles}
-
-# Patterns over a name's letters and digits. Where two columns fit, the earlier pattern wins.
-_SENSORS = {
-    "gyro": (
-        "gyroscope|gyrometer|gyros?|gyr|gyrorotation|gyrorate|wrss|omega"
-        "|ang(?:ular)?(?:vel(?:ocity)?|rate|speed)",
-        "(?:motion)?rot(?:ation)?rate|rateofturn|turnrate",
-        "w|ω|as",
-        "g",  # Gravity, in a file that also has wx.
-    ),
-    "accelerometer": (
-        "accelerometer(?:acceleration)?|(?:total)?acceleration|accel|accl?|arss|gforce|gf",
-        "a",
-        "lin(?:ear)?acc(?:el(?:eration)?)?",  # With gravity in ROS, without it on Android.
-    ),
-    "magnetometer": ("magnetometer|mag(?:netic)?(?:field)?|magn|magnet|magneto|compass", "m|h|b"),
-}
-_OTHERS = {
-    "nanoseconds": ("(?:(?:header)?stamp)?n(?:ano)?sec(?:ond)?s?",),
-    "time": (
-        "headerstamp(?:secs?)?",  # When ROS's sensor measured; its %time is when that arrived.
-        "t|times?|time?stamps?|stamp|ts|datetime|zeit|temps|tiempo|tempo",
-        "(?:unix|epoch|utc|sample|sensor|system|host|logging|elapsed|rel|relative|chip|up)"
-        "(?:time(?:stamp)?)|time(?:stamp)?(?:sincestart|elapsed|utc|unix|epoch)"
-        "|(?:seconds)?elapsed|epoch|unix|utc",
-    ),
-    "date": ("date|datum",),
-    "movement": ("movement",),
-}
-_TRUTH = re.compile("(?:true|truth|groundtruth|gt|ref|reference|opt)q(?:uat(?:ernion)?)?([wxyz])")
-_DEVICE = re.compile(r"(?:imu|mpu|icm|bmi|bno|lsm|adis)\w*|sensor\d*|field|raw|body|data|msg")
-_DERIVED = re.compile(
-    "b|bias|offset|cov|covariance|std|sigma|var|err|error|user|free|gravity|world|earth|global"
-    "|ang|angular|true|truth|gt|ref|delta|min|max|mean|est|cmd"
-)
-_FILLER = {"axis", "in", "raw", "cal", "calibrated", "meas", "measured", "value", "vector"}
-_BRACKETS = re.compile(r"\((?![xyz\d]\))[^)]*\)|\[(?![xyz\d]\])[^]]*\]", re.IGNORECASE)
+NEEDED = ("gyro", "accelerometer")
+STAMP_PARTS = ("time", "date", "nanoseconds")
 
 
 @dataclass(frozen=True)
-class Meaning:
-    """What a name says. `axis` is a letter, a digit or empty; the lowest `rank` fits best."""
+class Header:
+    """What a table says about itself.
 
-    quantity: str
-    axis: str = ""
-    unit: str | None = None
-    rank: tuple[int, int] = (0, 0)
+    Attributes:
+        names: One for each column; empty strings if it has no header.
+        rows: The cells of the first samples.
+        title: The name of its file or sheet, which may name the sensor of bare x, y and z.
+        remarks: Any text above it or beside it, which may name the device.
+        rate: Samples a second, if stated.
+    """
+
+    names: list[str]
+    rows: list[list[str]]
+    title: str = ""
+    remarks: str = ""
+    rate: float | None = None
 
 
 @dataclass(frozen=True)
 class Columns:
-    """By quantity: the positions of its columns, and its unit where the header states one."""
+    """
+    Attributes:
+        positions, units, ranks: By quantity: its columns, their unit where the header states one,
+            and how well their names fit.
+        clocks: By sensor, its own time column, if the sensors stand side by side.
+        counted: Whether "time" is only a count of the samples, at the stated `rate`.
+        missing: Why the table is no whole log, if it is none.
+    """
 
     positions: dict[str, list[int]]
     units: dict[str, str]
+    ranks: dict[str, tuple[int, int]]
+    device: Device
+    rate: float | None
+    counted: bool
+    missing: str
+    clocks: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+    def by_clock(self) -> list["Columns"]:
+        """The columns of each time column. Truth goes with the gyro's."""
+        groups: dict[tuple[int, str], dict[str, list[int]]] = defaultdict(dict)
+        for quantity, group in self.positions.items():
+            if self.clocks and quantity not in STAMP_PARTS:
+                first = next(iter(self.clocks.values()))
+                groups[self.clocks.get(quantity, first)][quantity] = group
+        sensors = {name: unit for name, unit in self.units.items() if name != "time"}
+        return [
+            replace(
+                self,
+                positions=own | {"time": [at]},
+                units=sensors | ({"time": unit} if unit else {}),
+            )
+            for (at, unit), own in groups.items()
+        ] or [self]
+
+    def empty_log(self) -> RawLog:
+        """A log with all that the header says, for the values to be put in."""
+        units = {name: unit for name, unit in self.units.items() if name in self.positions}
+        devices = dict.fromkeys(self.positions, self.device)
+        return RawLog({}, units, rate=self.rate, devices=devices, counted=self.counted)
 
 
-@lru_cache(maxsize=1024)
-def interpret(name: str) -> Meaning | None:
-    """The meaning of a column's name, or None if it is none that an IMU filter needs."""
-    if len(name) > 120:
-        return None
-    # Brackets may hold a remark instead of a unit.
-    for text in (name, _BRACKETS.sub(" ", name)):
-        parts = [word for word in words(text) if word not in _FILLER]
-        for start in range(len(parts)):
-            if meaning := _match(parts[:start], "".join(parts[start:])):
-                return meaning
-    return None
-
-
-def _match(prefix: list[str], name: str) -> Meaning | None:
-    if truth := _TRUTH.fullmatch(name):
-        return Meaning("truth", truth[1])
-    if any(_DERIVED.fullmatch(word) for word in prefix):
-        return None
-    # After an unknown word, a letter or two could stand for anything.
-    foreign = sum(not _DEVICE.fullmatch(word) for word in prefix)
-    for quantity, stems in (_SENSORS | _OTHERS).items():
-        unit = "|".join(pattern for _, pattern in UNITS.get(quantity, {}).values()) or "$^"
-        for rank, stem in enumerate(stems):
-            forms = [f"(?P<stem>{stem})(?P<unit>{unit})?"]
-            if quantity in _SENSORS:
-                forms = [
-                    rf"(?P<stem>{stem})\d?(?P<axis>[xyz])(?P<unit>{unit})?",
-                    rf"(?=\D{{3}})(?P<stem>{stem})(?P<unit>{unit})?(?P<axis>[xyz0-3])",
-                    rf"(?P<axis>[xyz])(?=acc|gyr|mag|ang)(?P<stem>{stem})(?P<unit>{unit})?",
-                ]
-            for form in forms:
-                found = re.fullmatch(form, name)
-                if found and not (foreign and len(found["stem"]) < 3):
-                    axis = found.groupdict().get("axis", "")
-                    stated = find_unit(quantity, found["unit"] or "")
-                    late = rank + (len(stems) if foreign and quantity == "time" and rank else 0)
-                    return Meaning(quantity, axis, stated, (late, foreign))
-    if not prefix and len(name) > 1 and (bare := find_unit("time", name)) and bare != "min":
-        return Meaning("time", "", bare, (9, 0))  # "millis", "seconds"
-    return None
-
-
-def find_columns(names: list[str], flag: str | None, notes: list[str]) -> Columns:
-    """Assign the columns of a table. `names` are empty strings if it has no header."""
-    meanings = [interpret(name) for name in names]
-    if flag is None:
-        chosen = _by_name(names, meanings, {}, notes)
-    elif "=" in flag:
-        chosen = _by_name(names, meanings, _parse_pairs(flag, names), notes)
-    else:
-        listed = _parse_list(flag, names)
+def find_columns(header: Header, flag: str | None, with_time: bool, notes: list[str]) -> Columns:
+    """Assign the columns of a table, which may hold only some of the sensors."""
+    names = header.names
+    device = find_device("\n".join([header.remarks, *names]))
+    plain = [device.rename(name) or "-" for name in names]
+    meanings = _meanings(plain, header.title, notes)
+    given: dict[str, int] = {}
+    if flag is not None and "=" not in flag:
+        listed = _parse_list(flag, names, header.title)
         chosen = _by_name(flag.split(","), listed, {}, notes)
-        for i, meaning in enumerate(listed):
-            if meaning and meaning.unit:
-                meanings[i] = meaning
-    for part in ("date", "nanoseconds"):
-        if part in chosen and "time" not in chosen:
-            chosen["time"] = chosen.pop(part)
+        given = dict(chosen)
+        meanings = [
+            new if new and (new.unit or not old or old.quantity != new.quantity) else old
+            for old, new in zip(meanings, listed + [None] * len(names), strict=False)
+        ]
+    else:
+        given = _parse_pairs(flag, names) if flag else {}
+        meanings = time_columns.without_idle(meanings, names, header.rows)
+        chosen = _by_name(names, meanings, given, notes)
 
-    positions, units = {}, {}
+    positions, missing = {}, ""
     for quantity, roles in ROLES.items():
-        missing = [role for role in roles if role not in chosen]
-        if not missing:
+        absent = [role for role in roles if role not in chosen]
+        if not absent:
             positions[quantity] = [chosen[role] for role in roles]
-        elif len(missing) < len(roles) or quantity in ("gyro", "accelerometer"):
-            raise FileError(_describe_missing(quantity, missing, names, flag))
+        elif len(absent) < len(roles):
+            raise FileError(_describe_missing(quantity, absent, names, flag))
+        elif quantity in NEEDED:
+            missing = missing or _describe_missing(quantity, absent, names, flag)
+    for part in ("date", "nanoseconds"):
+        if part in positions and "time" not in positions:
+            positions["time"] = positions.pop(part)
+
+    counted, clocks = False, {}
+    if not with_time:
+        if "time" in positions:
+            notes.append("ignored the time column, since --rate is given")
+        positions = {name: at for name, at in positions.items() if name not in STAMP_PARTS}
+    elif "time" not in positions and (flag is None or "=" in flag):
+        free = [
+            i
+            for i in range(len(names))
+            if i not in chosen.values() and (plain[i] != "-" or not names[i])
+        ]
+        at, counted = time_columns.unnamed(names, header.rows, free, header.rate, notes)
+        positions |= {} if at is None else {"time": [at]}
+    elif "time" not in given:
+        own = time_columns.for_each_sensor(names, meanings, positions)
+        clocks = {name: (at, _unit("time", plain[at], meanings[at])) for name, at in own.items()}
+        if clocks:
+            notes[:] = [note for note in notes if not note.startswith("took time from")]
+
+    units = _units(positions, plain, meanings)
+    if counted and header.rate:
+        units["time"] = per("s", header.rate)
+    ranks = {
+        name: meaning.rank if (meaning := meanings[at[0]]) and meaning.quantity == name else (0, 0)
+        for name, at in positions.items()
+        if name not in STAMP_PARTS
+    }
+    return Columns(positions, units, ranks, device, header.rate, counted, missing, clocks)
+
+
+def _meanings(names: list[str], title: str, notes: list[str]) -> list[Meaning | None]:
+    meanings = [interpret(name) for name in names]
+    named = any(m and m.quantity in SENSORS and m.rank[0] < BY_UNIT for m in meanings)
+    axes = [bare_axis(name) for name in names]
+    if not named and axes.count("x") == 1 and (sensor := sensor_in(title)):
+        for i, axis in enumerate(axes):
+            unit, other = unit_in(sensor.quantity, names[i]), meanings[i]
+            if axis and (unit or not other):
+                meanings[i] = Meaning(sensor.quantity, axis, unit, sensor.rank)
+    # A sensor that the filter can do without is taken from a loose name only if that is clear.
+    for quantity, surest in (("magnetometer", LOOSE), ("gravity", 0)):
+        unsure = [
+            i
+            for i, m in enumerate(meanings)
+            if m and m.quantity == quantity and m.rank[0] >= surest
+        ]
+        best = min((m.rank for i in unsure if (m := meanings[i])), default=None)
+        spelled = "".join(sorted(m.axis for i in unsure if (m := meanings[i]) and m.rank == best))
+        if unsure and spelled not in ("xyz", "012", "123"):
+            meanings = [None if i in unsure else each for i, each in enumerate(meanings)]
+            if not any(each and each.quantity == quantity for each in meanings):
+                notes.append(
+                    f"left out {quote(names[unsure[0]])} and its like, which are not one x, y and "
+                    f"z of the {quantity} (--columns names them)"
+                )
+    return meanings
+
+
+def _units(
+    positions: dict[str, list[int]], names: list[str], meanings: list[Meaning | None]
+) -> dict[str, str]:
+    units = {}
     for quantity in positions.keys() & UNITS.keys():
         stated = {_unit(quantity, names[i], meanings[i]) for i in positions[quantity]} - {""}
         if len(stated) > 1:
@@ -153,13 +204,13 @@ def find_columns(names: list[str], flag: str | None, notes: list[str]) -> Column
             )
         if stated:
             units[quantity] = stated.pop()
-    return Columns(positions, units)
+    return units
 
 
 def _unit(quantity: str, name: str, meaning: Meaning | None) -> str:
     if meaning and meaning.quantity == quantity and meaning.unit:
         return meaning.unit
-    bracketed = (find_unit(quantity, text) for text in _BRACKETS.findall(name))
+    bracketed = (find_unit(quantity, text[1:-1]) for text in BRACKETS.findall(name))
     return next(filter(None, bracketed), "")
 
 
@@ -185,7 +236,7 @@ def _by_name(
                 f"({quote(names[other])}) could both be {role}; choose with --columns "
                 f"{role}={best + 1},..."
             )
-        if others:
+        if others and (others[0][0][0] < LOOSE or rank[0] >= LOOSE):
             notes.append(
                 f"took {role} from {quote(names[best])}, not {quote(names[others[0][1]])} "
                 f"(--columns {role}=NAME chooses)"
@@ -201,18 +252,22 @@ def _role(meaning: Meaning, first_digit: int = 1) -> str | None:
     return next(role for role in roles if role.endswith(meaning.axis))
 
 
-def _parse_list(flag: str, names: list[str]) -> list[Meaning | None]:
+def _parse_list(flag: str, names: list[str], title: str) -> list[Meaning | None]:
     """--columns time,gx,gy,gz,-,ax,ay,az"""
     items = [item.strip() for item in flag.split(",")]
     if len(items) > len(names):
         raise FileError(f"--columns names {len(items)} columns, but the file has {len(names)}")
-    return [None if item in ("", "-", "_", "skip") else _known(item) for item in items]
+    meanings = _meanings(items, title, [])
+    return [
+        None if item in ("", "-", "_", "skip") else meaning or _known(item)
+        for item, meaning in zip(items, meanings, strict=True)
+    ]
 
 
 def _parse_pairs(flag: str, names: list[str]) -> dict[str, int]:
     """--columns gx=Roll rate,gy=3"""
     folded = [name.casefold() for name in names]
-    bare = [_BRACKETS.sub("", name).strip() for name in folded]
+    bare = [BRACKETS.sub("", name).strip() for name in folded]
     given: dict[str, int] = {}
     for item in flag.split(","):
         key, _, source = (part.strip() for part in item.partition("="))

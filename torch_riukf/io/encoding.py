@@ -16,9 +16,6 @@ _MARKS = {
 }
 _CONTAINERS = {
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
-    b"PK\x03\x04": "is a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "is a spreadsheet; save it as CSV",
-    b"#ROSBAG": "is a ROS bag; export the IMU's topic with `rostopic echo -p`",
 }
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 _UNIT_SIGNS = re.compile("°/s|[µμ][Ts]|s²")
@@ -37,7 +34,7 @@ def find_encoding(head: bytes, flag: str | None, notes: list[str]) -> str:
         raise FileError(f"--encoding {quote(encoding)} is not a known text encoding") from None
     text = text.rstrip("\x00") or text  # A logger that loses power pads its file with zeros.
     if len(_CONTROL.findall(text)) > len(text) / 50:
-        raise FileError("is binary, not a text log or a .mat file (if it is text, give --encoding)")
+        raise FileError("is binary, and of no kind that is read (if it is text, give --encoding)")
     return encoding
 
 
@@ -59,6 +56,10 @@ def _unmarked(head: bytes, notes: list[str]) -> str:
     except UnicodeDecodeError:
         pass
     else:
+        return "utf-8"
+    text = head.decode("utf-8", errors="replace")
+    if 3 * (stray := text.count("\ufffd")) < len(re.findall("[^\x00-\x7f]", text)) - stray:
+        notes.append("read as UTF-8, although a few of its bytes are not (--encoding overrides)")
         return "utf-8"
     # Numbers read alike in every code page. The signs in the units do not, and they are too few
     # for statistics, so the page that makes sense of them comes before the likeliest one.

@@ -1,6 +1,8 @@
 """The one error of this package, and the limits past which it is raised."""
 
 MAX_BYTES = 16 * 2**30
+MAX_UNPACKED = 2 * 2**30  # bytes that a zip or a spreadsheet may unpack to
+MAX_FILES = 1000  # tables in a folder or a zip
 MAX_SAMPLES = 100_000_000
 TOO_LONG = f"more than the limit of {MAX_SAMPLES:,} samples; split it into shorter logs"
 

@@ -1,10 +1,12 @@
 """Opens a file for any of the readers, and names it in their errors."""
 
+import importlib
 import io
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from torch_riukf.io import errors
 from torch_riukf.io.errors import FileError
@@ -30,7 +32,7 @@ def naming(path: object) -> Iterator[None]:
 def read_head(path: Path) -> bytes:
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
-        raise FileError("is a directory; name the logs in it")
+        raise FileError("is a directory; name a file in it")
     if not stat.S_ISREG(status.st_mode):
         raise FileError("is a pipe or a device; save the log to a file first")
     if status.st_size > errors.MAX_BYTES:
@@ -43,6 +45,32 @@ def read_head(path: Path) -> bytes:
     if not head:
         raise FileError("is empty")
     return head
+
+
+@contextmanager
+def library(module: str, extra: str, kind: str) -> Iterator[Any]:
+    """The optional module that reads files of `kind`. Its errors become a `FileError`."""
+    try:
+        imported = importlib.import_module(module)
+    except ImportError:
+        raise FileError(
+            f"is {kind}, which needs an optional package: pip install 'torch-riukf[{extra}]'"
+        ) from None
+    with damage(kind):
+        yield imported
+
+
+@contextmanager
+def damage(kind: str) -> Iterator[None]:
+    """Libraries meet a damaged file with errors of many classes."""
+    try:
+        yield
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileError(
+            f"is damaged, or not {kind} ({str(error)[:200] or type(error).__name__})"
+        ) from None
 
 
 def first_lines(head: bytes, encoding: str) -> list[str]:

@@ -1,12 +1,13 @@
 """The shape of a text table, from its first lines: separator, decimal mark, header."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
 
-from torch_riukf.io.columns import interpret
 from torch_riukf.io.errors import FileError
+from torch_riukf.io.names import BY_UNIT, bare_axis, interpret
 
 SPACES = " "
 SEPARATORS = ("\t", ";", ",", "|", SPACES)
@@ -24,6 +25,7 @@ class Layout:
         headings: The header and units lines as written, which some loggers repeat.
         start: How many lines come before the samples.
         rows: The cells of the first samples.
+        remarks: The lines above the header.
         split_dates: Whether the separator also falls between a stamp's date and its clock.
     """
 
@@ -33,6 +35,7 @@ class Layout:
     headings: frozenset[str]
     start: int
     rows: list[list[str]]
+    remarks: str
     split_dates: bool
 
 
@@ -62,7 +65,7 @@ def find_decimal(cells: list[str], separator: str) -> str:
     return "," if len(commas) + grouped > sum("." in cell for cell in numbers) else "."
 
 
-def find_layout(lines: list[str]) -> Layout:
+def find_layout(lines: list[str], notes: list[str]) -> Layout:
     separator = max(SEPARATORS, key=lambda mark: _evidence(lines, mark))
     table = [[] if COMMENT.match(line) else split(line, separator) for line in lines]
     samples = [i for i, cells in enumerate(table) if count_numbers(cells) >= 3]
@@ -75,7 +78,8 @@ def find_layout(lines: list[str]) -> Layout:
     headings, start = set(), samples[0]
     if header is not None:
         headings.add(lines[header].strip())
-        start = header + 1
+        names, start = _with_groups(lines, header, names, set(samples), separator, width)
+        headings.add(lines[start - 1].strip())
         below = next((i for i in range(start, len(lines)) if lines[i].strip()), header)
         units = _split_names(lines[below], separator, width)
         if below != header and _is_units_row(units, names):
@@ -84,6 +88,11 @@ def find_layout(lines: list[str]) -> Layout:
             headings.add(lines[below].strip())
             start = below + 1
         start = min(start, full)  # A capture may begin before the logger prints its header.
+
+    first = [i for i in samples if i >= start][:30]
+    if len(first) > 3 and _is_cut([table[i] for i in first], header is None):
+        notes.append(f"line {first[0] + 1}, the first, starts in mid-row and is left out")
+        start = first[0] + 1
 
     split_dates = (
         separator == SPACES and len(names) < width and bool(DATE_THEN_CLOCK.search(lines[full]))
@@ -97,7 +106,56 @@ def find_layout(lines: list[str]) -> Layout:
         raise FileError(f"holds no samples below its header on line {start}")
     decimal = find_decimal([cell for row in rows for cell in row], separator)
     names = names or [""] * max(len(row) for row in rows if len(row) <= width + 3)
-    return Layout(separator, decimal, names, frozenset(headings), start, rows, split_dates)
+    remarks = "\n".join(lines[: start if header is None else header])
+    return Layout(separator, decimal, names, frozenset(headings), start, rows, remarks, split_dates)
+
+
+def _is_cut(rows: list[list[str]], headerless: bool) -> bool:
+    """Whether a capture began part of the way through the first of `rows`."""
+    first, *others = rows
+    if len(first) < min(map(len, others)):
+        # Under a header, a short row may only lack its last sensor; then it begins as the others.
+        return headerless or not _begins_alike(first[0], [row[0] for row in others])
+    return headerless and not _begins_alike(first[0], [row[0] for row in others])
+
+
+def _begins_alike(cell: str, others: list[str]) -> bool:
+    """False for the stump of a number: it is spelled unlike the `others`, and far from them."""
+    if not all(NUMBER.fullmatch(each) for each in (cell, *others)):
+        return bool(NUMBER.fullmatch(cell)) == bool(NUMBER.fullmatch(others[0])) and (
+            len(cell) >= min(map(len, others)) - 7
+        )
+    value, *values = (float(x.replace(",", ".").replace("−", "-")) for x in (cell, *others))
+    largest_step = max(abs(a - b) for a, b in itertools.pairwise(values))
+    return len(cell) >= min(map(len, others)) or abs(value - values[0]) <= 20 * largest_step
+
+
+def _with_groups(
+    lines: list[str], header: int, names: list[str], samples: set[int], separator: str, width: int
+) -> tuple[list[str], int]:
+    """The names, completed from a second header row if there is one; and the line after them.
+
+    The upper row names groups of columns, and the lower their axes.
+    """
+    for upper in (header, header - 1):
+        if upper < 0 or upper + 1 >= len(lines) or {upper, upper + 1} & samples:
+            continue
+        groups, axes = (_split_names(lines[upper + k], separator, width) for k in (0, 1))
+        if sum(bare_axis(name) is not None for name in axes) < 3:
+            continue
+        joined, group = [], ""
+        for own, axis in itertools.zip_longest(groups, axes, fillvalue=""):
+            group = own or group  # A spreadsheet leaves the rest of a merged cell empty.
+            spans = bare_axis(axis) or axis.casefold() == "w"
+            joined.append(f"{group if spans else own} {axis}".strip())
+        if _known(joined) > _known(names):
+            return joined, upper + 2
+    return names, header + 1
+
+
+def _known(names: list[str]) -> int:
+    """How many names say what they hold, in more than a unit."""
+    return sum(bool((meaning := interpret(name)) and meaning.rank[0] < BY_UNIT) for name in names)
 
 
 def _evidence(lines: list[str], separator: str) -> int:
@@ -112,7 +170,7 @@ def _find_header(
     """The line with the most known names; failing that, the one as wide as the samples."""
     above = [i for i in range(min(full + 20, len(lines))) if i not in samples and lines[i].strip()]
     names = {i: _split_names(lines[i], separator, width) for i in above}
-    known = {i: sum(interpret(name) is not None for name in names[i]) for i in above}
+    known = {i: sum(bool(interpret(name) or bare_axis(name)) for name in names[i]) for i in above}
     if max(known.values(), default=0) >= 3:
         best = max(above, key=lambda i: (known[i], i < full, len(names[i]) == width, i))
         return best, names[best]

@@ -29,7 +29,7 @@ def mark_missing(log: RawLog, notes: list[str]) -> None:
                 f"{count(len(log), 'sample')}, the first at {log.place(np.argmax(absent))}"
             )
     if "magnetometer" in log.values:
-        _drop_held(log.values["magnetometer"], notes)
+        drop_held(log.values["magnetometer"], notes)
 
 
 def _fill_gyro(log: RawLog, notes: list[str]) -> None:
@@ -51,7 +51,7 @@ def _fill_gyro(log: RawLog, notes: list[str]) -> None:
     )
 
 
-def _drop_held(field: Array, notes: list[str]) -> None:
+def drop_held(field: Array, notes: list[str]) -> None:
     """A reading repeated until the next is one measurement, and must not count as several.
 
     The repeats have to be regular: a coarse sensor at rest also repeats itself, but at random.

@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io import clock
-from torch_riukf.io.cells import check_date_order
+from torch_riukf.io import clock, frames, parts
 from torch_riukf.io.errors import FileError
-from torch_riukf.io.files import naming, read_head
+from torch_riukf.io.files import naming
 from torch_riukf.io.inference import settle_units
-from torch_riukf.io.matfile import read_mat
+from torch_riukf.io.join import join
 from torch_riukf.io.missing import mark_missing
+from torch_riukf.io.options import Options, axes_from_flag, listed
 from torch_riukf.io.recording import RawLog, Recording
-from torch_riukf.io.textlog import read_text
+from torch_riukf.io.sources import find_parts
 from torch_riukf.io.units import size, unit_from_flag
 
 # Past the range of any IMU, in SI units: such a value is damage, or a code for "no data".
@@ -32,59 +33,59 @@ def read_imu(
     rate: float | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
+    gyro_axes: str | None = None,
+    accel_axes: str | None = None,
+    mag_axes: str | None = None,
+    part: str | Sequence[str] | None = None,
 ) -> Recording:
-    """Read an IMU log: a text table, or a .mat file laid out as BROAD's are.
+    """Read an IMU log from a file, a folder or a zip. docs/file-formats.md lists the forms.
 
     Each option is the command's flag of the same name, and overrides what the file says.
 
     Args:
         columns: All columns in order, as "time,gx,gy,gz,-,ax,ay,az" where "-" skips one; or some
             by header name or number from 1, as "time=Clock,gx=4".
-        gyro_unit: "rad/s", "deg/s", "mrad/s", "mdeg/s" or "rpm".
+        gyro_unit: "rad/s", "deg/s", "mrad/s", "mdeg/s" or "rpm". This and the next two also
+            take the size of a raw count, as "deg/s/16.4" or "0.07deg/s".
         accel_unit: "m/s2", "g", "mg" or "ft/s2".
         time_unit: "s", "ms", "us", "ns" or "min".
         rate: Samples a second. Time then starts at 0, and the file's stamps are ignored.
         encoding: Any text encoding that Python knows.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
+        gyro_axes, accel_axes, mag_axes: The sensor's axes that become x, y and z, as "y,x,-z".
+        part: The files, sheets or topics to read, where there are several logs to choose from.
 
     Raises:
         FileError: The file is unreadable, ambiguous or implausible, or an option is wrong.
     """
     given = {"gyro": gyro_unit, "accelerometer": accel_unit, "time": time_unit}
-    flags = {name: unit_from_flag(name, text) for name, text in given.items() if text is not None}
-    if rate is not None and not 1e-6 <= rate <= 1e9:
-        raise FileError(f"--rate must be a positive number of samples a second, not {rate}")
-    check_date_order(date_order)
-    if columns is not None and not isinstance(columns, str):
-        columns = ",".join(columns)
-
+    axes = {"gyro": gyro_axes, "accelerometer": accel_axes, "magnetometer": mag_axes}
+    options = Options(
+        columns=None if columns is None else listed(columns),
+        rate=rate,
+        encoding=encoding,
+        date_order=date_order,
+        parts=tuple(part.split(",") if isinstance(part, str) else part or ()),
+        units={name: unit_from_flag(name, x) for name, x in given.items() if x is not None},
+        axes={name: axes_from_flag(name, x) for name, x in axes.items() if x is not None},
+    )
     path = Path(path)
     notes: list[str] = []
     with naming(path):
-        head = read_head(path)
-        if (
-            head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]
-        ) or path.suffix.lower() == ".mat":
-            log, stored_rate = read_mat(path)
-            rate = rate or stored_rate
-            if rate is None:
-                raise FileError("has no positive sampling_rate; give --rate HZ")
-        else:
-            log = read_text(
-                path,
-                head,
-                notes,
-                columns=columns,
-                encoding=encoding,
-                date_order=date_order,
-                with_time=rate is None,
-            )
-        return _to_recording(log, rate, flags, notes)
+        with ExitStack() as stack:
+            logs = parts.load(find_parts(path, options, stack), options.parts, notes)
+        return _to_recording(join(logs, options.units.get("time"), notes), options, notes)
 
 
-def _to_recording(
-    log: RawLog, rate: float | None, flags: dict[str, str], notes: list[str]
-) -> Recording:
+def _to_recording(log: RawLog, options: Options, notes: list[str]) -> Recording:
+    flags, rate = options.units, options.rate
+    if rate is None and "time" not in log.values and not (rate := log.rate):
+        raise FileError(
+            "found no time column and no sample rate; give --rate HZ, or name a column with "
+            "--columns time=NAME"
+        )
+    frames.add_gravity(log, notes)
+    frames.remap(log, options.axes, notes)
     values = log.values
     mark_missing(log, notes)
     for quantity in values.keys() - {"movement"}:
@@ -97,8 +98,11 @@ def _to_recording(
         steps = clock.find_steps(log, notes)
         if log.units.get("time") == "date":
             flags = flags | {"time": "ns"}
+        elif log.counted:
+            flags = flags | {"time": log.units["time"]}
 
     units = settle_units(log, steps, flags, notes)
+    mappings = frames.turn_upward(log, units["accelerometer"], options.axes, notes)
     for quantity in values.keys() & units.keys() - {"time"}:
         values[quantity] *= size(quantity, units[quantity])
     for quantity, (limit, unit) in _RANGES.items():
@@ -109,6 +113,7 @@ def _to_recording(
     per_second = float(1 / tick)
     dt = steps / per_second
     clock.note_gaps(log, dt, notes)
+    frames.check(values, dt, mappings, notes)
     truth, movement = values.get("truth"), values.get("movement")
     return Recording(
         time=float(log.origin * tick) + values["time"][:, 0] / per_second,
@@ -118,7 +123,7 @@ def _to_recording(
         magnetometer=values.get("magnetometer"),
         truth=None if truth is None else _unit_quaternions(log),
         movement=None if movement is None else movement[:, 0] > 0,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 

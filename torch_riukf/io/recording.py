@@ -6,6 +6,8 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_riukf.io.devices import Device
+
 Array = NDArray[np.float64]
 
 
@@ -22,7 +24,8 @@ class Recording:
         truth: (T, 4) unit quaternions, scalar first, sensor to east-north-up, with NaN rows
             where unknown; or None.
         movement: (T,) true on the samples to score, or None.
-        notes: What the user should be told about the file, one line each.
+        notes: What the user should be told about the file, one line each. Those that call
+            for action start with "warning: ".
         dt: (T,) seconds since the sample before, and 0 for the first. Integrate with this:
             float64 holds a Unix `time` only to 0.2 µs. By default, the differences of `time`.
     """
@@ -52,15 +55,24 @@ class RawLog:
         values: (T, width) by quantity. "time" counts from `origin`, to keep every digit.
         units: By quantity, where the file states one.
         lines: (T,) the line of each sample in a text file.
+        rate: Samples a second, where the file states it.
+        devices: By quantity, what is known of the device that wrote it.
+        counted: Whether "time" is a count of the samples, whose start means nothing.
+        name: The file, sheet or topic, if the recording has several.
     """
 
     values: dict[str, Array]
     units: dict[str, str]
     origin: Decimal = Decimal(0)
     lines: NDArray[np.int64] | None = None
+    rate: float | None = None
+    devices: dict[str, Device] = field(default_factory=dict)
+    counted: bool = False
+    name: str = ""
 
     def __len__(self) -> int:
-        return len(self.values["gyro"])
+        return len(next(iter(self.values.values())))
 
     def place(self, row: int | np.integer) -> str:
-        return f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        place = f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{place} of {self.name}" if self.name else place

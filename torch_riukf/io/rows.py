@@ -11,7 +11,7 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_riukf.io.columns import Columns
+from torch_riukf.io.columns import STAMP_PARTS, Columns
 from torch_riukf.io.errors import FileError, count, quote
 from torch_riukf.io.layout import (
     COMMENT,
@@ -25,6 +25,7 @@ from torch_riukf.io.layout import (
 
 BLOCK = 1 << 22  # characters
 _PADDING = "\x00\x1a"  # Left at the end by a power cut, and by DOS.
+_OPTIONAL = ("magnetometer", "gravity", "truth")
 _NUMBER_FIRST = re.compile(r'[ "]*[-+.]?\d')
 
 
@@ -114,7 +115,7 @@ class Rows:
             if not broken and len(cells[-1]) >= min(lengths) - 2:
                 return cells
         positions = self.columns.positions
-        stamp = [i for part in ("time", "date", "nanoseconds") for i in positions.get(part, [])]
+        stamp = [i for part in STAMP_PARTS for i in positions.get(part, [])]
         if column <= max(stamp, default=0):
             self.notes.append(f"line {number}, the last, is cut off before a sample and left out")
             return []
@@ -143,7 +144,9 @@ def join(cells: list[str], width: int, separator: str) -> str:
 def quoted_cells(lines: list[str], i: int, separator: str) -> list[str]:
     """The cells of line `i`. If a quoted one runs on, the lines that it takes are blanked."""
     if lines[i].count('"') % 2 and separator != SPACES:
-        reader = csv.reader(lines[i : i + 100], delimiter=separator, strict=True)
+        reader = csv.reader(
+            [f"{line}\n" for line in lines[i : i + 100]], delimiter=separator, strict=True
+        )
         try:
             cells = next(reader)
         except csv.Error:
@@ -152,7 +155,7 @@ def quoted_cells(lines: list[str], i: int, separator: str) -> list[str]:
         if any(count_numbers(split(line, separator)) >= 6 for line in taken[:-1]):
             return split(lines[i].replace('"', ""), separator)  # Stray quotes, around samples.
         lines[i + 1 : i + reader.line_num] = [""] * len(taken)
-        return [cell.strip() for cell in cells]
+        return [cell.strip().replace("\n", " ") for cell in cells]
     return split(lines[i], separator)
 
 
@@ -162,12 +165,14 @@ def _short_widths(layout: Layout, columns: Columns) -> set[int]:
     Anywhere else, the missing cell could be from the middle, with the rest shifted.
     """
     groups = columns.positions
-    optional = [groups[quantity] for quantity in ("magnetometer", "truth") if quantity in groups]
-    needed = max(max(group) for group in groups.values() if group not in optional) + 1
+    optional = [groups[quantity] for quantity in _OPTIONAL if quantity in groups]
+    needed = max((max(group) for group in groups.values() if group not in optional), default=0) + 1
     widths = {min(group) for group in optional}
     for i in range(needed, len(layout.names)):
         filled = sum(len(row) > i and row[i] != "" for row in layout.rows)
         inside = any(min(group) < i <= max(group) for group in optional)
         if filled < 0.9 * len(layout.rows) and not inside:
             widths.add(i)
-    return {width for width in widths if width >= needed}
+    # Where each sensor has its own stamps, one may run out before the others.
+    blocks = {at for at, _ in columns.clocks.values() if at}
+    return {width for width in widths if width >= needed} | blocks

@@ -59,12 +59,14 @@ def fit(gyro: Array, scale: float, dt: Array, directions: list[Array]) -> Fit:
             frames = attitude * measured[:, None, None]
             if sensor == 0:
                 lengths.append(_mean_lengths(body, world, frames, min(sizes[-1], len(body))))
+            totals = [_totals(x) for x in (measured, gaps, speed, body, world, frames)]
             for size in (size for size in sizes if len(body) >= _FEWEST_WINDOWS * size):
-                seen = _window_sums(measured, size) > 0
-                valid = seen[size:] & seen[:-size] & (_window_sums(gaps, 2 * size) == 0)
+                seen = _between(totals[0], size) > 0
+                valid = seen[size:] & seen[:-size] & (_between(totals[1], 2 * size) == 0)
                 if valid.sum() >= max(8, (_FEWEST_WINDOWS - 2) * size):
-                    weights = _window_sums(speed, 2 * size) * valid
-                    turns = _turns(body, world, frames, size)
+                    weights = _between(totals[2], 2 * size) * valid
+                    in_body, in_world, in_frames = (_between(x, size) for x in totals[3:])
+                    turns = _turns(in_body, in_world, in_frames, size)
                     sums[sensor, size] += [*(turns @ weights), weights.sum()]
 
     shares = {
@@ -106,28 +108,35 @@ def _integrate(turns: Array) -> Array:
     return attitude
 
 
-def _window_sums(values: np.ndarray, size: int) -> Array:
-    totals = np.cumsum(np.insert(values, 0, 0, axis=0), axis=0, dtype=np.float64)
+def _totals(values: np.ndarray) -> Array:
+    totals = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=totals[1:])
+    return totals
+
+
+def _between(totals: Array, size: int) -> Array:
+    """The sum over each window of `size` samples."""
     return totals[size:] - totals[:-size]
 
 
 def _mean_lengths(body: Array, world: Array, attitude: Array, size: int) -> Array:
     """(2, windows) `Fit.gravity` and `Fit.blurred`, in the windows that hold a reading."""
-    counts = _window_sums(np.linalg.norm(body, axis=1) > 0, size)
-    in_body, in_world, frames = (_window_sums(x, size)[counts > 0] for x in (body, world, attitude))
+    counts = _between(_totals(np.abs(body).sum(axis=1) > 0), size)
+    in_body, in_world, frames = (
+        _between(_totals(x), size)[counts > 0] for x in (body, world, attitude)
+    )
     counts = counts[counts > 0, None]
     blurred = np.einsum("tij,tj->ti", frames, in_body / counts)
     return np.linalg.norm([in_world / counts, blurred / counts], axis=-1)
 
 
-def _turns(body: Array, world: Array, attitude: Array, size: int) -> Array:
+def _turns(in_body: Array, in_world: Array, frames: Array, size: int) -> Array:
     """(3, pairs) turns of the mean direction from each window to the next.
 
     They are the turn in the body's frame, that in the world's, and the part of the first that a
     fixed vector would not have made. The last is needed because a false spin about the vertical
     also steadies the world-frame mean, by averaging a vehicle's accelerations away.
     """
-    in_body, in_world, frames = (_window_sums(x, size) for x in (body, world, attitude))
     fixed = in_world[:-size] + in_world[size:]
     before, after = (np.einsum("tji,tj->ti", f, fixed) for f in (frames[:-size], frames[size:]))
     seen, foreseen = _chord(in_body[:-size], in_body[size:]), _chord(before, after)
@@ -138,5 +147,5 @@ def _turns(body: Array, world: Array, attitude: Array, size: int) -> Array:
 def _chord(start: Array, end: Array) -> Array:
     """From one direction to another on the unit sphere."""
     ends = np.stack([start, end])
-    ends /= np.maximum(np.linalg.norm(ends, axis=-1, keepdims=True), 1e-300)
+    ends /= np.maximum(np.sqrt(np.einsum("kti,kti->kt", ends, ends))[..., None], 1e-300)
     return ends[1] - ends[0]

@@ -29,6 +29,9 @@ from torch_riukf.io.layout import (
 from torch_riukf.io.recording import Array
 from torch_riukf.io.rows import join, quoted_cells, read_block
 
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|[°%]|[kcmµun]?(?:m|s|g|rad|deg)(?:/.+)?")
+_TOTAL = re.compile(r'"?(?:grand )?(?:totals?|sum|mean|average):?"?[,;\t| ]', re.IGNORECASE)
+
 
 @dataclass(frozen=True)
 class Times:
@@ -148,6 +151,7 @@ def read_table(
         def whole(kind: str, name: str = "") -> np.ndarray:
             return np.concatenate(blocks.pop((kind, name)))
 
+        notes += rows.notes
         if rows.comments:
             notes.append(f"skipped {count(rows.comments, 'comment line')} below the header")
         return Table(
@@ -221,7 +225,8 @@ class _Rows:
         self.header, self.separator, self.width = header.strip(), separator, len(names)
         self.labelled = labelled  # The first column is text, so "#1" there starts no comment.
         self.needed = max(i for i, name in enumerate(names) if name) + 1
-        self.comments = 0
+        self.comments, self.begun = 0, False
+        self.notes: list[str] = []
 
     def first(self, lines: list[str]) -> Iterator[str]:
         """The whole rows among the first lines."""
@@ -244,12 +249,21 @@ class _Rows:
                 yield "\n".join(lines[i] for i in kept), np.array(kept) + number
             number += len(lines)
 
+    def _is_no_row(self, cells: list[str], lines: list[str], i: int) -> bool:
+        """Whether a line holds the units under the header, or a spreadsheet's totals at the end."""
+        if not self.begun:
+            own = cells[self.labelled :]
+            return any(own) and all(map(_UNIT.fullmatch, own))
+        is_last = not any(line.strip(f"{self.separator} ") for line in lines[i + 1 : i + 20])
+        return is_last and i > 0 and bool(_TOTAL.match(lines[i])) and not _TOTAL.match(lines[i - 1])
+
     def _sift(self, lines: list[str], number: int) -> Iterator[int]:
         separator = self.separator
         for i, line in enumerate(lines):
             width = len(line.split()) if separator == SPACES else line.count(separator) + 1
             plain = line[:1].isalnum() or line[:1] == "-"
-            if width == self.width and plain and '"' not in line and line.strip() != self.header:
+            plain = plain and '"' not in line and line.strip() != self.header
+            if width == self.width and plain and self.begun and not _TOTAL.match(line):
                 yield i
                 continue
             cells = quoted_cells(lines, i, separator)
@@ -258,8 +272,11 @@ class _Rows:
             fits = len(cells) >= self.needed and not any(cells[self.width :])
             if COMMENT.match(line) and not (fits and self.labelled and line[1:2] != " "):
                 self.comments += 1
+            elif self._is_no_row(cells, lines, i):
+                self.notes.append(f"skipped line {number + i}, {quote(line)}, as units or totals")
             elif fits:
-                lines[i] = join([cell.replace("\n", " ") for cell in cells], self.width, separator)
+                self.begun = True
+                lines[i] = join(cells, self.width, separator)
                 yield i
             else:
                 raise FileError(

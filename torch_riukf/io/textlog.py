@@ -7,62 +7,56 @@ import numpy as np
 
 from torch_riukf.io import errors
 from torch_riukf.io.cells import Stamps, parse_block, to_numbers
-from torch_riukf.io.columns import Columns, find_columns
+from torch_riukf.io.columns import Columns, Header, find_columns
 from torch_riukf.io.encoding import find_encoding
 from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.files import first_lines
+from torch_riukf.io.files import HEAD_BYTES, first_lines, read_head
 from torch_riukf.io.layout import Layout, find_layout
+from torch_riukf.io.options import Options
+from torch_riukf.io.parts import Part
 from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.io.rows import Rows
+from torch_riukf.io.time_columns import stated_rate
 
 _HEAD_LINES = 1000
-_STAMP_PARTS = ("time", "date", "nanoseconds")
 
 
-def read_text(
-    path: Path,
-    head: bytes,
-    notes: list[str],
-    *,
-    columns: str | None,
-    encoding: str | None,
-    date_order: str | None,
-    with_time: bool,
-) -> RawLog:
-    """Read the file at `path`, whose first `HEAD_BYTES` are `head`."""
-    encoding = find_encoding(head, encoding, notes)
+def text_part(path: Path, options: Options, title: str, context: str = "") -> Part:
+    """Look at the start of a text log. `context` is what other files say of the recording."""
+    notes: list[str] = []
+    head = read_head(path)
+    encoding = find_encoding(head, options.encoding, notes)
     lines = first_lines(head, encoding)
-    layout = find_layout(lines[:_HEAD_LINES])
+    layout = find_layout(lines[:_HEAD_LINES], notes)
     # Only an estimate, hence the margin; the count below is exact.
-    if path.stat().st_size / len(head) * len(lines) > 1.5 * errors.MAX_SAMPLES:
+    if path.stat().st_size / HEAD_BYTES * len(lines) > 1.5 * errors.MAX_SAMPLES:
         raise FileError(f"holds {errors.TOO_LONG}")
+    remarks = f"{context}\n{layout.remarks}"
+    header = Header(layout.names, layout.rows, title, remarks, stated_rate(layout.remarks))
+    found = find_columns(header, options.columns, options.rate is None, notes)
+    if header.rate and not options.rate and (found.counted or "time" not in found.positions):
+        notes.append(f"took the rate of {header.rate:g} Hz that the file states (--rate overrides)")
 
-    found = find_columns(layout.names, columns, notes)
-    if not with_time:
-        if "time" in found.positions:
-            notes.append("ignored the time column, since --rate is given")
-        for part in _STAMP_PARTS:
-            found.positions.pop(part, None)
-    elif "time" not in found.positions:
-        raise FileError(
-            "found no time column; give --rate HZ, or name one with --columns time=NAME"
-        )
-    with path.open(encoding=encoding, errors="replace") as stream:
-        return _parse(Rows(stream, layout, found, notes), layout, found, date_order, notes)
+    def load(columns: Columns) -> RawLog:
+        with path.open(encoding=encoding, errors="replace") as stream:
+            rows = Rows(stream, layout, found, notes)
+            return _parse(rows, layout, columns, options.date_order, notes)
+
+    return Part.of_columns(found, load, notes)
 
 
 def _parse(
     rows: Rows, layout: Layout, columns: Columns, date_order: str | None, notes: list[str]
 ) -> RawLog:
-    positions, units = columns.positions, dict(columns.units)
+    log, positions = columns.empty_log(), columns.positions
     stamps, as_text = None, []
     if "time" in positions:
         at = positions["time"][0]
-        first = next((row[at] for row in layout.rows if len(row) > at and row[at]), "")
+        first = Stamps.first_of([row[at] for row in layout.rows if len(row) > at])
         stamps = Stamps(first, layout.decimal, date_order)
         as_text = [at, *positions.get("date", [])] if stamps.are_long else []
         if stamps.are_dates:
-            units["time"] = "date"
+            log.units["time"] = "date"
 
     blocks: dict[str, list[Array]] = defaultdict(list)
     used = [i for group in positions.values() for i in group]
@@ -83,26 +77,18 @@ def _parse(
                 blocks[quantity].append(np.stack(numbers, axis=1))
         if stamps:
             cells = frame[positions["time"][0]]
-            if "date" in positions and stamps.are_dates and first.find(":") <= 2:
+            if "date" in positions and stamps.are_dates and 0 <= first.find(":") <= 2:
                 cells = frame[positions["date"][0]] + " " + cells
             blocks["time"].append(stamps.read(cells, lines)[:, None])
     if not total:
         raise FileError("holds no whole sample")
 
     # One quantity at a time, so that only one is ever held twice.
-    values = {quantity: np.concatenate(blocks.pop(quantity)) for quantity in list(blocks)}
-    log = RawLog(values, units, lines=np.concatenate(line_blocks))
+    log.values = {quantity: np.concatenate(blocks.pop(quantity)) for quantity in list(blocks)}
+    log.lines = np.concatenate(line_blocks)
     if stamps:
-        stamps.finish(values["time"][:, 0], notes)
+        stamps.finish(log.values["time"][:, 0], notes)
         log.origin = stamps.origin
-        # Beside whole seconds they are the fraction; otherwise, a second clock.
-        fraction = values.pop("nanoseconds", None)
-        whole = not stamps.are_dates and units.get("time", "s") == "s"
-        if fraction is not None and whole and not (values["time"] % 1 > 0).any():
-            if (fraction >= 1e9).any():
-                raise FileError("has nanoseconds past a second; choose with --columns time=NAME")
-            values["time"] = values["time"] * 1e9 + fraction
-            log.origin, units["time"] = log.origin * 10**9, "date"
     return log
 
 

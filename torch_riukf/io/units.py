@@ -42,6 +42,10 @@ UNITS = {
         "mgauss": (0.1, "m(?:illi)?g(?:auss)?"),
     },
 }
+UNITS["gravity"] = UNITS["accelerometer"]
+_NUMBER = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)"
+_COUNTS = r"\s*(?:lsbs?|counts?|ticks?)?\s*"
+_EXAMPLES = {"time": "0.1ms", "gyro": "deg/s/16.4", "accelerometer": "g/2048"}
 FLAGS = {"time": "--time-unit", "gyro": "--gyro-unit", "accelerometer": "--accel-unit"}
 
 
@@ -52,19 +56,46 @@ def words(text: str) -> list[str]:
 
 
 def size(quantity: str, unit: str) -> float:
-    return UNITS[quantity][unit][0]
+    """The size in SI or µT of a unit, or of a count: "g/2048" is one of 2048 to a g."""
+    name, counts = (unit, "1") if unit in UNITS[quantity] else unit.rsplit("/", 1)
+    return UNITS[quantity][name][0] / float(counts)
+
+
+def per(unit: str, counts: float) -> str:
+    """The unit of which there are `counts` in one `unit`."""
+    return f"{unit}/{counts:.15g}"
 
 
 def find_unit(quantity: str, text: str) -> str | None:
-    """The unit of `quantity` that `text` spells, if any."""
-    spelled = "".join(words(text))
-    known = UNITS.get(quantity, {})
+    """The unit of `quantity` that `text` spells, if any. It may be a count, as "2048 LSB/g" is."""
+    spelled, known = "".join(words(text)), UNITS.get(quantity, {})
+    if counted := re.fullmatch(rf"{_NUMBER}{_COUNTS}(?:/|per\b)(\D.*)", text.strip(), re.I):
+        return _scaled(quantity, counted[2], float(counted[1]))
+    if counted := re.fullmatch(rf"{_NUMBER}(\D.*)(?:/|\bper)\s*(?:lsb|count)", text.strip(), re.I):
+        return _scaled(quantity, counted[2], 1 / (float(counted[1]) or math.inf))
     return next((unit for unit in known if re.fullmatch(known[unit][1], spelled)), None)
 
 
-def unit_from_flag(quantity: str, text: str) -> str:
+def _scaled(quantity: str, text: str, counts: float) -> str | None:
     unit = find_unit(quantity, text)
+    return (
+        per(unit, counts)
+        if unit in UNITS.get(quantity, {}) and unit and 1e-12 < counts < 1e12
+        else None
+    )
+
+
+def unit_from_flag(quantity: str, text: str) -> str:
+    # In a header, "2 g" would more likely be the sensor's range, so only a flag may say this.
+    if divided := re.fullmatch(rf"(.+)/\s*{_NUMBER}", text.strip()):
+        unit = _scaled(quantity, divided[1], float(divided[2]))
+    elif times := re.fullmatch(rf"{_NUMBER}[\s*]*(\D.*)", text.strip()):
+        unit = find_unit(quantity, text) or find_unit(quantity, f"{times[1]} {times[2]}/count")
+    else:
+        unit = find_unit(quantity, text)
     if unit is None:
-        choices = ", ".join(UNITS[quantity])
-        raise FileError(f"{FLAGS[quantity]} must be one of {choices}, not {quote(text)}")
+        raise FileError(
+            f"{FLAGS[quantity]} must be one of {', '.join(UNITS[quantity])}, or the size of a "
+            f"count, as in {_EXAMPLES[quantity]}; not {quote(text)}"
+        )
     return unit

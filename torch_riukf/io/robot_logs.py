@@ -1,0 +1,156 @@
+"""Reads ROS bags through rosbags, and PX4's logs through pyulog."""
+
+import io
+import itertools
+from array import array
+from collections import defaultdict
+from contextlib import ExitStack, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_riukf.io import errors
+from torch_riukf.io.arrays import set_time
+from torch_riukf.io.devices import Device
+from torch_riukf.io.errors import FileError, count, quote
+from torch_riukf.io.files import damage, library
+from torch_riukf.io.options import Options
+from torch_riukf.io.parts import Part
+from torch_riukf.io.recording import RawLog
+
+_BAG, _ULOG = "a ROS bag", "a PX4 log"
+# By message type and quantity: the field and its unit.
+_MESSAGES = {
+    "sensor_msgs/msg/Imu": {
+        "gyro": ("angular_velocity", "rad/s"),
+        "accelerometer": ("linear_acceleration", "m/s2"),
+    },
+    "sensor_msgs/msg/MagneticField": {"magnetometer": ("magnetic_field", "T")},
+}
+# Likewise by PX4's topic, best first. An empty field stands for x, y and z.
+_TOPICS = {
+    "sensor_combined": {
+        "gyro": ("gyro_rad", "rad/s"),
+        "accelerometer": ("accelerometer_m_s2", "m/s2"),
+        "magnetometer": ("magnetometer_ga", "gauss"),
+    },
+    "vehicle_magnetometer": {"magnetometer": ("magnetometer_ga", "gauss")},
+    "sensor_gyro": {"gyro": ("", "rad/s")},
+    "sensor_accel": {"accelerometer": ("", "m/s2")},
+    "sensor_mag": {"magnetometer": ("", "gauss")},
+}
+
+
+def bag_parts(path: Path, options: Options, stack: ExitStack) -> list[Part]:
+    """A part for each topic of IMU or magnetometer messages. `stack` keeps the bag open."""
+    with library("rosbags.highlevel", "ros", _BAG) as rosbags:
+        from rosbags.typesys import Stores, get_typestore
+
+        # Bags from before ROS 2 Iron do not define their messages.
+        bag = rosbags.AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
+        stack.enter_context(bag)
+        topics = defaultdict(list)
+        for connection in bag.connections:
+            if connection.msgtype in _MESSAGES:
+                topics[connection.topic].append(connection)
+        parts = [_topic_part(bag, name, each, options) for name, each in topics.items()]
+        if not (parts := [part for part in parts if part.ranks]):
+            shown = ", ".join(map(quote, sorted(bag.topics)[:12])) or "none"
+            raise FileError(f"has no sensor_msgs/Imu messages; its topics are {shown}")
+    return parts
+
+
+def _topic_part(bag: Any, name: str, connections: list[Any], options: Options) -> Part:
+    def messages() -> Any:
+        for connection, arrived, data in bag.messages(connections):
+            yield arrived, bag.deserialize(data, connection.msgtype)
+
+    first = [message for _, message in itertools.islice(messages(), 100)]
+    fields = {
+        quantity: (field, unit)
+        for quantity, (field, unit) in _MESSAGES[connections[0].msgtype].items()
+        if any(_is_given(message, field, name) for message in first)
+    }
+    notes: list[str] = []
+
+    def load() -> list[RawLog]:
+        if sum(each.msgcount for each in connections) > errors.MAX_SAMPLES:
+            raise FileError(f"holds {errors.TOO_LONG}")
+        stamps, numbers = array("q"), array("d")
+        with damage(_BAG):
+            for arrived, message in messages():
+                stamp = message.header.stamp
+                stamps.extend((stamp.sec * 10**9 + stamp.nanosec, arrived))
+                for field, _ in fields.values():
+                    vector = getattr(message, field)
+                    numbers.extend((vector.x, vector.y, vector.z))
+        time, arrivals = np.reshape(stamps, (-1, 2)).T
+        if len(time) > 1 and not np.ptp(time):
+            notes.append("the messages have no stamps, so time is when they were recorded")
+            time = arrivals
+        readings = np.reshape(numbers, (len(time), -1, 3)).swapaxes(0, 1)
+        units = {quantity: unit for quantity, (_, unit) in fields.items()}
+        return _one_log(time, dict(zip(fields, readings, strict=True)), units, options, notes)
+
+    return Part(dict.fromkeys(fields, (0, 0)), load, notes, name=name)
+
+
+def _is_given(message: Any, field: str, topic: str) -> bool:
+    """Some cameras give the gyro and the accelerometer a topic each, and leave the other 0."""
+    vector = getattr(message, field)
+    if vector.x or vector.y or vector.z:
+        return True
+    # A simulated gyro at rest reads 0 too.
+    is_marked = getattr(message, f"{field}_covariance")[0] == -1 or "acc" in topic.casefold()
+    return field != "linear_acceleration" and not is_marked
+
+
+def ulog_parts(path: Path, options: Options) -> list[Part]:
+    """A part for each topic with a sensor. Without --part, only the best for each sensor."""
+    # It prints what it thinks of a damaged file, and standard output may be the table.
+    with (
+        library("pyulog", "px4", _ULOG) as pyulog,
+        redirect_stdout(io.StringIO()),
+        path.open("rb") as stream,
+    ):
+        ulog = pyulog.ULog(stream, list(_TOPICS))
+    notes = ["the log is damaged in places, which are left out"] if ulog.file_corruption else []
+    parts: list[Part] = []
+    for topic in sorted(ulog.data_list, key=lambda t: (list(_TOPICS).index(t.name), t.multi_id)):
+        readings, units = {}, {}
+        for quantity, (field, unit) in _TOPICS[topic.name].items():
+            keys = [f"{field}[{k}]" for k in range(3)] if field else list("xyz")
+            taken = not options.parts and any(quantity in part.ranks for part in parts)
+            if topic.data.keys() >= set(keys) and not taken:
+                readings[quantity] = np.column_stack([topic.data[key] for key in keys])
+                units[quantity] = unit
+        if readings:
+            measured = topic.data.get("timestamp_sample", np.zeros(1))
+            time = (measured if measured.all() else topic.data["timestamp"]).astype(np.int64) * 1000
+            own = list(notes)
+            load = partial(_one_log, time, readings, units, options, own)
+            name = topic.name + (f"_{topic.multi_id}" if topic.multi_id else "")
+            parts.append(Part(dict.fromkeys(readings, (0, 0)), load, own, name=name))
+    if not parts:
+        raise FileError(f"has none of the topics {', '.join(_TOPICS)}")
+    return parts
+
+
+def _one_log(
+    nanoseconds: np.ndarray,
+    readings: dict[str, np.ndarray],
+    units: dict[str, str],
+    options: Options,
+    notes: list[str],
+) -> list[RawLog]:
+    order = np.arange(len(nanoseconds))
+    if options.rate is None and (late := np.count_nonzero(np.diff(nanoseconds) < 0)):
+        notes.append(f"sorted {count(int(late), 'message')} that came out of order")
+        order = np.argsort(nanoseconds, kind="stable")
+    values = {name: x[order].astype(np.float64) for name, x in readings.items()}
+    log = RawLog(values, dict(units), devices=dict.fromkeys(values, Device()))
+    if options.rate is None:
+        set_time(log, nanoseconds[order].view("m8[ns]"), None, notes)
+    return [log]
