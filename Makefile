@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint fuzz bench
 
 demo: .venv/installed
 	mkdir -p outputs
@@ -15,6 +15,10 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Random models on kernels, beside torch. For example: make fuzz ARGS="500 7000" (count, first seed)
+fuzz: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.backends.fuzz $(ARGS)
 
 # For example: make bench ARGS="batches --device cuda"
 bench: .venv-bench/installed

@@ -18,6 +18,7 @@ import torch_riukf as rk
 from benchmarks import peers, workloads
 from benchmarks.measure import Measurement, measure
 from benchmarks.workloads import Workload
+from torch_riukf.backends.targets.cpu import kernel
 
 F32, F64 = torch.float32, torch.float64
 
@@ -105,9 +106,7 @@ def _check_dynamax(workload: Workload, device: str, gradient: bool) -> None:
 @contextlib.contextmanager
 def _cold_cache() -> Iterator[None]:
     """So that a first call includes the build."""
-    from torch_riukf.backends.fused import kernel
-
-    kernel._loaded.clear()
+    kernel.forget()
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
         yield
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 Result = TypeVar("Result")
-Bundle = TypeVar("Bundle", bound=tuple[Any, ...])
 
 _LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
 
@@ -53,11 +52,6 @@ def surely_finite(*tensors: Tensor) -> bool:
     return may_branch(tensors[0]) and math.isfinite(sum([t.sum().item() for t in tensors]))
 
 
-def any_of(conditions: Tensor) -> Tensor | None:
-    """`conditions.any(-1)`, or None if that is known to be false everywhere."""
-    return None if may_branch(conditions) and not bool(conditions.any()) else conditions.any(-1)
-
-
 def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Nested tuples of numbers as a read-only tensor with the dtype and device of `like`.
 
@@ -84,7 +78,7 @@ def _shared(
         return make(argument, dtype=dtype, device=device)
 
 
-def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+def cached(function: Callable[..., Result]) -> Callable[..., Result]:
     """Cache a function of settings by their values, and let `torch.compile` take it as constant."""
     results: dict[tuple[Any, ...], Result] = {}
 
@@ -123,21 +117,6 @@ def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(pad_right(condition, chosen.ndim), chosen, otherwise)
 
 
-def when(condition: Tensor, update: Callable[[Bundle], Bundle], values: Bundle) -> Bundle:
-    """`update(values)` for the filters where `condition` holds, and `values` for the others.
-
-    `condition` is `(*batch,)` and every value is `(*batch, ...)`. The result is a plain
-    selection, but the CPU back ends skip `update` when no filter needs it.
-    """
-    if may_branch(condition) and not bool(condition.any()):
-        return values
-    # Selecting on the way in too lets the backward pass skip the same work.
-    inputs = [choose(condition, v, v.detach()) if v.requires_grad else v for v in values]
-    updated = update(tuple(inputs))  # type: ignore[arg-type]
-    merged = [choose(condition, new, old) for new, old in zip(updated, values, strict=True)]
-    return tuple(merged)  # type: ignore[return-value]
-
-
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, in the precision of the arguments, forward and backward.
 
@@ -158,22 +137,6 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if elementwise or left.is_mps:
         return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
     return (left.double() @ right.double()).to(torch.promote_types(left.dtype, right.dtype))
-
-
-def is_crowd(tensor: Tensor, batch: tuple[int, ...]) -> bool:
-    """Whether `tensor` holds a little for each of many filters, in a plain run on the CPU."""
-    return may_branch(tensor) and max(512, tensor.numel() / 160) <= math.prod(batch)
-
-
-def batch_last(tensor: Tensor, start: int, stop: int) -> Tensor:
-    """`tensor` with its batch axes, `start` to `stop`, running fastest in memory if it is a crowd.
-
-    Operations keep that layout, and then vectorise across filters and not within a small point.
-    """
-    if not is_crowd(tensor, tensor.shape[start:stop]):
-        return tensor
-    axes, last = tuple(range(start, stop)), tuple(range(start - stop, 0))
-    return tensor.movedim(axes, last).contiguous().movedim(last, axes)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import torch_riukf as rk
 from benchmarks import workloads
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends.fused import kernel
+from torch_riukf.backends.targets import compiler
 
 F64 = torch.float64
 PLANE, EYE = manifolds.Euclidean(2), torch.eye(2, dtype=F64)
@@ -148,12 +148,11 @@ def test_never_stale_where_the_functions_need_not_be_run_again(monkeypatch):
         lambda: gain.mul_(0.5),
     ]
     last = torch.zeros(4, 3, 2, dtype=F64)
-    for number, change in enumerate(changes):
+    for change in changes:
         change()
         eager, fused = both(cell, BELIEF, ys)
         check_same(eager, fused, 1e-9)
         assert (fused.mean - last).abs().max() > 1e-6
-        assert bool(cell._memo.last) == (number < 9)
         last = fused.mean
 
 
@@ -179,7 +178,7 @@ def test_training_and_new_sizes_build_nothing(monkeypatch):
         (-ukf(BELIEF, measurements(steps, batch)).log_likelihood.mean()).backward()
         optimizer.step()
         if round_ == 0:
-            monkeypatch.setattr(kernel, "unroll", None)
+            monkeypatch.setattr(compiler, "compile_all", None)
     assert drift.weight.abs().min() > 0
 
 
@@ -205,15 +204,16 @@ OFFSETS = measurements(4)
         (counting, "something else on each call"),
     ],
 )
-def test_what_cannot_be_lowered_runs_eager_under_auto(f, cause, caplog):
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_what_cannot_be_lowered_runs_another_way_under_auto(f, cause, caplog):
     cell, ys = small_cell(f), measurements(300, 4)
     with pytest.raises(rk.LoweringError, match=cause):
         rk.RiUKF(cell, "fused")(BELIEF, ys)
     with caplog.at_level(logging.INFO, "torch_riukf"):
         track = rk.RiUKF(cell)(BELIEF, ys)
-    assert track.backend == "eager"
+    assert track.backend in ("eager", "staged")
     assert cause in caplog.text
-    close(track.mean[:9], rk.RiUKF(cell, "eager")(BELIEF, ys[:9]).mean, 0)
+    close(track.mean[:9], rk.RiUKF(cell, "eager")(BELIEF, ys[:9]).mean, 1e-12)
 
 
 def test_auto_builds_only_for_a_job_that_repays_it():

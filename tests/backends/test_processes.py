@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from torch_riukf.backends.fused import store
+from torch_riukf.backends.targets import store
 
 SCRIPT = """
 import logging, sys, torch, torch_riukf as rk

@@ -116,7 +116,7 @@ def test_vmap_and_grad_on_the_cell():
 
 
 @pytest.mark.parametrize("square_root", [False, True])
-def test_a_large_batch_takes_another_layout_and_gives_the_same(square_root):
+def test_a_large_batch_gives_the_same(square_root):
     cell, belief, ys, us = workloads.curved(3, (2, 300), F64, learnable=True)
     cell.square_root, results = square_root, []
     for size in (300, 5):

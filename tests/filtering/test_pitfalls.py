@@ -247,3 +247,21 @@ def test_a_recording_in_pieces(square_root, backend):
     tail = ukf.smooth(head.final, ys[8:])
     close(tail.mean, whole.mean[8:], 1e-13)
     close(ukf.smooth(belief, ys[:9], last=tail[0]).covariance, whole.covariance[:9], 1e-13)
+
+
+@pytest.mark.parametrize("group", [manifolds.SE2, manifolds.SE3])
+def test_a_pose_in_world_coordinates_far_from_the_origin(group):
+    space, tracks = group("world"), []
+    k, eye = 2 if space.dim == 3 else 3, torch.eye(space.dim, dtype=F64)
+    twist, fixes = 0.02 * eye[space.dim - k - 1] + 0.1 * eye[space.dim - k], torch.randn(40, k) / 20
+    process = rk.Process(
+        space, lambda x, u, w: group().plus(x, twist + w), 1e-4 * eye, additive=False
+    )
+    sensor = rk.Sensor(manifolds.Euclidean(k), lambda x, u: x[..., -k:], 0.0025 * eye[:k, :k])
+    for northing in (0.0, 9e6):
+        start = space.origin(dtype=F64).clone()
+        start[1 - k] = northing
+        ukf = rk.RiUKF(rk.RiUKFCell(process, sensor), "eager")
+        track = ukf(rk.Belief(start, 0 * eye), start[-k:] + fixes.double())
+        tracks.append(track.mean[:, -k:] - start[-k:])
+    close(*tracks, 1e-3)

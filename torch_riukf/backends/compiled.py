@@ -16,12 +16,11 @@ _serial_numbers = itertools.count()
 
 
 def run(problem: Problem, memo: Memo) -> tuple[Any, Any]:
-    if memo.compiled is None:
+    if (compiled := memo.recall("compiled")) is None:
         # Dynamo caches by code object and limits each one's graphs, so every model gets its own.
         name = f"step_{next(_serial_numbers)}"
         own_copy = types.FunctionType(_call.__code__.replace(co_name=name), globals(), name)
-        memo.compiled = torch.compile(own_copy, fullgraph=True, dynamic=False)
-    compiled = memo.compiled
+        compiled = memo.keep("compiled", torch.compile(own_copy, fullgraph=True, dynamic=False))
 
     def step(carry: Any, sample: Any) -> tuple[Any, Any]:
         return compiled(problem.step, *map_tensors(_dense, (carry, sample)))

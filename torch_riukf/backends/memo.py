@@ -1,17 +1,25 @@
 """What the back ends keep from one call to the next."""
 
-from collections.abc import Callable
 from typing import Any
+
+_MOST_ENTRIES = 48
 
 
 class Memo:
     """Traces and running costs for one model, which owns it. A copy or a pickle starts empty."""
 
     def __init__(self) -> None:
-        self.traces: dict[Any, Any] = {}
-        self.last: dict[Any, Any] = {}
-        self.compiled: Callable[..., Any] | None = None
-        self.accounts: dict[Any, Any] = {}
+        self._entries: dict[Any, Any] = {}
+
+    def recall(self, key: Any) -> Any:
+        return self._entries.get(key)
+
+    def keep(self, key: Any, value: Any) -> Any:
+        """Hold `value`, in place of the oldest entry if there are too many. Returns `value`."""
+        self._entries[key] = value
+        for oldest in list(self._entries)[:-_MOST_ENTRIES]:
+            self._entries.pop(oldest, None)
+        return value
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()

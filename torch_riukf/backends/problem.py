@@ -15,3 +15,9 @@ class Problem(NamedTuple):
     length: int
     batch: tuple[int, ...]
     reverse: bool = False
+
+
+class Scanned(NamedTuple):
+    carry: Any
+    outputs: Any
+    backend: str

@@ -1,39 +1,31 @@
-"""Choosing a back end, and running a step on it."""
+"""Running a step on the back end that was asked for."""
 
 import logging
 import math
-import time
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from torch_riukf.backends import compiled, eager
-from torch_riukf.backends.fused import execution, tracing
-from torch_riukf.backends.fused.errors import LoweringError
-from torch_riukf.backends.fused.stepper import Stepper
+from torch_riukf._tensor import runs_directly
+from torch_riukf.backends import auto, compiled, eager, fused, staged
+from torch_riukf.backends.errors import LoweringError
+from torch_riukf.backends.hooks import Reference, current_watcher, watching
 from torch_riukf.backends.memo import Memo
-from torch_riukf.backends.problem import Problem, Step
-from torch_riukf.backends.tree import flatten
+from torch_riukf.backends.problem import Problem, Scanned, Step
+from torch_riukf.backends.stepper import Stepper
+from torch_riukf.backends.trace.tracing import has_saved_tensor_hooks
+from torch_riukf.backends.tree import map_tensors
 
-BACKENDS = ("auto", "eager", "compile", "fused")
+BACKENDS = ("auto", "eager", "compile", "fused", "staged")
+
+_LIVE_STEPS = 10_000  # that a stream is expected to take
 
 logger = logging.getLogger("torch_riukf")
 
-# Rough costs in seconds. They decide only how long a job must be before a kernel is built.
-_TRACE = 0.05
-_SMALL_STEP, _SMALL_FILTER = 1e-3, 3e-6
 
-
-class Scanned(NamedTuple):
-    carry: Any
-    outputs: Any
-    backend: str
-
-
-def check_backend(backend: str) -> None:
-    if backend not in BACKENDS:
-        raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}")
+def check_backend(backend: str, allowed: tuple[str, ...] = BACKENDS) -> None:
+    if backend not in allowed:
+        raise ValueError(f"backend must be one of {allowed}, got {backend!r}")
 
 
 def scan(
@@ -53,73 +45,80 @@ def scan(
     treats the members of the batch apart, keeps the carry's shapes, and never branches on data.
     """
     check_backend(backend)
-    problem, memo = Problem(step, carry, inputs, length, batch, reverse), memo or Memo()
-    if backend == "compile":
-        return Scanned(*compiled.run(problem, memo), backend)
+    problem, memo = Problem(step, carry, inputs, length, tuple(batch), reverse), memo or Memo()
     if backend == "fused":
-        return Scanned(*execution.run(problem, execution.prepare(problem, memo)), backend)
-    if backend == "eager":
-        return Scanned(*eager.run(problem), backend)
+        plan = fused.prepare(problem, memo)
+        return Scanned(*fused.run(problem, plan, plan.build(problem)), backend)
+    if backend == "auto" and runs_directly():
+        return auto.run(problem, memo)
+    if backend == "staged" and not has_saved_tensor_hooks():
+        first = map_tensors(lambda tensor: tensor[0], inputs)
+        step = _always_staged(step, carry, first, problem.batch, memo)
+        return Scanned(*eager.run(problem._replace(step=step)), backend)
+    if torch.compiler.is_compiling():
+        return Scanned(*eager.run(problem), "eager")
+    with watching(current_watcher() or Reference()):
+        if backend == "compile":
+            return Scanned(*compiled.run(problem, memo), backend)
+        return Scanned(*eager.run(problem), "eager")
 
-    account = _account(problem, memo)
-    if (plan := _plan_if_worthwhile(problem, memo, account)) is not None:
-        return Scanned(*execution.run(problem, plan), "fused")
-    began = time.perf_counter()
-    result = eager.run(problem)
-    account.spent += time.perf_counter() - began
-    return Scanned(*result, "eager")
+
+def run_step(
+    step: Step, carry: Any, sample: Any, batch: tuple[int, ...], backend: str, memo: Memo
+) -> tuple[Any, Any]:
+    """One step for a caller who has the loop: on "staged", "eager", or "auto" for the faster."""
+    if not runs_directly() or current_watcher() is not None:
+        return step(carry, sample)
+    return run_live(step, carry, sample, batch, backend, memo, 1)[:2]
+
+
+def run_live(
+    step: Step,
+    carry: Any,
+    sample: Any,
+    batch: tuple[int, ...],
+    backend: str,
+    memo: Memo,
+    expected: int = _LIVE_STEPS,
+) -> Scanned:
+    """The same, and the back end that ran, when about `expected` such steps will follow."""
+    if backend == "auto":
+        steps = auto.Stepwise(step, carry, sample, tuple(batch), memo, expected)
+        carry, outputs = steps(carry, sample)
+        return Scanned(carry, outputs, steps.backend)
+    if backend == "staged" and not has_saved_tensor_hooks():
+        carry, outputs = _always_staged(step, carry, sample, tuple(batch), memo)(carry, sample)
+        return Scanned(carry, outputs, backend)
+    with watching(Reference()):
+        return Scanned(*step(carry, sample), "eager")
+
+
+def _always_staged(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo) -> Any:
+    runner = staged.runner_for(step, carry, sample, batch, memo)
+
+    def take_step(carry: Any, sample: Any) -> Any:
+        results, log = runner.step(carry, sample, batch)
+        if log is not None:
+            runner.adopt(runner.trace(carry, sample, batch, log), batch)
+        return results
+
+    return take_step
 
 
 def make_stepper(
     step: Step, carry: Any, inputs: Any, batch: tuple[int, ...], backend: str
 ) -> Stepper | None:
-    """A kernel for one step at a time, or None if that is not asked for or cannot be had."""
-    if backend not in ("auto", "fused"):
-        return None
+    """A fused kernel for one step at a time, or None if that is not asked for or is not best."""
+    problem = Problem(step, carry, inputs, 1, batch)
+    if backend != "auto":
+        return Stepper(problem, fused.prepare(problem, Memo())) if backend == "fused" else None
     try:
-        return Stepper(Problem(step, carry, inputs, 1, batch))
-    except LoweringError as error:
-        if backend == "fused":
-            raise
-        logger.info("running eager: %s", error)
+        plan = fused.prepare(problem, Memo(), cautious=True)
+        costs = auto.estimates(plan, math.prod(batch))
+        return Stepper(problem, plan) if costs["fused"] < costs["steps"] else None
+    except Warning:
+        raise
+    except Exception as error:
+        level = logging.INFO if isinstance(error, LoweringError) else logging.WARNING
+        logger.log(level, "not running fused: %s", error)
         return None
-
-
-@dataclass
-class _Account:
-    """`auto` stays on `eager` until the seconds spent there reach the price of a kernel."""
-
-    spent: float = 0.0
-    price: float = 4 * _TRACE
-
-
-def _account(problem: Problem, memo: Memo) -> _Account:
-    """Jobs that need different kernels, such as training and validation, save up apart."""
-    options = tuple(v for v in vars(problem.step).values() if isinstance(v, str | bool))
-    key = type(problem.step), options, torch.is_grad_enabled(), flatten(problem.inputs)[1]
-    return memo.accounts.setdefault(key, _Account())
-
-
-def _plan_if_worthwhile(problem: Problem, memo: Memo, account: _Account) -> execution.Plan | None:
-    if tracing.has_saved_tensor_hooks():
-        # Checkpointing runs the job twice, and needs the same choice both times.
-        logger.info("running eager: saved-tensor hooks are active, as in checkpointing")
-        return None
-    guess = problem.length * (_SMALL_STEP + math.prod(problem.batch) * _SMALL_FILTER)
-    if account.spent + guess < account.price:
-        logger.info("running eager: the job is too short to repay a kernel")
-        return None
-    began = time.perf_counter()
-    try:
-        plan = execution.prepare(problem, memo, budget=account.spent)
-    except execution.NotWorthwhile as verdict:
-        account.price = verdict.price - verdict.job + guess
-        logger.info("running eager: the job would not repay %.1f s of building", verdict.price)
-        return None
-    except LoweringError as error:
-        account.spent, account.price = 0.0, 20 * (time.perf_counter() - began)
-        logger.info("running eager: %s", error)
-        return None
-    # A step that must be traced whole on every call still has that to repay.
-    account.spent, account.price = 0.0, _TRACE if plan.trace.behaviour is None else 0.0
-    return plan

@@ -1,1 +1,8 @@
-"""Beliefs, models, and the filter over one step or a sequence."""
+"""The filter, from the inside out.
+
+The mathematics    joint, prediction, correction, smoothing
+Around it          guards, gating, status, watch; steps joins them into one step of a sequence
+The user's code    calls, noise, mixing
+The door           shapes, door, job: arguments are checked here, once
+Public classes     belief, model, cell, sequence, track, stream, simulate, variants
+"""

@@ -1,28 +1,25 @@
 """What a filter knows about its state."""
 
-import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torch_riukf._tensor import matvec
+from torch_riukf._tensor import matvec, runs_directly
+from torch_riukf.filtering import shapes
+from torch_riukf.filtering.gating import gaussian_log_density
+from torch_riukf.filtering.joint import Joint
 from torch_riukf.filtering.status import STATUS_DTYPE
+from torch_riukf.filtering.system import Estimate
 from torch_riukf.manifolds import Euclidean, Manifold
 from torch_riukf.manifolds.adapt import point_ndim
+from torch_riukf.unscented import checks
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
+from torch_riukf.unscented.forms import Covariance, DenseCovariance, SqrtCovariance
 from torch_riukf.unscented.linalg import orthogonalize
-from torch_riukf.unscented.spread import Root, Spread
-
-
-class Estimate(NamedTuple):
-    """A mean and its covariance on one batch shape and dtype: a belief once it is checked."""
-
-    mean: Tensor
-    spread: Spread
 
 
 class Belief:
@@ -36,9 +33,10 @@ class Belief:
         manifold: where the mean lies, for `sample` and `log_prob`. A belief that comes from a
             filter knows it; without one, a mean of size `dim` is taken as Euclidean.
         status: `(*batch,)` bits of `Status`: all the trouble met on the way to this belief.
+        memory: `(*batch, k)`, the recurrent state of a cell that has `memory=`.
     """
 
-    __slots__ = ("_carried", "_spread", "_status", "_symmetric", "manifold", "mean")
+    __slots__ = ("_covariance", "_is_checked", "_points", "_status", "manifold", "mean", "memory")
 
     def __init__(
         self,
@@ -48,6 +46,7 @@ class Belief:
         scale_tril: Tensor | None = None,
         manifold: geoopt.Manifold | None = None,
         status: Tensor | None = None,
+        memory: Tensor | None = None,
     ) -> None:
         if (covariance is None) == (scale_tril is None):
             raise ValueError("a Belief takes exactly one of covariance and scale_tril")
@@ -60,35 +59,35 @@ class Belief:
             )
         self.mean = as_float(mean, "mean")
         self.manifold = manifold
-        self._spread = Spread(matrix) if scale_tril is None else Root(matrix)
+        self.memory = None if memory is None else as_float(memory, "memory")
+        if self.memory is not None and not self.memory.ndim:
+            raise ValueError("memory must be (..., k), with one vector for each filter; got ()")
+        self._covariance: Covariance = (DenseCovariance if scale_tril is None else SqrtCovariance)(
+            matrix
+        )
         self._status = status
-        self._symmetric = False
-        self._carried: Any = None
-
-    @classmethod
-    def _of(
-        cls, mean: Tensor, spread: Spread, status: Tensor | None, manifold: geoopt.Manifold | None
-    ) -> "Belief":
-        """A belief that the filter made, and that needs no checks."""
-        belief = cls.__new__(cls)
-        belief.mean, belief._spread, belief._status = mean, spread, status
-        belief.manifold, belief._symmetric, belief._carried = manifold, True, None
-        return belief
+        self._is_checked = False  # whether the filter made it, so that it is symmetric
+        self._points: Joint | None = None  # of its prediction, for a cell with redraw=False
 
     @property
     def covariance(self) -> Tensor:
         """`(*batch, dim, dim)`."""
-        return self._spread.covariance()
+        return self._covariance.dense()
+
+    @property
+    def has_scale_tril(self) -> bool:
+        """Whether the belief holds the Cholesky factor, and not the covariance."""
+        return isinstance(self._covariance, SqrtCovariance)
 
     @property
     def scale_tril(self) -> Tensor:
         """The lower Cholesky factor of the covariance, `(*batch, dim, dim)`."""
-        return self._spread.matrix if self._has_root else self._as(Spread).factor().lower
+        return estimate_of(self, SqrtCovariance).covariance.matrix
 
     @property
     def std(self) -> Tensor:
         """The standard deviation along each tangent coordinate, `(*batch, dim)`."""
-        return self._spread.std()
+        return self._covariance.std()
 
     @property
     def status(self) -> Tensor:
@@ -100,7 +99,8 @@ class Belief:
     @property
     def batch_shape(self) -> torch.Size:
         leading = self.mean.shape[: self.mean.ndim - self._point_ndim]
-        return torch.broadcast_shapes(leading, self._spread.matrix.shape[:-2])
+        remembered = () if self.memory is None else self.memory.shape[:-1]
+        return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], remembered)
 
     def sample(
         self, sample_shape: int | tuple[int, ...] = (), generator: torch.Generator | None = None
@@ -119,20 +119,22 @@ class Belief:
         space, x = space_of(self._space(), x, "x")
         error = space.minus(x, self.mean)
         factor = orthogonalize(self.scale_tril.to(error), space.dim)[0]
-        assert factor.empty is not None
-        distance = factor.whiten(error.unsqueeze(-2)).square().sum((-2, -1))
         count = (~factor.empty).sum(-1).to(error.dtype)
-        return gaussian_log_density(distance, factor.log_determinant(), count)
+        return gaussian_log_density(factor.squared_distance(error), factor.log_determinant(), count)
 
     def detach(self) -> "Belief":
         """The same belief, cut off from the graph that made it."""
-        return self._with(self.mean.detach(), self._spread.matrix.detach(), self._status)
+        memory = None if self.memory is None else self.memory.detach()
+        return self._with(
+            self.mean.detach(), self._covariance.matrix.detach(), self._status, memory
+        )
 
     def to(self, *args: Any, **kwargs: Any) -> "Belief":
         """The belief on another device or in another dtype, as `Tensor.to` takes them."""
         mean = self.mean.to(*args, **kwargs)
         status = None if self._status is None else self._status.to(mean.device)
-        return self._with(mean, self._spread.matrix.to(*args, **kwargs), status)
+        memory = None if self.memory is None else self.memory.to(*args, **kwargs)
+        return self._with(mean, self._covariance.matrix.to(*args, **kwargs), status, memory)
 
     def __getitem__(self, index: Any) -> "Belief":
         """The beliefs at `index`, which reaches the batch axes only."""
@@ -143,26 +145,24 @@ class Belief:
         def pick(tensor: Tensor, own: int) -> Tensor:
             return tensor.expand(*batch, *tensor.shape[-own:])[(*index, *[slice(None)] * own)]
 
-        return self._with(pick(self.mean, ndim), pick(self._spread.matrix, 2), status)
+        memory = None if self.memory is None else pick(self.memory, 1)
+        return self._with(pick(self.mean, ndim), pick(self._covariance.matrix, 2), status, memory)
 
     def __repr__(self) -> str:
-        name = "scale_tril" if self._has_root else "covariance"
-        return f"Belief(mean={self.mean}, {name}={self._spread.matrix})"
+        name = "scale_tril" if self.has_scale_tril else "covariance"
+        memory = "" if self.memory is None else f", memory={self.memory}"
+        return f"Belief(mean={self.mean}, {name}={self._covariance.matrix}{memory})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        tensors = (self.mean, self._spread.matrix, self._status)
-        return _unflatten, (tensors, _Kind(self._has_root, self.manifold))
-
-    @property
-    def _has_root(self) -> bool:
-        return isinstance(self._spread, Root)
+        tensors = (self.mean, self._covariance.matrix, self._status, self.memory)
+        return _unflatten, (tensors, _Kind(self.has_scale_tril, self.manifold))
 
     @property
     def _point_ndim(self) -> int:
         if self.manifold is not None:
             return point_ndim(self.manifold)
         # A point has at least `dim` numbers. Else only a batch of covariances can reveal a matrix.
-        *batch, dim = self._spread.matrix.shape[:-1]
+        *batch, dim = self._covariance.matrix.shape[:-1]
         shape = self.mean.shape
         is_matrix = len(shape) > 1 and shape[-1] < dim
         if batch and list(shape[:-2]) == batch:
@@ -170,33 +170,85 @@ class Belief:
         return 2 if is_matrix else 1
 
     def _space(self) -> Manifold:
-        dim = self._spread.matrix.shape[-1]
+        dim = self._covariance.matrix.shape[-1]
         if self.manifold is None and self.mean.shape[-self._point_ndim :] != (dim,):
             raise ValueError(
                 f"a mean {tuple(self.mean.shape)} with a {dim}×{dim} covariance is not Euclidean; "
                 "say where it lies with Belief(..., manifold=...)"
             )
         space, _ = space_of(self.manifold or Euclidean(dim), self.mean, "mean")
-        check_covariance_shape(space.dim, self._spread.matrix, "covariance")
+        check_covariance_shape(space.dim, self._covariance.matrix, "covariance")
         return space
 
-    def _as(self, form: type[Spread]) -> Spread:
-        """The covariance in the given form."""
-        spread = self._spread
-        if self._has_root:
-            return spread if form is Root else Spread(spread.covariance())
-        matrix = spread.matrix
-        return form.of_covariance(matrix if self._symmetric else (matrix + matrix.mT) / 2)
-
-    def _with(self, mean: Tensor, matrix: Tensor, status: Tensor | None) -> "Belief":
-        belief = Belief._of(mean, type(self._spread)(matrix), status, self.manifold)
-        belief._symmetric = self._symmetric
-        return belief
+    def _with(self, mean: Tensor, matrix: Tensor, status: Any, memory: Any) -> "Belief":
+        covariance = type(self._covariance)(matrix)
+        return made_belief(mean, covariance, status, self.manifold, memory, self._is_checked)
 
 
-def gaussian_log_density(distance: Tensor, log_determinant: Tensor, count: Tensor | int) -> Tensor:
-    """From the squared Mahalanobis `distance` in `count` dimensions."""
-    return -0.5 * (distance + log_determinant + count * math.log(2 * math.pi))
+def made_belief(
+    mean: Tensor,
+    covariance: Covariance,
+    status: Tensor | None,
+    manifold: geoopt.Manifold | None,
+    memory: Tensor | None = None,
+    is_checked: bool = True,
+) -> Belief:
+    """A belief from parts that need no checks."""
+    belief = Belief.__new__(Belief)
+    belief.mean, belief._covariance, belief._status = mean, covariance, status
+    belief.manifold, belief.memory = manifold, memory
+    belief._is_checked, belief._points = is_checked, None
+    return belief
+
+
+def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = None) -> Estimate:
+    """The belief with its covariance in the given form, and the dtype and device of `like`."""
+    mean, matrix = belief.mean, belief._covariance.matrix
+    if like is not None:
+        mean, matrix = mean.to(like), matrix.to(like)
+    if belief.has_scale_tril:
+        root = SqrtCovariance(matrix)
+        return Estimate(mean, root if form is SqrtCovariance else form.of_dense(root.dense()))
+    return Estimate(mean, form.of_dense(matrix if belief._is_checked else (matrix + matrix.mT) / 2))
+
+
+def status_of(belief: Belief, batch: shapes.Shape, like: Tensor) -> Tensor:
+    if belief._status is None:
+        return like.new_zeros(batch, dtype=STATUS_DTYPE)
+    return shapes.expand(belief._status.to(like.device), batch, 0)
+
+
+def batch_of(belief: Belief, space: Manifold) -> shapes.Shape:
+    """The batch axes of a belief on `space`, once its shapes are checked."""
+    matrix, name = belief._covariance.matrix, "the belief's covariance"
+    check_covariance_shape(space.dim, matrix, name)
+    batch = shapes.broadcast(
+        tuple(belief.mean.shape[: -space.ndim]), tuple(matrix.shape[:-2]), name
+    )
+    if belief.memory is None:
+        return batch
+    return shapes.broadcast(batch, tuple(belief.memory.shape[:-1]), "the belief's memory")
+
+
+def check_values(belief: Belief, space: Manifold) -> None:
+    """Refuse a belief whose values cannot be right."""
+    checks.check_on_manifold(space, belief.mean, "the belief's mean")
+    matrix = belief._covariance.matrix
+    if not belief.has_scale_tril:
+        # The filter has flagged whatever was wrong with a covariance of its own making.
+        if not belief._is_checked:
+            checks.check_covariance(matrix, "the belief's covariance")
+    elif runs_directly() and bool((matrix.triu(1).abs() > 0).any()):
+        raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
+
+
+def lend_points(belief: Belief, joint: Joint | None) -> Belief:
+    belief._points = joint
+    return belief
+
+
+def lent_points(belief: Belief) -> Joint | None:
+    return belief._points
 
 
 @dataclass(frozen=True)
@@ -208,23 +260,23 @@ class _Kind:
 
 
 def _flatten(belief: Belief) -> tuple[list[Tensor], _Kind]:
-    matrix, status = belief._spread.matrix, belief._status
+    matrix, status = belief._covariance.matrix, belief._status
     if status is None:
         status = torch.zeros_like(matrix[..., 0, 0], dtype=STATUS_DTYPE)
-    return [belief.mean, matrix, status], _Kind(belief._has_root, belief.manifold)
+    memory = [] if belief.memory is None else [belief.memory]
+    return [belief.mean, matrix, status, *memory], _Kind(belief.has_scale_tril, belief.manifold)
 
 
 def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
     tensors, context = _flatten(belief)
-    names = ("mean", "scale_tril" if belief._has_root else "covariance", "status")
-    return list(zip(map(pytree.GetAttrKey, names), tensors, strict=True)), context
+    names = ("mean", "scale_tril" if belief.has_scale_tril else "covariance", "status", "memory")
+    return list(zip(map(pytree.GetAttrKey, names), tensors, strict=False)), context
 
 
 def _unflatten(tensors: Any, kind: _Kind) -> Belief:
-    mean, matrix, status = tensors
-    belief = Belief._of(mean, (Root if kind.has_root else Spread)(matrix), status, kind.manifold)
-    belief._symmetric = False
-    return belief
+    mean, matrix, status, *memory = tensors
+    covariance = (SqrtCovariance if kind.has_root else DenseCovariance)(matrix)
+    return made_belief(mean, covariance, status, kind.manifold, next(iter(memory), None), False)
 
 
 # This lets a belief pass in and out of torch.func.vmap, torch.func.grad and torch.export.

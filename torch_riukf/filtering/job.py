@@ -7,22 +7,21 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import as_tensor, choose, runs_directly, surely_finite
-from torch_riukf.filtering import shapes
-from torch_riukf.filtering.admission import belief_batch, fit_belief
-from torch_riukf.filtering.belief import Belief, Estimate
-from torch_riukf.filtering.cell import UNNAMED, RiUKFCell, label_of
-from torch_riukf.filtering.model import Model
-from torch_riukf.filtering.shapes import Inputs, Shape
-from torch_riukf.filtering.steps import Sample
-from torch_riukf.manifolds import Manifold
+from torch_riukf.filtering import door, shapes
+from torch_riukf.filtering.belief import Belief, batch_of, check_values
+from torch_riukf.filtering.model import Model, noise_batch, symbol_of
+from torch_riukf.filtering.noise import noise_name
+from torch_riukf.filtering.shapes import Inputs, Shape, label_of
+from torch_riukf.filtering.steps import Sample, State
+from torch_riukf.filtering.system import System
 from torch_riukf.unscented.checks import check_covariance, check_on_manifold
 
 
 class Job(NamedTuple):
     """A start on `batch`, and `samples` whose tensors all lead with `(length, *batch)`."""
 
-    space: Manifold
-    start: Estimate
+    system: System
+    start: State
     bits: Tensor
     samples: Sample
     length: int
@@ -30,7 +29,7 @@ class Job(NamedTuple):
 
 
 def plan(
-    cell: RiUKFCell,
+    cell: door.Cell,
     belief: Belief,
     ys: Any,
     us: Any,
@@ -39,12 +38,15 @@ def plan(
     steps: int | None = None,
 ) -> Job:
     """Check a call of `RiUKF`. With no measurements, the belief gives the batch."""
-    space, measurements = cell._state_space(belief), cell._measurements(ys, "ys")
-    like = shapes.data_kind([y for _, _, y in measurements.values()], us, belief.mean)
+    space, measurements = door.state_space(cell, belief), door.read_measurements(cell, ys, "ys")
+    if cell.memory is not None and measurements:
+        measurements = door.with_silent_sensors(cell, measurements, belief.mean)
+    system = door.system_of(cell, belief, measurements)
+    like = shapes.data_kind([each.y for each in measurements.values()], us, belief.mean)
     layout = "(*batch, T)" if batch_first else "(T, *batch)"
     swapped = f"; ys leads with {layout} under RiUKF(cell, batch_first={batch_first})"
 
-    own_batch = belief_batch(belief, space)
+    own_batch = batch_of(belief, space)
     if steps is not None and not isinstance(steps, int | np.integer):
         raise ValueError(
             f"steps must be a whole number, got {type(steps).__name__}; inputs go in us="
@@ -71,10 +73,10 @@ def plan(
     batch = shapes.broadcast(batch, own_batch, "the belief", swapped)
     leading = (*batch, length) if batch_first else (length, *batch)
 
-    check_belief(belief, space)
+    check_values(belief, space)
     for model in (cell.process, *[sensor for sensor, _, _ in measurements.values()]):
         check_noise(model, batch)
-    start, bits = fit_belief(belief, space, cell._form(belief), batch, like)
+    start, bits = door.fit_belief(belief, system, batch, like)
 
     def lay_out(tensor: Tensor) -> Tensor:
         tensor = shapes.fit_input(tensor, leading, like)
@@ -87,36 +89,21 @@ def plan(
         laid_out[key] = y if active is None else choose(active, y, y.new_full((), torch.nan))
         check_on_manifold(target, laid_out[key].movedim(0, time_axis), label_of("ys", key))
     us = _without_padding(shapes.map_inputs(lay_out, us), active)
-    return Job(
-        space, start, bits, Sample(laid_out.get(UNNAMED, laid_out), us, active), length, batch
-    )
-
-
-def check_belief(belief: Belief, space: Manifold) -> None:
-    """Refuse a belief whose values cannot be right."""
-    check_on_manifold(space, belief.mean, "the belief's mean")
-    matrix = belief._spread.matrix
-    if not belief._has_root:
-        # The filter has flagged whatever was wrong with a covariance of its own making.
-        if not belief._symmetric:
-            check_covariance(matrix, "the belief's covariance")
-    elif runs_directly() and bool((matrix.triu(1).abs() > 0).any()):
-        raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
+    door.check_functions(system, start, lambda: shapes.map_inputs(lambda u: u[0], us))
+    return Job(system, start, bits, Sample(laid_out, us, active), length, batch)
 
 
 def check_noise(model: Model, batch: Shape) -> None:
     """Refuse constant noise whose batch or values cannot be right."""
-    covariance, name = model.noise_covariance, model._noise_name
+    covariance, name = model.noise_covariance, noise_name(symbol_of(model))
     if covariance is not None:
-        shapes.check_broadcasts_to(
-            model._noise_batch(), batch, name, "; noise never has a time axis"
-        )
+        shapes.check_broadcasts_to(noise_batch(model), batch, name, "; noise never has a time axis")
         if runs_directly() and not surely_finite(covariance) and not covariance.isfinite().all():
             raise ValueError(f"{name} must be finite; NaN in y turns a measurement off")
         check_covariance(covariance, name)
 
 
-def _leading_axes(measurements: dict[str, tuple[Any, Manifold, Tensor]], layout: str) -> Shape:
+def _leading_axes(measurements: dict[str, door.Measured], layout: str) -> Shape:
     leading = {
         label_of("ys", key): tuple(y.shape[: -target.ndim])
         for key, (_, target, y) in measurements.items()

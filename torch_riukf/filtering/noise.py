@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geoopt
 from torch import Tensor
 
 from torch_riukf._tensor import eye, matmul, matvec
-from torch_riukf.filtering.shapes import check_broadcasts_to
-from torch_riukf.manifolds import Euclidean, Manifold
-from torch_riukf.manifolds.adapt import check_usable
+from torch_riukf.filtering.shapes import Shape, check_broadcasts_to, expand
+from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.adapt import check_usable, point_ndim
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
 
 
@@ -51,62 +51,77 @@ class Noise:
             check_usable(self.manifold)
 
 
-class PlacedNoise(NamedTuple):
-    """Noise in the coordinates where it applies. A `mean` of None is zero."""
+class NoiseTerms(NamedTuple):
+    """The parts of a `Noise`, as a step works with them."""
 
-    mean: Tensor | None
     covariance: Tensor
+    mean: Tensor | None
+    manifold: geoopt.Manifold | None
+    ambient: bool
+
+    def fitted(self, batch: Shape, like: Tensor, name: str) -> "NoiseTerms":
+        """The terms on the given batch, with the dtype and device of `like`."""
+        covariance, mean, own = self.covariance, self.mean, mean_ndim(self.manifold)
+        check_broadcasts_to(covariance.shape[:-2], batch, name, "; noise never has a time axis")
+        if mean is not None:
+            if self.manifold is None and mean.shape[-1:] != covariance.shape[-1:]:
+                raise ValueError(
+                    f"the mean of {name} must be (..., {covariance.shape[-1]}) like its "
+                    f"covariance, got {tuple(mean.shape)}; a mean that is a point needs "
+                    "Noise(..., manifold=...)"
+                )
+            check_broadcasts_to(mean.shape[: mean.ndim - own], batch, f"the mean of {name}")
+            mean = expand(mean.to(like), batch, own)
+        return NoiseTerms(expand(covariance.to(like), batch, 2), mean, self.manifold, self.ambient)
 
 
-def added_at(noise: Noise, space: Manifold, point: Tensor, name: str) -> PlacedNoise:
-    """Additive noise, in the coordinates at `point`."""
-    batch = point.shape[: point.ndim - space.ndim]
+def as_noise(noise: Any) -> Noise:
+    return noise if isinstance(noise, Noise) else Noise(as_float(noise, "noise"))
+
+
+def noise_name(symbol: str) -> str:
+    return "the process noise" if symbol == "f" else "the sensor noise"
+
+
+def mean_ndim(manifold: geoopt.Manifold | None) -> int:
+    return 1 if manifold is None else point_ndim(manifold)
+
+
+def added_at(
+    noise: NoiseTerms, space: Manifold, point: Tensor, name: str
+) -> tuple[Tensor | None, Tensor]:
+    """The mean, if it has one, and the covariance of additive noise, at `point`."""
     projection = _projection(space, point) if noise.ambient else None
-    covariance = _covariance(noise, space.dim, projection, point, batch, name)
-    if noise.mean is None and noise.manifold is None:
-        return PlacedNoise(None, covariance)
+    covariance = _covariance(noise, space.dim, projection, name)
     if noise.manifold is not None:
         if noise.mean is None:
             raise ValueError(f"{name} is additive and has a manifold, so it needs a point as mean")
-        _, mean = space_of(space, noise.mean.to(point), f"the mean of {name}")
-        check_broadcasts_to(mean.shape[: mean.ndim - space.ndim], batch, f"the mean of {name}")
-        return PlacedNoise(space.minus(mean, point), covariance)
-    mean = _vector_mean(noise, point, batch, name)
-    return PlacedNoise(mean if projection is None else matvec(projection, mean), covariance)
+        return space.minus(space_of(space, noise.mean, f"the mean of {name}")[1], point), covariance
+    if noise.mean is None or projection is None:
+        return noise.mean, covariance
+    return matvec(projection, noise.mean), covariance
 
 
-def on_its_own(
-    noise: Noise, like: Tensor, batch: tuple[int, ...], name: str
-) -> tuple[Manifold | None, Tensor, Tensor]:
-    """Non-additive noise: its manifold (None for a vector), its mean and its covariance."""
-    if noise.manifold is None:
+def on_its_own(noise: NoiseTerms, name: str) -> tuple[Manifold | None, Tensor, Tensor]:
+    """Non-additive noise: its manifold, unless it is a vector; its mean; and its covariance."""
+    space, mean, (*batch, size, _) = noise.manifold, noise.mean, noise.covariance.shape
+    if space is None:
         if noise.ambient:
             raise ValueError(f"{name} is ambient and not additive, so it needs a manifold")
-        covariance = _covariance(noise, noise.covariance.shape[-1], None, like, batch, name)
-        return None, _vector_mean(noise, like, batch, name), covariance
-    if noise.mean is not None:
-        space, mean = space_of(noise.manifold, noise.mean.to(like), f"the mean of {name}")
-    elif isinstance(noise.manifold, Manifold):
-        space, mean = noise.manifold, noise.manifold.origin_like(like)
+        mean = noise.covariance.new_zeros(*batch, size) if mean is None else mean
+        return None, mean, _covariance(noise, size, None, name)
+    if mean is not None:
+        space, mean = space_of(space, mean, f"the mean of {name}")
+    elif isinstance(space, Manifold):
+        mean = space.origin_like(noise.covariance).expand(*batch, *space.point_shape)
     else:
         raise ValueError(f"{name} lies on a geoopt manifold, so it needs a point as mean")
-    check_broadcasts_to(mean.shape[: mean.ndim - space.ndim], batch, f"the mean of {name}")
-    mean = mean.expand(*batch, *space.point_shape)
     projection = _projection(space, mean) if noise.ambient else None
-    covariance = _covariance(noise, space.dim, projection, like, batch, name)
-    return None if type(space) is Euclidean else space, mean, covariance
+    return space, mean, _covariance(noise, space.dim, projection, name)
 
 
-def _covariance(
-    noise: Noise,
-    dim: int,
-    projection: Tensor | None,
-    like: Tensor,
-    batch: tuple[int, ...],
-    name: str,
-) -> Tensor:
-    covariance = noise.covariance.to(like)
-    check_broadcasts_to(covariance.shape[:-2], batch, name, "; noise never has a time axis")
+def _covariance(noise: NoiseTerms, dim: int, projection: Tensor | None, name: str) -> Tensor:
+    covariance = noise.covariance
     if projection is None:
         check_covariance_shape(dim, covariance, name)
     elif covariance.shape[-1] == projection.shape[-1]:
@@ -117,19 +132,6 @@ def _covariance(
             f"{name} is ambient, so it must be (..., {size}, {size}), got {tuple(covariance.shape)}"
         )
     return (covariance + covariance.mT) / 2
-
-
-def _vector_mean(noise: Noise, like: Tensor, batch: tuple[int, ...], name: str) -> Tensor:
-    size = noise.covariance.shape[-1]
-    if noise.mean is None:
-        return like.new_zeros(*batch, size)
-    if noise.mean.shape[-1:] != (size,):
-        raise ValueError(
-            f"the mean of {name} must be (..., {size}) like its covariance, got "
-            f"{tuple(noise.mean.shape)}; a mean that is a point needs Noise(..., manifold=...)"
-        )
-    check_broadcasts_to(noise.mean.shape[:-1], batch, f"the mean of {name}")
-    return noise.mean.to(like).expand(*batch, size)
 
 
 def _projection(space: Manifold, point: Tensor) -> Tensor:

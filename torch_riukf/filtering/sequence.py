@@ -8,15 +8,22 @@ from torch import Tensor, nn
 
 from torch_riukf._tensor import choose
 from torch_riukf.backends import check_backend, map_tensors, scan
-from torch_riukf.filtering import shapes, status
-from torch_riukf.filtering.admission import fit_belief
-from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import Measurements, RiUKFCell
-from torch_riukf.filtering.job import Job, check_belief, plan
-from torch_riukf.filtering.steps import Carry, Filtered, FilterStep, Record, SmootherStep, Totals
+from torch_riukf.filtering import door, shapes, status, watch
+from torch_riukf.filtering.belief import Belief, check_values
+from torch_riukf.filtering.cell import Measurements, RiUKFCell, step_of
+from torch_riukf.filtering.correction import Innovations
+from torch_riukf.filtering.job import Job, plan
+from torch_riukf.filtering.steps import (
+    Carry,
+    Filtered,
+    FilterStep,
+    Record,
+    SmootherStep,
+    State,
+    Totals,
+)
 from torch_riukf.filtering.stream import Stream
 from torch_riukf.filtering.track import Track
-from torch_riukf.unscented.spread import Root
 
 _KEEP = ("beliefs", "all", "means", "final")
 
@@ -26,9 +33,10 @@ class RiUKF(nn.Module):
 
     Args:
         cell: the model and how it is filtered.
-        backend: "eager", "compile", "fused", or "auto" to choose between the first and last.
+        backend: "fused", "staged" or "eager"; "auto" for the fastest of those; or "compile".
         batch_first: whether sequences lead with `(*batch, T)` and not `(T, *batch)`.
-        on_failure: "warn", "raise" or "ignore" when a step sets a `Status` bit.
+        on_failure: "warn", "raise" or "ignore" when a step sets a `Status` bit. "ignore" also
+            drops the warnings of a locked gate and of an ill-conditioned covariance.
     """
 
     def __init__(
@@ -88,31 +96,33 @@ class RiUKF(nn.Module):
         job = plan(self.cell, belief, ys, us, lengths, self.batch_first)
         end, record, backend = self._run(job, "beliefs")
         assert record.mean is not None and record.matrix is not None  # noqa: PT018
-        means, matrices, form = record.mean, record.matrix, job.start.spread.form
-        active = job.samples.active
+        means, matrices, active = record.mean, record.matrix, job.samples.active
         if active is None:
-            active = torch.ones((), dtype=torch.bool, device=means.device).expand(
-                job.length, *job.batch
-            )
+            active = means.new_ones((), dtype=torch.bool).expand(job.length, *job.batch)
         if last is not None:
-            check_belief(last, self.cell._state_space(last))
-            (mean, spread), _ = fit_belief(last, job.space, form, job.batch, means)
+            check_values(last, door.state_space(self.cell, last))
+            given, _ = door.fit_belief(last, job.system, job.batch, means)
             goes_on = torch.cat([active[1:], torch.zeros_like(active[:1])])
-            means, matrices = choose(goes_on, means, mean), choose(goes_on, matrices, spread.matrix)
+            means, matrices = (
+                choose(goes_on, means, given.mean),
+                choose(goes_on, matrices, given.matrix),
+            )
 
-        carry = Carry(means[-1], matrices[-1])
         smoothed = Record(means[-1:], matrices[-1:], status=torch.zeros_like(job.bits)[None])
         if job.length > 1:
-            later_inputs = shapes.map_inputs(lambda u: u[1:], job.samples.u)
-            filtered = Filtered(means[:-1], matrices[:-1], later_inputs, active[1:])
-            step = SmootherStep(self.cell, form is Root)
-            _, earlier, backend = self._scan(
-                step, carry, filtered, job, job.length - 1, reverse=True
+            states = map_tensors(lambda t: t[:-1], State(means, matrices, record.memory))
+            filtered = Filtered(
+                states, shapes.map_inputs(lambda u: u[1:], job.samples.u), active[1:]
             )
+            step, carry = (
+                SmootherStep(job.system._replace(sensors={})),
+                State(means[-1], matrices[-1]),
+            )
+            _, earlier, backend = self._scan(step, carry, filtered, job, job.length - 1, True)
             smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
         assert record.status is not None and smoothed.status is not None  # noqa: PT018
         bits = record.status | smoothed.status
-        result = Record(smoothed.mean, smoothed.matrix, record.log_likelihood, bits)
+        result = record._replace(mean=smoothed.mean, matrix=smoothed.matrix, status=bits)
         return self._track(job, end, result, backend)
 
     def forecast(self, belief: Belief, steps: int | None = None, us: Any = None) -> Track:
@@ -138,46 +148,46 @@ class RiUKF(nn.Module):
         totals = None
         if keep == "final":
             # A float32 sum would stop growing on a long run.
-            wide = torch.float64 if job.bits.is_cpu or job.bits.is_cuda else job.start.mean.dtype
+            wide = job.start.mean.dtype if job.bits.is_mps else torch.float64
             zeros = torch.zeros_like(job.bits)
             totals = Totals(zeros.to(wide), zeros, zeros.long())
-        carry = Carry(job.start.mean, job.start.spread.matrix, totals)
-        step = FilterStep(self.cell, job.start.spread.form is Root, keep)
+        carry = Carry(job.start, watch.start(job.system, job.bits), totals)
+        step = FilterStep(step_of(self.cell, job.system), keep)
         return self._scan(step, carry, job.samples, job, job.length)
 
     def _scan(
-        self, step: Any, carry: Carry, inputs: Any, job: Job, length: int, reverse: bool = False
-    ) -> tuple[Carry, Record, str]:
-        memo = self.cell._memo
+        self, step: Any, carry: Any, inputs: Any, job: Job, length: int, reverse: bool = False
+    ) -> tuple[Any, Record, str]:
+        memo = self.cell.memo
         return scan(
             step, carry, inputs, length, job.batch, self.backend, reverse=reverse, memo=memo
         )
 
     def _track(self, job: Job, end: Carry, record: Record, backend: str) -> Track:
-        first_steps = None
+        first_steps, dtype = None, job.start.mean.dtype
         if end.totals is not None:
             total, union, first_steps = end.totals
-            record = Record(log_likelihood=total.to(end.mean.dtype)[None], status=union[None])
+            record = Record(log_likelihood=total.to(dtype)[None], status=union[None])
         assert record.status is not None
-        form, union = job.start.spread.form, status.union(record.status)
+        union = status.union(record.status)
         status.report(record.status, union, self.on_failure, first_steps)
-        final = Belief._of(end.mean, form(end.matrix), job.bits | union, job.space)
+        if self.on_failure != "ignore":
+            watch.report(job.system, end.watch, dtype)
+        final = end.state.belief(job.system, job.bits | union)
 
-        mean, matrix, log_likelihood, bits, innovation = self._for_caller(record, job)
-        beliefs = None if matrix is None else Belief._of(mean, form(matrix), bits, job.space)
-        track = Track(mean, beliefs, log_likelihood, bits, final, backend, innovation)
+        *state, log_likelihood, bits, innovation = self._for_caller(record, job)
+        beliefs = None if record.matrix is None else State(*state).belief(job.system, bits)
+        again = None
         if innovation is None and end.totals is None and record.log_likelihood is not None:
-            track._compute_innovation = functools.partial(
-                self._innovations, job, record.log_likelihood
-            )
-        return track
+            again = functools.partial(self._innovations, job, record.log_likelihood)
+        return Track(state[0], beliefs, log_likelihood, bits, final, backend, innovation, again)
 
     def _for_caller(self, tree: Any, job: Job) -> Any:
         if not self.batch_first:
             return tree
         return map_tensors(lambda tensor: tensor.movedim(0, len(job.batch)), tree)
 
-    def _innovations(self, job: Job, log_likelihood: Tensor) -> Any:
+    def _innovations(self, job: Job, log_likelihood: Tensor) -> Innovations:
         """The innovations of a finished run, which must still give the same likelihood."""
         with torch.set_grad_enabled(log_likelihood.requires_grad):
             _, record, _ = self._run(job, "all")

@@ -1,16 +1,22 @@
 """The rules for batch axes, dtypes and the inputs u."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, surely_finite
+from torch_riukf._tensor import as_tensor
 
 Shape = tuple[int, ...]
 Inputs = Tensor | dict[str, Tensor] | None
+
+# The key under which a sensor with no name travels.
+UNNAMED = ""
+
+
+def label_of(name: str, key: str) -> str:
+    return name if key == UNNAMED else f"{name}[{key!r}]"
 
 
 def broadcast(batch: Shape, other: Shape, name: str, advice: str = "") -> Shape:
@@ -113,14 +119,3 @@ def fit_input(tensor: Tensor, leading: Shape, like: Tensor) -> Tensor:
     """An input that leads with `leading`, on the device and, if a float, in the dtype of `like`."""
     tensor = tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
     return expand(tensor, leading, tensor.ndim - len(leading))
-
-
-def all_finite(tensors: Iterable[Tensor], batch_ndim: int) -> Tensor | None:
-    """Which filters have only finite numbers in `tensors`, `(*batch,)`; None if surely all."""
-    floats = [tensor for tensor in tensors if tensor.is_floating_point()]
-    if not floats or surely_finite(*floats):
-        return None
-    # x − x is 0 for a finite x and NaN otherwise, so one sum answers for a whole tensor.
-    zeros = [tensor.detach() - tensor.detach() for tensor in floats]
-    sums = [z.flatten(batch_ndim).sum(-1) if z.ndim > batch_ndim else z for z in zeros]
-    return functools.reduce(torch.add, sums) < torch.inf

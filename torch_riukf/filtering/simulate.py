@@ -2,32 +2,45 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import torch
 from torch import Tensor
 
 from torch_riukf._tensor import matvec
 from torch_riukf.backends import check_backend, scan
-from torch_riukf.filtering import shapes
-from torch_riukf.filtering.admission import belief_batch
-from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import UNNAMED, RiUKFCell
+from torch_riukf.filtering import door, shapes
+from torch_riukf.filtering.belief import Belief, batch_of
+from torch_riukf.filtering.calls import ModelCalls
+from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.job import check_noise, plan
-from torch_riukf.filtering.model import Model, Process, Sensor
+from torch_riukf.filtering.mixing import warn_of_mixing
+from torch_riukf.filtering.model import Model, Process, Sensor, space_of, symbol_of
 from torch_riukf.filtering.noise import added_at, on_its_own
-from torch_riukf.filtering.shapes import Inputs, Shape
-from torch_riukf.unscented.checks import space_of
+from torch_riukf.filtering.shapes import Inputs
+from torch_riukf.filtering.steps import shown
+from torch_riukf.manifolds import Manifold
+from torch_riukf.unscented import checks
 from torch_riukf.unscented.linalg import factorize
 
+Ys = TypeVar("Ys", Tensor, dict[str, Tensor])
 
-class Simulation(NamedTuple):
+
+class Simulation(NamedTuple, Generic[Ys]):
     """True `states` `(T, *batch, *point_shape)`, and `measurements` as the filter takes them."""
 
     states: Tensor
-    measurements: Any
+    measurements: Ys
 
 
+@overload
+def simulate(
+    process: Process, sensor: Mapping[str, Sensor], *args: Any, **options: Any
+) -> Simulation[dict[str, Tensor]]: ...
+@overload
+def simulate(
+    process: Process, sensor: Sensor, *args: Any, **options: Any
+) -> Simulation[Tensor]: ...
 def simulate(
     process: Process,
     sensor: Sensor | Mapping[str, Sensor],
@@ -70,64 +83,68 @@ def _simulate(
 ) -> Simulation:
     process = cell.process
     if not isinstance(start, Belief):
-        space, point = space_of(process.manifold, start, "start")
+        space, point = checks.space_of(process.manifold, start, "start")
         start = Belief(point, point.new_zeros(space.dim, space.dim), manifold=space)
-    space = cell._state_space(start)
+    space = door.state_space(cell, start)
     wanted = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
-    batch = shapes.broadcast(wanted, belief_batch(start, space), "start")
-    start = start._with(shapes.expand(start.mean, batch, space.ndim), start._spread.matrix, None)
+    batch = shapes.broadcast(wanted, batch_of(start, space), "start")
+    start = start.to(start.mean)  # a copy
+    start.mean = shapes.expand(start.mean, batch, space.ndim)
     us = shapes.as_inputs(us, "us", 1 + len(batch))
     us = shapes.map_inputs(lambda u: u.to(start.mean) if u.is_floating_point() else u, us)
     job = plan(cell, start, {}, us, None, False, steps)
-    x, us = Belief._of(*job.start, None, space).sample(generator=generator), job.samples.u
+    x, us = job.start.belief(job.system, None).sample(generator=generator), job.samples.u
 
-    first = shapes.map_inputs(lambda u: u[0], us)
-    normals = []
-    for model in (process, *cell._sensors().values()):
+    first, draws, normals = shapes.map_inputs(lambda u: u[0], us), [], []
+    for model in (process, *door.sensors_of(cell).values()):
         check_noise(model, job.batch)
-        size = _noise_size(model, x, first, job.batch)
+        draw, size = _Draw.of(model, space, x, first)
+        warn_of_mixing(draw.calls, space, x, lambda: first)
+        draws.append(draw)
         normals.append(x.new_empty(job.length, *job.batch, size).normal_(generator=generator))
-    step = _SimulationStep(cell, len(job.batch))
-    return scan(step, x, (us, normals), job.length, job.batch, backend).outputs
+    step = _SimulationStep(draws[0], dict(zip(door.sensors_of(cell), draws[1:], strict=True)))
+    return scan(step, x, (us, normals), job.length, job.batch, backend, memo=process.memo).outputs
+
+
+class _Draw(NamedTuple):
+    """A model's noisy image of a point. Noise that is not additive needs no `space`."""
+
+    calls: ModelCalls
+    space: Manifold | None
+
+    @classmethod
+    def of(cls, model: Model, state: Manifold, x: Tensor, u: Inputs) -> tuple["_Draw", int]:
+        """The draw, and how many standard normal numbers it takes."""
+        calls = ModelCalls(model, state.ndim, None)
+        if not model.additive:
+            noise = calls.noise(x, u)
+            assert noise is not None
+            return cls(calls, None), on_its_own(noise, calls.noise_name)[2].shape[-1]
+        space = space_of(model, calls.evaluate(x[None], u), f"the result of {symbol_of(model)}")
+        return cls(calls, space), space.dim
+
+    def __call__(self, x: Tensor, u: Inputs, normal: Tensor) -> Tensor:
+        calls, noise = self.calls, self.calls.noise(x, u)
+        if noise is None:
+            return calls.evaluate(x[None], u)[0]
+        if self.space is None:
+            space, mean, covariance = on_its_own(noise, calls.noise_name)
+            offset = matvec(factorize(covariance).lower, normal)
+            w = mean + offset if space is None else space.plus(mean, offset)
+            return calls.evaluate(x[None], u, w[None])[0]
+        image = calls.evaluate(x[None], u)[0]
+        shift, covariance = added_at(noise, self.space, image, calls.noise_name)
+        offset = matvec(factorize(covariance).lower, normal)
+        return self.space.plus(image, offset if shift is None else shift + offset)
 
 
 @dataclass(frozen=True)
 class _SimulationStep:
-    cell: RiUKFCell
-    batch_ndim: int
+    process: _Draw
+    sensors: dict[str, _Draw]
 
     def __call__(self, x: Tensor, inputs: tuple[Inputs, list[Tensor]]) -> tuple[Tensor, Simulation]:
-        (u, (normal, *normals)), batch = inputs, tuple(x.shape[: self.batch_ndim])
-        x = _draw(self.cell.process, x, u, normal, batch)
-        sensors = zip(self.cell._sensors().items(), normals, strict=True)
-        ys = {name: _draw(sensor, x, u, normal, batch) for (name, sensor), normal in sensors}
-        return x, Simulation(x, ys.get(UNNAMED, ys))
-
-
-def _image(model: Model, x: Tensor, u: Inputs, batch: Shape, *w: Tensor) -> Tensor:
-    return model._evaluate(x[None], (1, *batch), None, u, *[each[None] for each in w])[0]
-
-
-def _draw(model: Model, x: Tensor, u: Inputs, normal: Tensor, batch: Shape) -> Tensor:
-    """The model's noisy image of `x`, from standard `normal` numbers."""
-    noise = model._noise_at(x, u)
-    if noise is not None and not model.additive:
-        space, mean, covariance = on_its_own(noise, x, batch, model._noise_name)
-        offset = matvec(factorize(covariance).lower, normal)
-        return _image(
-            model, x, u, batch, mean + offset if space is None else space.plus(mean, offset)
-        )
-    image = _image(model, x, u, batch)
-    space = model._space(image, f"the result of {model._symbol}")
-    if noise is None:
-        return image
-    shift, covariance = added_at(noise, space, image, model._noise_name)
-    offset = matvec(factorize(covariance).lower, normal)
-    return space.plus(image, offset if shift is None else shift + offset)
-
-
-def _noise_size(model: Model, x: Tensor, u: Inputs, batch: Shape) -> int:
-    noise = model._noise_at(x, u)
-    if noise is not None and not model.additive:
-        return on_its_own(noise, x, batch, model._noise_name)[2].shape[-1]
-    return model._space(_image(model, x, u, batch), f"the result of {model._symbol}").dim
+        u, (normal, *normals) = inputs
+        x = self.process(x, u, normal)
+        sensors = zip(self.sensors.items(), normals, strict=True)
+        return x, Simulation(x, shown({name: draw(x, u, z) for (name, draw), z in sensors}))

@@ -3,7 +3,7 @@
 import enum
 import functools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -33,10 +33,15 @@ WIDE_SPREAD = int(Status.WIDE_SPREAD)
 BELOW_RESOLUTION = int(Status.BELOW_RESOLUTION)
 MEAN_NOT_CONVERGED = int(Status.MEAN_NOT_CONVERGED)
 
+PUBLIC = sum(Status)
+
+# These go no further than a run's `watch`.
+NEARLY_SINGULAR, EXACT_SENSOR = 1 << 16, 1 << 17
+
 STATUS_DTYPE = torch.int32
 
-Trouble = list[tuple[int, Tensor | None]]
-"""Pairs of a bit and the `(*batch,)` filters that it applies to; None is no filter."""
+Trouble = list[tuple[int, Tensor]]
+"""Pairs of a bit and the `(*batch,)` filters that it applies to."""
 
 _REMEDIES = {
     Status.NON_FINITE: (
@@ -64,12 +69,16 @@ _REMEDIES = {
 }
 
 
-def mark(status: Tensor, trouble: Iterable[tuple[int, Tensor | None]]) -> Tensor:
-    """`status` with each bit set for the filters that it applies to."""
+def mark(like: Tensor, trouble: Trouble) -> Tensor:
+    """The status of a batch with the shape of `like`."""
+    status = torch.zeros_like(like, dtype=STATUS_DTYPE)
     for bit, where in trouble:
-        if where is not None:
-            status = torch.where(where, status | bit, status)
+        status = torch.where(where, status | bit, status)
     return status
+
+
+def place_of(step: int, index: Sequence[int]) -> str:
+    return f"step {step}" + (f", batch index {tuple(index)}" if index else "")
 
 
 def check_policy(on_failure: str) -> None:
@@ -80,7 +89,7 @@ def check_policy(on_failure: str) -> None:
 def union(status: Tensor) -> Tensor:
     """The bits that are set at any step of `status` `(T, *batch)`."""
     if may_branch(status):
-        return torch.as_tensor(np.bitwise_or.reduce(status.numpy(), axis=0))
+        return torch.from_numpy(np.asarray(np.bitwise_or.reduce(status.numpy(), axis=0)))
     return functools.reduce(torch.bitwise_or, [(status & int(bit)).amax(0) for bit in Status])
 
 
@@ -100,7 +109,7 @@ def report(status: Tensor, overall: Tensor, on_failure: str, first_steps: Tensor
         index = list(first_index(failed[0] & (first_steps == step)))
         bits = status[(0, *index)]
     causes = "; ".join(f"{bit.name} ({_REMEDIES[bit]})" for bit in Status(int(bits)))
-    place = f"step {step}" + (f", batch index {tuple(index)}" if index else "")
+    place = place_of(step, index)
     message = (
         f"the filter met trouble at {place}: {causes}. {int(overall.count_nonzero())} of "
         f"{overall.numel()} filters are affected; their status has the details"

@@ -1,21 +1,138 @@
-"""The filter and the smoother, each as one step for `scan`."""
+"""The filter and the smoother, each as one step for a back end: the mathematics and its guards."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, matmul, matvec
-from torch_riukf.filtering import status
-from torch_riukf.filtering.admission import admit
-from torch_riukf.filtering.belief import Belief, Estimate
-from torch_riukf.filtering.cell import RiUKFCell
-from torch_riukf.filtering.correction import Innovation, move, select
-from torch_riukf.filtering.joint import rounding_floor
-from torch_riukf.filtering.shapes import Inputs
-from torch_riukf.unscented.moments import transport_matrix
-from torch_riukf.unscented.spread import Root, Spread
+from torch_riukf._tensor import choose
+from torch_riukf.backends import UserCode, map_tensors, user_call
+from torch_riukf.filtering import guards, status, watch
+from torch_riukf.filtering.belief import Belief, estimate_of, made_belief
+from torch_riukf.filtering.correction import Innovation, Innovations, correct
+from torch_riukf.filtering.guards import Screened
+from torch_riukf.filtering.joint import Joint
+from torch_riukf.filtering.prediction import predict
+from torch_riukf.filtering.shapes import UNNAMED, Inputs
+from torch_riukf.filtering.smoothing import smooth
+from torch_riukf.filtering.system import Estimate, System, select
+
+
+class State(NamedTuple):
+    """A belief as plain tensors that lead with the batch."""
+
+    mean: Tensor
+    matrix: Tensor  # the covariance or its factor
+    memory: Tensor | None = None
+
+    def estimate(self, system: System) -> Estimate:
+        return Estimate(self.mean, system.form(self.matrix))
+
+    def belief(self, system: System, bits: Tensor | None) -> Belief:
+        return made_belief(self.mean, system.form(self.matrix), bits, system.space, self.memory)
+
+
+class Sample(NamedTuple):
+    ys: dict[str, Tensor]
+    u: Inputs
+    active: Tensor | None = None  # false past the end of a sequence
+
+
+class Outcome(NamedTuple):
+    bits: Tensor
+    innovations: dict[str, Innovation]
+
+
+def prediction_step(
+    system: System, estimate: Estimate, inputs: Screened
+) -> tuple[Estimate, Tensor, Joint | None]:
+    """The predicted estimate, its status, and its points if the correction is to use them."""
+    guarded = guards.guard(system.space, estimate, inputs.sound)
+    predicted, joint = predict(system.process, guarded.estimate, inputs.u)
+    is_lent = not system.redraw and not system.process.is_identity
+    return *guarded.release(predicted, joint.trouble), joint if is_lent else None
+
+
+def correction_step(
+    system: System,
+    state: State,
+    ys: dict[str, Tensor],
+    inputs: Screened,
+    predicted: Joint | None,
+) -> tuple[State, Outcome]:
+    """Each sensor's correction in turn, and then the memory's."""
+    guarded = guards.guard(system.space, state.estimate(system), inputs.sound)
+    trouble: status.Trouble = []
+    estimate, innovations = guarded.estimate, {}
+    for name, sensor in system.sensors.items():
+        y = guards.silenced(ys[name], guarded.sound)
+        estimate, innovations[name], met = correct(sensor, estimate, y, inputs.u, predicted)
+        trouble, predicted = trouble + met, None
+    results, memory = [each.log_likelihood for each in innovations.values()], state.memory
+    if system.memory is not None and memory is not None and innovations:
+        posterior = estimate.mean, estimate.covariance.matrix, guards.stand_in(memory)
+        as_belief = functools.partial(_as_belief, system)
+        results.append(system.memory.update(as_belief, *posterior, shown(innovations), inputs.u))
+        memory = choose(guarded.sound, results[-1], memory)
+    estimate, bits = guarded.release(estimate, trouble, *results)
+    return State(estimate.mean, estimate.covariance.matrix, memory), Outcome(bits, innovations)
+
+
+def screened(system: System, state: State, u: Inputs) -> Screened:
+    """The inputs as the user's functions get them, with the memory among them."""
+    inputs = guards.screen(u, state.estimate(system))
+    if system.memory is None or state.memory is None:
+        return inputs
+    sound = inputs.sound & guards.all_finite([state.memory], inputs.sound.ndim)
+    return Screened({**(inputs.u or {}), "memory": guards.stand_in(state.memory)}, sound)  # type: ignore[dict-item]
+
+
+def shown(values: dict[str, Any]) -> Any:
+    """Values by sensor as a user sees them: a sensor with no name needs no dict."""
+    return values.get(UNNAMED, values)
+
+
+def _as_belief(system: System, *tensors: Tensor) -> Belief:
+    return State(*tensors).belief(system, None)
+
+
+@dataclass(frozen=True)
+class CellStep:
+    """One call of a cell: a prediction, a correction, or both."""
+
+    system: System
+    predicts: bool = True
+    corrects: bool = True
+
+    def __call__(self, state: State, sample: Sample) -> tuple[State, Outcome]:
+        system, inputs = self.system, screened(self.system, state, sample.u)
+        bits, predicted = status.mark(inputs.sound, []), None
+        if self.predicts:
+            estimate, bits, predicted = prediction_step(system, state.estimate(system), inputs)
+            state = State(estimate.mean, estimate.covariance.matrix, state.memory)
+        if not self.corrects:
+            return state, Outcome(bits, {})
+        state, outcome = correction_step(system, state, sample.ys, inputs, predicted)
+        return state, outcome._replace(bits=bits | outcome.bits)
+
+
+class OwnCellStep(UserCode):
+    """The same for a cell with hooks or with methods of its user's, which must be called."""
+
+    def __init__(self, cell: Any, system: System) -> None:
+        super().__init__(cell)
+        self.system = system
+
+    def __call__(self, state: State, sample: Sample) -> tuple[State, Outcome]:
+        return user_call(self._call, state, sample.ys, sample.u)
+
+    def _call(self, state: State, ys: dict[str, Tensor], u: Inputs) -> tuple[State, Outcome]:
+        belief, innovations = self.owner(state.belief(self.system, None), shown(ys), u)
+        mean, covariance = estimate_of(belief, self.system.form)
+        named = innovations if isinstance(innovations, dict) else {UNNAMED: innovations}
+        return State(mean, covariance.matrix, belief.memory), Outcome(belief.status, named)
 
 
 class Totals(NamedTuple):
@@ -27,101 +144,70 @@ class Totals(NamedTuple):
 
 
 class Carry(NamedTuple):
-    mean: Tensor
-    matrix: Tensor  # the covariance or its factor
+    state: State
+    watch: Tensor
     totals: Totals | None = None
 
 
-class Sample(NamedTuple):
-    y: Tensor | dict[str, Tensor]
-    u: Inputs
-    active: Tensor | None = None  # false past the end of a sequence
-
-
 class Record(NamedTuple):
+    """What a run keeps of each step."""
+
     mean: Tensor | None = None
     matrix: Tensor | None = None
+    memory: Tensor | None = None
     log_likelihood: Tensor | None = None
     status: Tensor | None = None
-    innovation: Any = None
+    innovation: Innovations | None = None
 
 
 @dataclass(frozen=True)
 class FilterStep:
-    """Predict, correct, and record what `keep` asks for."""
+    """A cell's step within a sequence, which records what `keep` asks for."""
 
-    cell: RiUKFCell
-    square_root: bool
+    cell: CellStep | OwnCellStep
     keep: str
 
     def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
-        before = Estimate(carry.mean, (Root if self.square_root else Spread)(carry.matrix))
-        belief, innovation = self.cell(Belief._of(*before, None, None), sample.y, sample.u)
-        after, bits = Estimate(belief.mean, belief._spread), belief.status
-        if isinstance(innovation, Innovation):
-            log_likelihood = innovation.log_likelihood
-        else:
-            silence = belief.mean.new_zeros(bits.shape)
-            log_likelihood = sum([each.log_likelihood for each in innovation.values()], silence)
-        if sample.active is not None:
-            after, bits = select(sample.active, after, before), torch.where(sample.active, bits, 0)
+        state, (bits, innovations) = self.cell(carry.state, sample)
+        if (active := sample.active) is not None:
+            state = map_tensors(functools.partial(choose, active), state, carry.state)
+            bits = bits.where(active, 0)
+        watched = watch.advance(self.cell.system, carry.watch, bits, innovations)
+        bits, silence = bits & status.PUBLIC, state.mean.new_zeros(bits.shape)
+        log_likelihood = sum([each.log_likelihood for each in innovations.values()], silence)
 
-        mean, matrix = after.mean, after.spread.matrix
         if carry.totals is not None:
             total, union, clean = carry.totals
             totals = Totals(total + log_likelihood, union | bits, clean + ((union | bits) == 0))
-            return Carry(mean, matrix, totals), Record()
-        kept = None if self.keep == "means" else matrix
-        extra = innovation if self.keep == "all" else None
-        return Carry(mean, matrix), Record(mean, kept, log_likelihood, bits, extra)
+            return Carry(state, watched, totals), Record()
+        kept = Record(state.mean) if self.keep == "means" else Record(*state)
+        extra = shown(innovations) if self.keep == "all" else None
+        return Carry(state, watched), kept._replace(
+            log_likelihood=log_likelihood, status=bits, innovation=extra
+        )
 
 
 class Filtered(NamedTuple):
     """The filtered belief of a step, and what takes it to the next one."""
 
-    mean: Tensor
-    matrix: Tensor
+    state: State
     u: Inputs
     goes_on: Tensor  # false from the last step of a sequence
 
 
 @dataclass(frozen=True)
 class SmootherStep:
-    """One step back of the Rauch–Tung–Striebel smoother.
+    system: System
 
-    It repeats the filter's prediction and so stores nothing of it. With G = C (P⁻)⁻¹:
-    xˢ = x ⊕ G (xˢ₊ ⊖ x⁻) and Pˢ = (P − G P⁻ Gᵀ) + G Pˢ₊ Gᵀ, two sums of squares.
-    """
-
-    cell: RiUKFCell
-    square_root: bool
-
-    def __call__(self, carry: Carry, filtered: Filtered) -> tuple[Carry, Record]:
-        form = Root if self.square_root else Spread
-        later, now = (
-            Estimate(carry.mean, form(carry.matrix)),
-            Estimate(filtered.mean, form(filtered.matrix)),
-        )
-        space = self.cell.process._space(now.mean, "the belief's mean")
-        clear = torch.zeros_like(filtered.goes_on, dtype=status.STATUS_DTYPE)
-        step = admit(space, now, clear, filtered.u)
-        target = later if step.sound is None else select(step.sound, later, step.estimate)
-
-        joint = self.cell._predicted(step)
-        floor = rounding_floor(space.resolution(joint.mean.detach()))
-        gain, factor, remainder, _ = joint.condition(floor)
-        shift = matvec(gain, space.minus(target.mean, joint.mean))
-        if not space.flat:
-            gain = matmul(gain, transport_matrix(space, target.mean, joint.mean))
-        smoothed = move(space, step.estimate.mean, shift, remainder + target.spread.mapped(gain))
-
+    def __call__(self, carry: State, filtered: Filtered) -> tuple[State, Record]:
+        system, goes_on = self.system, filtered.goes_on
+        later, now = carry.estimate(system), filtered.state.estimate(system)
+        inputs = screened(system, filtered.state, filtered.u)
+        guarded = guards.guard(system.space, now, inputs.sound)
+        target = select(guarded.sound, later, guarded.estimate)
+        smoothed, trouble = smooth(system.process, guarded.estimate, target, inputs.u)
         # Where the filter skipped a prediction for its bad input, the state did not move.
-        bits = status.mark(clear, [(status.INDEFINITE, factor.indefinite)])
-        belief = step._replace(given=later).release(smoothed, bits)
-        mean, spread = select(filtered.goes_on, Estimate(belief.mean, belief._spread), now)
-        bits = choose(
-            filtered.goes_on if step.sound is None else filtered.goes_on & step.sound,
-            belief.status,
-            clear,
-        )
-        return Carry(mean, spread.matrix), Record(mean, spread.matrix, status=bits)
+        smoothed, bits = guarded._replace(given=later).release(smoothed, trouble)
+        mean, covariance = select(goes_on, smoothed, now)
+        bits = torch.where(goes_on & guarded.sound, bits, 0)
+        return State(mean, covariance.matrix), Record(mean, covariance.matrix, status=bits)

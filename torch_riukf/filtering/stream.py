@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import as_tensor
-from torch_riukf.backends import Stepper, make_stepper, map_tensors
-from torch_riukf.filtering import shapes, status
-from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import UNNAMED, RiUKFCell, label_of
-from torch_riukf.filtering.job import check_belief, check_noise
+from torch_riukf.backends import Stepper, make_stepper, map_tensors, run_live
+from torch_riukf.filtering import door, status, watch
+from torch_riukf.filtering.belief import Belief, check_values, made_belief
+from torch_riukf.filtering.cell import RiUKFCell, step_of
+from torch_riukf.filtering.correction import Innovations
+from torch_riukf.filtering.job import check_noise
+from torch_riukf.filtering.shapes import label_of
 from torch_riukf.filtering.snapshot import snapshot
-from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample
-from torch_riukf.manifolds import Manifold
+from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample, shown
+from torch_riukf.filtering.system import System
 from torch_riukf.unscented.checks import check_on_manifold, off_manifold
-from torch_riukf.unscented.spread import Root, Spread
 
-_OFF_MANIFOLD = 1 << 30
+_OFF_MANIFOLD, _ALARM = 1 << 30, 1 << 29
 
 
 class Stream:
@@ -31,16 +32,15 @@ class Stream:
     """
 
     # Known from the first sample on.
-    _space: Manifold
-    _form: type[Spread]
+    _system: System
     _bits: Tensor
 
     def __init__(self, cell: RiUKFCell, belief: Belief, backend: str, on_failure: str) -> None:
         self._model, self._requested, self._on_failure = cell, backend, on_failure
-        check_belief(belief, cell._state_space(belief))
-        self._belief = belief.detach()
+        check_values(belief, door.state_space(cell, belief))
+        self._belief, self._backend = belief.detach(), "eager"
         self._record: Record | None = None
-        self._stepper: Stepper | None = None
+        self._watches: dict[Any, Any] = {}  # for each set of sensors and batch shape
         self._steps = 0
         self.refresh()
 
@@ -50,7 +50,7 @@ class Stream:
         return self._belief
 
     @property
-    def innovation(self) -> Any:
+    def innovation(self) -> Innovations:
         """The last sample's `Innovation`, or a dict of them by sensor."""
         return self._last("innovation")
 
@@ -62,12 +62,13 @@ class Stream:
     @property
     def backend(self) -> str:
         """The back end that took the last sample."""
-        return "eager" if self._stepper is None else "fused"
+        return self._backend
 
     def refresh(self) -> None:
         """Take a new snapshot of the model, and go on from the present belief."""
         self._cell = snapshot(self._model)
-        self._stepper, self._may_fuse = None, True
+        self._stepper: Stepper | None = None
+        self._may_fuse = True
 
     def step(self, y: Any, u: Any = None) -> Belief:
         """Predict with `u`, correct with `y`, and return the belief.
@@ -87,69 +88,94 @@ class Stream:
         """Put a sample into the kernel's buffers, if there is a kernel and the sample fits it."""
         if self._stepper is None:
             return False
-        buffers = self._stepper.inputs
-        return _write(buffers.y, y, may_lack=True) and _write(buffers.u, u, may_lack=False)
+        ys, us, _ = self._stepper.inputs
+        return _write(shown(ys), y, may_lack=True) and _write(us, u, may_lack=False)
 
     def _advance(self) -> Belief:
         stepper = self._stepper
         assert stepper is not None
         stepper.advance()
-        carry, bits, raised = stepper.carry, stepper.outputs.status, None
+        (mean, matrix, memory), bits = stepper.carry.state, stepper.outputs.status
+        raised, last, system = None, self._belief, self._system
         if bits.any() if bits.ndim else bits:
             if (bits & _OFF_MANIFOLD).any():
-                carry.mean[...], carry.matrix[...] = self._belief.mean, self._belief._spread.matrix
-                self._check_points(stepper.inputs.y)
+                before = door.fit_belief(last, system, bits.shape, torch.from_numpy(mean))[0]
+                _write_all(stepper.carry.state, before)
+                self._check_points(stepper.inputs.ys)
             raised = torch.from_numpy(bits.copy())
-        mean, matrix = torch.from_numpy(carry.mean.copy()), torch.from_numpy(carry.matrix.copy())
-        return self._accept(mean, matrix, raised)
+        mean, matrix = torch.from_numpy(mean.copy()), torch.from_numpy(matrix.copy())
+        memory = None if memory is None else torch.from_numpy(memory.copy())
+        return self._accept(mean, matrix, memory, raised, stepper.carry.watch)
 
-    def _accept(self, mean: Tensor, matrix: Tensor, bits: Tensor | None) -> Belief:
+    def _accept(
+        self, mean: Tensor, matrix: Tensor, memory: Any, bits: Tensor | None, watched: Any
+    ) -> Belief:
         """Move on to the new belief, and report trouble of a kind not warned of before."""
-        before = self._bits
+        before, system = self._bits, self._system
         if bits is not None:
-            self._bits = before | bits
-        self._belief = Belief._of(mean, self._form(matrix), self._bits, self._space)
+            self._bits = before | bits & status.PUBLIC
+        self._belief = made_belief(mean, system.form(matrix), self._bits, system.space, memory)
         self._steps += 1
-        if bits is not None:
-            new = bits & ~before if self._on_failure == "warn" else bits
+        if bits is not None and self._on_failure != "ignore":
+            if (bits & _ALARM).any():
+                watch.report(system, as_tensor(watched, "the watch"), mean.dtype)
+            new = bits & status.PUBLIC & (~before if self._on_failure == "warn" else -1)
             status.report(new[None], new, self._on_failure, torch.full_like(new, self._steps - 1))
         return self._belief
 
     @torch.no_grad()
     def _step_anew(self, y: Any, u: Any) -> Belief:
-        """The cell's way with a sample: the first, one of another layout, or any on `eager`."""
-        cell, ys = self._cell, self._cell._measurements(y, "y")
+        """The way through the door: for the first sample, another layout, or no fused kernel."""
+        cell, last = self._cell, self._belief
+        given = door.read_measurements(cell, y, "y")
         if self._steps:
-            ys = {name: (s, t, v.to(self._belief.mean)) for name, (s, t, v) in ys.items()}
-        self._space, start, self._bits, u = cell._fit(self._belief, ys, u)
-        batch, like, self._form = tuple(self._bits.shape), start.mean, start.spread.form
-        values = {name: shapes.expand(v.to(like), batch, t.ndim) for name, (_, t, v) in ys.items()}
-        carry, step = (
-            Carry(start.mean, start.spread.matrix),
-            FilterStep(cell, self._form is Root, "all"),
-        )
-        self._check_points(values.get(UNNAMED, values))
-
-        fits = like.shape == self._belief.mean.shape and self._load(values.get(UNNAMED, values), u)
-        if self._may_fuse and not fits:
-            # The kernel serves every sensor, so that a key can come and go.
-            for name, sensor in cell._sensors().items():
-                if name not in values and isinstance(sensor.manifold, Manifold):
-                    values[name] = like.new_full((*batch, *sensor.manifold.point_shape), torch.nan)
-            for model in (cell.process, *cell._sensors().values()):
-                check_noise(model, batch)
-            sample = map_tensors(lambda t: t[None], Sample(values.get(UNNAMED, values), u))
-            self._stepper = make_stepper(_Checking(step), carry, sample, batch, self._requested)
-            self._may_fuse = self._stepper is not None
-        if self._stepper is not None:
-            self._record = self._stepper.outputs
+            given = {name: each._replace(y=each.y.to(last.mean)) for name, each in given.items()}
+        call = door.fit_call(cell, last, given, u)
+        self._check_points(call.sample.ys)
+        self._bits = call.bits
+        same_batch = call.state.mean.shape == last.mean.shape
+        if same_batch and self._load(shown(call.sample.ys), call.sample.u):
             return self._advance()
-        carry, self._record = step(carry, Sample(values.get(UNNAMED, values), u))
-        return self._accept(carry.mean, carry.matrix, self._record.status)
 
-    def _check_points(self, y: Any) -> None:
-        for name, (_, target, value) in self._cell._measurements(y, "y").items():
-            check_on_manifold(target, value, label_of("y", name))
+        # A kernel serves every sensor, so that a key can come and go. A memory hears them all.
+        if cell.memory is not None or (self._may_fuse and self._requested in ("auto", "fused")):
+            every = door.with_silent_sensors(cell, given, call.state.mean)
+            whole = door.fit_call(cell, last, every, call.sample.u)
+            call = whole if cell.memory is not None else call
+            if self._may_fuse and self._fuse(whole):
+                return self._advance()
+        self._system, self._stepper = call.system, None
+        step, carry = self._step_and_carry(call)
+        carry, self._record, self._backend = run_live(
+            step, carry, call.sample, call.bits.shape, self._requested, cell.memo
+        )
+        self._watches[_kind_of(call)] = carry.watch
+        mean, matrix, memory = carry.state
+        return self._accept(mean, matrix, memory, self._record.status, carry.watch)
+
+    def _fuse(self, call: door.Call) -> bool:
+        cell, batch = self._cell, tuple(call.bits.shape)
+        for model in (cell.process, *door.sensors_of(cell).values()):
+            check_noise(model, batch)
+        sample = map_tensors(lambda tensor: tensor[None], call.sample)
+        self._stepper = make_stepper(*self._step_and_carry(call), sample, batch, self._requested)
+        self._may_fuse = self._stepper is not None
+        if self._stepper is not None:
+            self._system, self._record, self._backend = call.system, self._stepper.outputs, "fused"
+            self._watches[_kind_of(call)] = self._stepper.carry.watch
+        return self._may_fuse
+
+    def _step_and_carry(self, call: door.Call) -> tuple["_Checking", Carry]:
+        watched = self._watches.get(_kind_of(call))
+        watched = watch.start(call.system, call.bits) if watched is None else watched
+        watched = watch.at_step(as_tensor(watched, "the watch"), self._steps)
+        return _Checking(FilterStep(step_of(self._cell, call.system), "all")), Carry(
+            call.state, watched
+        )
+
+    def _check_points(self, ys: dict[str, Any]) -> None:
+        for name, (_, space, y) in door.read_measurements(self._cell, shown(ys), "y").items():
+            check_on_manifold(space, y, label_of("y", name))
 
     def _last(self, name: str) -> Any:
         if self._record is None:
@@ -159,16 +185,31 @@ class Stream:
 
 @dataclass(frozen=True)
 class _Checking:
-    """A step that also looks for points off their manifold, which is slow to do in Python."""
+    """A step that also looks for points off their manifold and for new alarms of its watch.
+
+    Both would be slow to do in Python.
+    """
 
     step: FilterStep
 
     def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
-        carry, record = self.step(carry, sample)
+        after, record = self.step(carry, sample)
         assert record.status is not None
-        ys = self.step.cell._measurements(sample.y, "y").values()
-        outside = [(_OFF_MANIFOLD, off_manifold(space, y)) for _, space, y in ys if not space.flat]
-        return carry, record._replace(status=status.mark(record.status, outside))
+        spaces = {name: s.transform.target for name, s in self.step.cell.system.sensors.items()}
+        trouble = [
+            (_OFF_MANIFOLD, off_manifold(s, sample.ys[k])) for k, s in spaces.items() if not s.flat
+        ]
+        trouble += [(_ALARM, (watch.alarms(after.watch) & ~watch.alarms(carry.watch)).any(-1))]
+        return after, record._replace(status=record.status | status.mark(record.status, trouble))
+
+
+def _kind_of(call: door.Call) -> tuple[Any, ...]:
+    return call.bits.shape, *[name for name, s in call.system.sensors.items() if s.gate is not None]
+
+
+def _write_all(buffers: tuple[Any, ...], tensors: tuple[Any, ...]) -> None:
+    for buffer, tensor in zip(buffers, tensors, strict=True):
+        _write(buffer, tensor, may_lack=False)
 
 
 def _write(buffers: Any, value: Any, may_lack: bool) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.correction import Innovations
 
 
 class Track:
@@ -30,12 +31,20 @@ class Track:
         status: Tensor,
         final: Belief,
         backend: str,
-        innovation: Any = None,
+        innovation: Innovations | None = None,
+        compute_innovation: Callable[[], Innovations] | None = None,
     ) -> None:
-        self._mean, self._beliefs, self._innovation = mean, beliefs, innovation
+        self._mean, self._beliefs = mean, beliefs
+        self._innovation, self._compute_innovation = innovation, compute_innovation
         self.log_likelihood, self.status = log_likelihood, status
         self.final, self.backend = final, backend
-        self._compute_innovation: Callable[[], Any] | None = None
+
+    @property
+    def keep(self) -> str:
+        """What the track holds, in the words of `RiUKF`'s argument."""
+        if self._beliefs is None:
+            return "final" if self._mean is None else "means"
+        return "beliefs" if self._innovation is None else "all"
 
     @property
     def mean(self) -> Tensor:
@@ -60,7 +69,12 @@ class Track:
         return self._kept().std
 
     @property
-    def innovation(self) -> Any:
+    def memory(self) -> Tensor | None:
+        """The filter's memory after each step, `(T, *batch, k)`, if it has one."""
+        return self._kept().memory
+
+    @property
+    def innovation(self) -> Innovations:
         """The `Innovation` of every step, or a dict of them by sensor.
 
         Unless the run had `keep="all"`, the first use runs the filter again to get them.

@@ -1,10 +1,11 @@
 """The paper's filters by name."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from torch_riukf import sigma
-from torch_riukf.filtering.cell import UNNAMED, RiUKFCell, check_models, named_sensors
+from torch_riukf.filtering.cell import RiUKFCell, check_models
 from torch_riukf.filtering.model import Model, Process, Sensor
 from torch_riukf.sigma import SigmaSet
 
@@ -44,13 +45,19 @@ def named_cell(
 
     def convert(model: SomeModel) -> SomeModel:
         if kind != "Au" and not model.additive:
-            raise ValueError(
-                f"{name} needs additive noise, but the {model._role} has additive=False"
-            )
-        settings: dict[str, Any] = {"noise": None} if kind == "noiseless" else {}
-        return model._variant(
-            _augment=kind == "Au", sigma=None if rule else model.sigma, **settings
+            role = "process" if model is process else "sensor"
+            raise ValueError(f"{name} needs additive noise, but the {role} has additive=False")
+        # The copy shares the function and the noise.
+        twin = copy.copy(model)
+        vars(twin).update(
+            {k: v.copy() for k, v in vars(model).items() if isinstance(v, dict | set)}
         )
+        twin.augmented, twin.sigma = kind == "Au", None if rule else model.sigma
+        if kind == "noiseless":
+            twin.noise = None
+        return twin
 
-    sensors = {key: convert(each) for key, each in named_sensors(sensor).items()}
-    return RiUKFCell(convert(process), sensors.get(UNNAMED, sensors), chosen, **options)
+    if isinstance(sensor, Sensor):
+        return RiUKFCell(convert(process), convert(sensor), chosen, **options)
+    sensors = {key: convert(each) for key, each in sensor.items()}
+    return RiUKFCell(convert(process), sensors, chosen, **options)

@@ -163,7 +163,7 @@ def _stack_beliefs(beliefs: list[Belief | None]) -> Belief | None:
         return None
     if len(given) < len(beliefs) or any(belief.batch_shape for belief in given):
         raise ValueError("either every episode has one belief with no batch axes, or none has")
-    if all(belief._has_root for belief in given):
+    if all(belief.has_scale_tril for belief in given):
         lower = torch.stack([belief.scale_tril for belief in given])
         return Belief(torch.stack([belief.mean for belief in given]), scale_tril=lower)
     covariance = torch.stack([belief.covariance for belief in given])

@@ -30,9 +30,9 @@ def innovation_loss(
         reduction: "mean" over the steps that count, "sum", or "none" for a value per step.
     """
     values = -track.log_likelihood
-    if track._mean is None and reduction == "mean":
+    if track.keep == "final" and reduction == "mean":
         raise ValueError("a track with keep='final' has no steps to average; use reduction='sum'")
-    lengths = None if track._mean is None else lengths
+    lengths = None if track.keep == "final" else lengths
     counted = steps_within(values.shape, lengths, batch_first, values.device)
     return _reduce(values, counted, ~values.isfinite(), reduction)
 

@@ -87,9 +87,7 @@ def check_covariance(matrix: Tensor, name: str) -> None:
         std = diagonal(matrix).abs().sqrt()
         slack = 1e-4 * std[..., :, None] * std[..., None, :]
         _refuse(((matrix - matrix.mT).abs() > slack).flatten(-2).any(-1), matrix, name, "symmetric")
-    indefinite = factorize(matrix).indefinite
-    if indefinite is not None:
-        _refuse(indefinite, matrix, name, "positive semidefinite")
+    _refuse(factorize(matrix).indefinite, matrix, name, "positive semidefinite")
 
 
 def _is_plainly_definite(matrix: np.ndarray) -> bool:

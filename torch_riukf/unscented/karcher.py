@@ -7,7 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import batch_last, choose, runs_directly, when
+from torch_riukf._tensor import choose, runs_directly
+from torch_riukf.backends import iterate, looped
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.mean_gradient import with_implicit_gradient
 from torch_riukf.unscented.checks import space_of, weighted_set
@@ -16,25 +17,68 @@ from torch_riukf.unscented.checks import space_of, weighted_set
 class Centered(NamedTuple):
     """The mean of N points and their `deviations` `(*batch, N, dim)` from it.
 
-    `unsettled` `(*batch,)` marks means that were not found, and is None if there can be none.
+    `unsettled` `(*batch,)` marks means that were not found.
     """
 
     mean: Tensor
     deviations: Tensor
-    unsettled: Tensor | None
+    unsettled: Tensor
 
 
 class _Search(NamedTuple):
-    points: Tensor  # (*batch, N, *point_shape)
+    moving: Tensor  # whether the pull is more than rounding error, (*batch,)
     mean: Tensor  # (*batch, 1, *point_shape)
     deviations: Tensor  # (*batch, N, dim)
     pull: Tensor  # Σ wᵢ dᵢ, (*batch, 1, dim)
     previous: Tensor  # the mean before the last step
     rate: Tensor  # the multiple of the pull that the last step took, (*batch, 1, 1)
-    unsettled: Tensor
 
 
-def center(
+class _Problem(NamedTuple):
+    manifold: Manifold
+    points: Tensor  # (*batch, N, *point_shape)
+    weights: Tensor  # (..., N, 1)
+    tolerance: Tensor  # the pull that rounding alone can cause, (*batch, 1, dim)
+
+    @classmethod
+    def of(cls, manifold: Manifold, points: Tensor, weights: Tensor) -> "_Problem":
+        rounding = _average(manifold.resolution(points.detach()), 4 * weights.detach().abs())
+        return cls(manifold, points, weights, rounding + torch.finfo(points.dtype).eps ** 2)
+
+    def at(self, mean: Tensor, previous: Tensor, rate: Tensor) -> _Search:
+        deviations = looped(self.manifold.minus(self.points, mean), 1)
+        pull = _average(deviations, self.weights)
+        moving = (pull.abs() > self.tolerance).flatten(-2).any(-1)
+        return _Search(moving, mean, deviations, pull, previous, rate)
+
+    def begin(self, start: Tensor) -> _Search:
+        """A first step from `start`, of the whole pull."""
+        one = torch.ones_like(self.tolerance[..., :1])
+        return self.step(self.at(start, start, one), one)
+
+    def step(self, search: _Search, rate: Tensor | None = None) -> _Search:
+        """ȳ ← ȳ ⊕ rate · Σ wᵢ (γᵢ ⊖ ȳ)."""
+        rate = self._secant_rate(search) if rate is None else rate
+        return self.at(self.manifold.plus(search.mean, rate * search.pull), search.mean, rate)
+
+    def _secant_rate(self, search: _Search) -> Tensor:
+        """Negative curvature makes a unit step overshoot, and the last step shows by how much."""
+        pull, tiny = search.pull.detach(), torch.finfo(search.pull.dtype).tiny
+        back = self.manifold.minus(search.previous.detach(), search.mean.detach())
+        # Coordinates that have settled, as flat ones do at once, say nothing about the others.
+        back = back * (pull.abs() > self.tolerance)
+        length = back.square().sum(-1, keepdim=True).clamp_min(tiny)
+        stiffness = 1 / search.rate + (back * pull).sum(-1, keepdim=True) / length
+        return 1 / stiffness.clamp(2 / 3, 50)
+
+    def is_far(self, search: _Search, fraction: float) -> Tensor:
+        """Whether the pull is more than a `fraction` of the points' spread, or is not a number."""
+        spread = _average(search.deviations.detach().abs(), self.weights.detach().abs())
+        bound = 16 * self.tolerance + fraction * spread.amax(-1, keepdim=True)
+        return ~(search.pull.abs() <= bound).flatten(-2).all(-1)
+
+
+def weighted_mean(
     manifold: Manifold, points: Tensor, weights: Tensor, iterations: int | None = None
 ) -> Centered:
     """The mean of `points` `(N, *batch, *point_shape)` with `weights` `(N, 1)`, for a filter.
@@ -43,32 +87,23 @@ def center(
     differentiated as they are. It stops early once the pull is rounding error.
     """
     axis = -manifold.ndim - 1
-    points = batch_last(points, 1, points.ndim - manifold.ndim).movedim(0, axis)
+    points = looped(points, manifold.ndim).movedim(0, axis)
     first = points.narrow(axis, 0, 1)
     if manifold.flat:
         # Differences from one of the points keep their digits under a large common offset.
         offsets = manifold.minus(points, first)
         shift = _average(offsets, weights)
-        return Centered(manifold.plus(first, shift).squeeze(axis), offsets - shift, None)
+        never = torch.zeros_like(shift[..., 0, 0], dtype=torch.bool)
+        return Centered(manifold.plus(first, shift).squeeze(axis), offsets - shift, never)
 
     if iterations is None:
         iterations = 3 if points.dtype == torch.float32 else 8
-    tolerance = _rounding(manifold, points, weights)
-
-    def finish(search: _Search, left: int) -> _Search:
-        if left == 0:
-            return search._replace(unsettled=_is_far(search, weights, tolerance, 1e-2))
-
-        def go_on(values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            search = _step(manifold, _adapt(manifold, _Search(*values), tolerance), weights)
-            return finish(search, left - 1)
-
-        return _Search(*when(_exceeds(search.pull, tolerance), go_on, tuple(search)))
-
-    search = finish(
-        _step(manifold, _begin(manifold, points, first, weights), weights), iterations - 1
+    problem = _Problem.of(manifold, points, weights)
+    search = iterate(problem.step, problem.begin(first), iterations - 1)
+    unsettled = torch.where(search.moving, problem.is_far(search, 1e-2), False)
+    return Centered(
+        search.mean.squeeze(axis), looped(search.deviations, 1) - search.pull, unsettled
     )
-    return Centered(search.mean.squeeze(axis), search.deviations - search.pull, search.unsettled)
 
 
 def karcher_mean(
@@ -89,18 +124,19 @@ def karcher_mean(
     points, weights = weighted_set(space, points, weights, normalize=True)
     axis = -space.ndim - 1
     if space.flat:
-        return center(space, points.movedim(axis, 0), weights).mean
+        return weighted_mean(space, points.movedim(axis, 0), weights).mean
 
     with torch.no_grad():
-        search = _begin(space, points, _most_central(space, points, weights), weights)
-        tolerance = _rounding(space, points, weights)
-        for _ in range(max_iterations):
-            moving = _exceeds(search.pull, tolerance)
-            if runs_directly() and not bool(moving.any()):
+        problem, start = _Problem.of(space, points, weights), _most_central(space, points, weights)
+        search = problem.at(start, start, torch.ones_like(problem.tolerance[..., :1]))
+        for iteration in range(max_iterations):
+            if runs_directly() and not bool(search.moving.any()):
                 break
-            stepped = _adapt(space, _step(space, search, weights), tolerance)
-            search = _Search(*(choose(moving, *pair) for pair in zip(stepped, search, strict=True)))
-        lost = _is_far(search, weights, tolerance, torch.finfo(points.dtype).eps ** 0.5)
+            stepped = problem.step(search, None if iteration else search.rate)
+            search = _Search(
+                *[choose(search.moving, *p) for p in zip(stepped, search, strict=True)]
+            )
+        lost = problem.is_far(search, torch.finfo(points.dtype).eps ** 0.5)
     if runs_directly() and bool(lost.any()):
         warnings.warn(
             f"the Karcher mean did not converge in {max_iterations} iterations for "
@@ -114,51 +150,6 @@ def karcher_mean(
 
 def _average(deviations: Tensor, weights: Tensor) -> Tensor:
     return (weights * deviations).sum(-2, keepdim=True)
-
-
-def _begin(manifold: Manifold, points: Tensor, start: Tensor, weights: Tensor) -> _Search:
-    deviations = manifold.minus(points, start)
-    pull = _average(deviations, weights)
-    rate = torch.ones_like(pull[..., :1])
-    unsettled = torch.zeros_like(pull[..., 0, 0], dtype=torch.bool)
-    return _Search(points, start, deviations, pull, start, rate, unsettled)
-
-
-def _step(manifold: Manifold, search: _Search, weights: Tensor) -> _Search:
-    """ȳ ← ȳ ⊕ rate · Σ wᵢ (γᵢ ⊖ ȳ)."""
-    mean = manifold.plus(search.mean, search.rate * search.pull)
-    deviations = manifold.minus(search.points, mean)
-    pull = _average(deviations, weights)
-    return _Search(
-        search.points, mean, deviations, pull, search.mean, search.rate, search.unsettled
-    )
-
-
-def _adapt(manifold: Manifold, search: _Search, tolerance: Tensor) -> _Search:
-    """The secant rule for the rate: negative curvature makes a unit step overshoot."""
-    pull = search.pull.detach()
-    # Coordinates that have settled, as flat ones do at once, say nothing about the others.
-    back = manifold.minus(search.previous.detach(), search.mean.detach()) * (pull.abs() > tolerance)
-    length = back.square().sum(-1, keepdim=True).clamp_min(torch.finfo(back.dtype).tiny)
-    stiffness = 1 / search.rate + (back * pull).sum(-1, keepdim=True) / length
-    return search._replace(rate=1 / stiffness.clamp(2 / 3, 50))
-
-
-def _rounding(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor:
-    """The pull that rounding alone can cause, `(*batch, 1, dim)`."""
-    rounding = _average(manifold.resolution(points.detach()), 4 * weights.detach().abs())
-    return rounding + torch.finfo(points.dtype).eps ** 2
-
-
-def _exceeds(pull: Tensor, bound: Tensor) -> Tensor:
-    return (pull.abs() > bound).flatten(-2).any(-1)
-
-
-def _is_far(search: _Search, weights: Tensor, tolerance: Tensor, fraction: float) -> Tensor:
-    """Whether the pull is more than a `fraction` of the points' spread, or is not a number."""
-    spread = _average(search.deviations.detach().abs(), weights.detach().abs())
-    bound = 16 * tolerance + fraction * spread.amax(-1, keepdim=True)
-    return ~(search.pull.abs() <= bound).flatten(-2).all(-1)
 
 
 def _most_central(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor:

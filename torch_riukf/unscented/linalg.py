@@ -10,37 +10,46 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, constant, eye, matmul, matvec, may_branch, remembered
+from torch_riukf._tensor import cached, choose, constant, eye, matvec, may_branch
+from torch_riukf.backends import looped, unrolled
 
 
 class Factor(NamedTuple):
     """A lower triangular L, `(..., n, n)`, and what was met on the way to it.
 
     `empty` `(..., n)` marks the zero columns and `indefinite` `(...,)` the matrices that L Lᵀ
-    does not give back. Either is None when it is known to be false throughout.
+    does not give back.
     """
 
     lower: Tensor
-    empty: Tensor | None = None
-    indefinite: Tensor | None = None
+    empty: Tensor
+    indefinite: Tensor
+
+    @classmethod
+    def of(cls, lower: Tensor) -> "Factor":
+        """A factor that met no trouble."""
+        never = torch.zeros_like(lower[..., 0], dtype=torch.bool)
+        return cls(lower, never, never[..., 0])
 
     def _invertible(self) -> Tensor:
-        if self.empty is None:
-            return self.lower
         return self.lower + torch.diag_embed(self.empty.to(self.lower.dtype))
 
     def whiten(self, rows: Tensor) -> Tensor:
         """`rows` L⁻ᵀ for `(..., k, n)` rows, with zeros in the empty directions."""
         white = torch.linalg.solve_triangular(self._invertible().mT, rows, upper=True, left=False)
-        return white if self.empty is None else white.masked_fill(self.empty.unsqueeze(-2), 0)
+        return white.masked_fill(self.empty.unsqueeze(-2), 0)
 
     def divide(self, white: Tensor) -> Tensor:
         """`white` L⁻¹ for whitened rows, so that `divide(whiten(rows))` is `rows` (L Lᵀ)⁻¹."""
         return torch.linalg.solve_triangular(self._invertible(), white, upper=False, left=False)
 
+    def squared_distance(self, vector: Tensor) -> Tensor:
+        """The squared Mahalanobis length `(...,)` of a `vector` `(..., n)`."""
+        return self.whiten(vector.unsqueeze(-2)).square().sum((-2, -1))
+
     def log_determinant(self) -> Tensor:
         """log det(L Lᵀ) over the directions that have variance, `(...,)`."""
-        return 2 * diagonal(self._invertible()).abs().log().sum(-1)
+        return 2 * (diagonal(self.lower) + self.empty).abs().log().sum(-1)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -54,7 +63,7 @@ def mirror(matrix: Tensor) -> Tensor:
     )
 
 
-@remembered
+@cached
 def _lower_triangle(size: int) -> tuple[tuple[bool, ...], ...]:
     return tuple(tuple(j <= i for j in range(size)) for i in range(size))
 
@@ -69,7 +78,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
     """The Cholesky factor of a symmetric matrix. A pivot under `floor` `(..., n)` counts as 0."""
-    size = matrix.shape[-1]
+    size, matrix = matrix.shape[-1], unrolled(matrix)
     least = diagonal(matrix.detach()) * (4 * size * torch.finfo(matrix.dtype).eps)
     if floor is not None:
         least = least + floor
@@ -79,7 +88,7 @@ def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
     lower, info = torch.linalg.cholesky_ex(matrix)
     clear = diagonal(lower.detach()).square() > least
     if bool(clear.all()) and not bool(info.any()):
-        return Factor(lower)
+        return Factor.of(lower)
     # Each matrix keeps the factor that it would have had alone, whatever its neighbours are.
     regular = clear.all(-1) & (info == 0)
     lower = torch.linalg.cholesky_ex(choose(regular, matrix, eye(size, matrix))).L
@@ -88,22 +97,23 @@ def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
 
 
 def _factorize_by_columns(matrix: Tensor, least: Tensor) -> Factor:
-    columns, empties = [], []
+    columns, empties, remains = [], [], []
     rest = matrix
     for j in range(matrix.shape[-1]):
         scale, empty = _inverse_root(rest[..., 0, :1], least[..., j : j + 1])
+        remains.append(pad(rest[..., 0].detach(), (j, 0)))
         column = rest[..., 0] * scale
         rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
         columns.append(pad(column, (j, 0)))
         empties.append(empty)
-    lower, empty = torch.stack(columns, -1), torch.cat(empties, -1)
+    lower, empty = unrolled(torch.stack(columns, -1)), torch.cat(empties, -1)
 
     # Only an empty column can lose something: what it dropped should have been rounding error.
-    std = diagonal(matrix.detach()).abs().sqrt()
-    slack = 32 * torch.finfo(matrix.dtype).eps ** 0.5 * std + least.abs().sqrt()
-    lost = (matrix.detach() - matmul(lower.detach(), lower.detach().mT)).tril().abs()
-    indefinite = (lost > slack[..., :, None] * std[..., None, :] * 2).flatten(-2).any(-1)
-    return Factor(lower, empty, torch.where(empty.any(-1), indefinite, False))
+    info, std = torch.finfo(matrix.dtype), diagonal(matrix.detach()).abs().sqrt()
+    dropped = torch.stack(remains, -2) * std.clamp_min(info.tiny).reciprocal().unsqueeze(-2)
+    slack = 64 * info.eps**0.5 * std + 2 * least.abs().sqrt()
+    lost = empty & (dropped.square().sum(-1) > matrix.shape[-1] * slack.square())
+    return Factor(lower, empty, torch.where(empty.any(-1), lost.any(-1), False))
 
 
 def orthogonalize(
@@ -114,6 +124,7 @@ def orthogonalize(
     With root rootᵀ = [[A, Bᵀ], [B, C]], gives the Cholesky factor L of A, then B L⁻ᵀ, then a
     root of C − B A⁻¹ Bᵀ. A pivot under `floor` `(..., count)` counts as 0.
     """
+    root = looped(root.mT, 1).mT
     precision = 4 * root.shape[-2] * torch.finfo(root.dtype).eps
     least = root.detach()[..., :count, :].square().sum(-1) * precision**2
     if floor is not None:
@@ -128,8 +139,9 @@ def orthogonalize(
         rest = rest[..., 1:, :] - column[..., 1:, None] * direction[..., None, :]
         columns.append(pad(column, (j, 0)))
         empties.append(empty)
-    lower = torch.stack(columns, -1)
-    return Factor(lower[..., :count, :], torch.cat(empties, -1)), lower[..., count:, :], rest
+    lower = unrolled(torch.stack(columns, -1))
+    factor = Factor.of(lower[..., :count, :])._replace(empty=torch.cat(empties, -1))
+    return factor, lower[..., count:, :], rest
 
 
 def _inverse_root(pivot: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:

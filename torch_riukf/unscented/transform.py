@@ -8,13 +8,14 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import batch_last, matmul, runs_directly
+from torch_riukf._tensor import matmul, runs_directly
+from torch_riukf.backends import looped
 from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented import checks
-from torch_riukf.unscented.karcher import center
+from torch_riukf.unscented.forms import DenseCovariance
+from torch_riukf.unscented.karcher import weighted_mean
 from torch_riukf.unscented.linalg import cholesky
-from torch_riukf.unscented.spread import Spread
 from torch_riukf.unscented.weights import DEFAULT_SET, Weights, check_sigma, unit_points
 
 
@@ -38,17 +39,15 @@ class Transformed(NamedTuple):
 def draw(sigma: SigmaSet, lower: Tensor, centered: bool) -> tuple[Tensor, Weights]:
     """The offsets cᵢ = L ξᵢ as rows `(*batch, N, dim)`, and their weights."""
     unit, weights = unit_points(sigma, lower.shape[-1], lower, centered)
-    # One product for the whole batch, which comes out with the batch last in memory.
-    columns = lower.movedim((-1, -2), (0, 1))
-    offsets = matmul(unit, columns.flatten(1)).reshape(len(unit), *columns.shape[1:])
-    return offsets.movedim((0, 1), (-2, -1)), weights
+    return looped(matmul(unit, lower.mT), 1), weights
 
 
-def place(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor | None]:
+def place(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """The points χᵢ = x̄ ⊕ cᵢ, `(N, *batch, *point_shape)`, and which sets reach too far."""
-    offsets, mean = offsets.movedim(-2, 0), batch_last(mean, 0, offsets.ndim - 2)
+    offsets = offsets.movedim(-2, 0).contiguous()
     wide = manifold.overshoots(mean, offsets)
-    return manifold.plus(mean, offsets), None if wide is None else wide.any(0)
+    wide = torch.zeros_like(offsets[0, ..., 0], dtype=torch.bool) if wide is None else wide.any(0)
+    return manifold.plus(mean, offsets), wide
 
 
 def sigma_points(
@@ -89,18 +88,18 @@ def unscented_transform(
             f"the function must keep the leading axes {tuple(points.shape[: -source.ndim])} of "
             f"its argument, got {tuple(images.shape)}"
         )
-    image, deviations, unsettled = center(target, images.to(mean), weights.mean, mean_iterations)
+    image, deviations, unsettled = weighted_mean(
+        target, images.to(mean), weights.mean, mean_iterations
+    )
 
     for trouble, message in (
         (wide, "sigma points lie past the injectivity radius; the covariance is too wide"),
         (unsettled, "the Karcher mean did not converge; raise mean_iterations"),
     ):
-        if trouble is not None and runs_directly() and bool(trouble.any()):
+        if runs_directly() and bool(trouble.any()):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-    spread = Spread.of_points(deviations, weights)
-    return Transformed(
-        image, spread.covariance(), matmul(offsets.mT, weights.for_cross * deviations)
-    )
+    covariance = DenseCovariance.of_points(deviations, weights).matrix
+    return Transformed(image, covariance, matmul(offsets.mT, weights.for_cross * deviations))
 
 
 def _prepare(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_riukf._tensor import constant, remembered
+from torch_riukf._tensor import cached, constant
 from torch_riukf.sigma import HomogeneousMinimumSymmetric, SigmaSet
 
 DEFAULT_SET = HomogeneousMinimumSymmetric()
@@ -23,7 +23,7 @@ class Weights(NamedTuple):
     covariance: Tensor
     cross: Tensor | None = None
     squares: bool = True
-    gain: float = 1.0  # how much the mean's weights magnify rounding errors
+    amplification: float = 1.0  # of rounding errors, by the mean's weights
 
     @property
     def for_cross(self) -> Tensor:
@@ -36,13 +36,15 @@ def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tupl
     With `centered`, the first point is the origin, added with no weight if the set lacks it:
     its image is where the search for a Karcher mean starts.
     """
-    (points, mean, covariance, cross), separate, signed, gain = _table(sigma, dim, centered)
+    (points, mean, covariance, cross), separate, signed, amplification = _table(
+        sigma, dim, centered
+    )
     return constant(points, like), Weights(
         constant(mean, like),
         constant(covariance, like),
         constant(cross, like) if separate else None,
         not (separate or signed),
-        gain,
+        amplification,
     )
 
 
@@ -51,7 +53,7 @@ def check_sigma(sigma: object) -> None:
         raise ValueError(f"sigma must be a sigma set such as sigma.Minimum(), got {sigma!r}")
 
 
-@remembered
+@cached
 def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...], bool, bool, float]:
     """The points and three columns of weights, then the facts about them that `Weights` holds."""
     unit = sigma.unit_points(dim)

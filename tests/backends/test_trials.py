@@ -1,0 +1,182 @@
+"""Whatever `auto` or a check tries, a model with state ends as it would on `eager`."""
+
+import itertools
+import random
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torch_riukf as rk
+from tests.references import check_same, close
+from torch_riukf import manifolds
+from torch_riukf.backends.trace.fingerprint import fingerprint
+
+F64 = torch.float64
+PLANE, EYE = manifolds.Euclidean(2), torch.eye(2, dtype=F64)
+BELIEF = rk.Belief(torch.tensor([0.3, -0.2], dtype=F64), 0.1 * EYE)
+YS = torch.randn(12, 3, 2, dtype=F64, generator=torch.Generator().manual_seed(0))
+CALLS = 0
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gru, self.hidden = nn.GRUCell(2, 2, dtype=F64), None
+
+    def forward(self, x, u):
+        self.hidden = self.gru(x.reshape(-1, 2), self.hidden)
+        return x + 0.1 * self.hidden.view_as(x)
+
+
+class Clock(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("time", torch.zeros((), dtype=F64))
+
+    def forward(self, x, u):
+        return x + self.time.add_(0.01)
+
+
+class Slotted:
+    __slots__ = ("count",)
+
+    def __call__(self, x, u):
+        self.count = getattr(self, "count", 0) + 1
+        return x + 0.01 * self.count
+
+
+def with_a_global():
+    def f(x, u):
+        global CALLS
+        CALLS += 1
+        return x + 0.01 * CALLS
+
+    globals()["CALLS"] = 0
+    return f
+
+
+def drawing_from(draw):
+    return lambda x, u: x + 0.1 * draw()
+
+
+def with_a_list():
+    seen = []
+    return lambda x, u: seen.append(x) or x + 0.01 * len(seen)
+
+
+def with_an_array():
+    total = np.zeros(1)
+    return lambda x, u: x + np.add(total, 0.01, out=total).item()
+
+
+def with_a_nonlocal():
+    count = 0
+
+    def f(x, u):
+        nonlocal count
+        count += 1
+        return x + 0.01 * count
+
+    return f
+
+
+def with_a_generator():
+    generator = torch.Generator().manual_seed(1)
+    return lambda x, u: x + 0.1 * torch.randn((), generator=generator)
+
+
+MODELS = {
+    "attribute": Recurrent,
+    "buffer": Clock,
+    "slot": Slotted,
+    "global": with_a_global,
+    "list": with_a_list,
+    "array": with_an_array,
+    "nonlocal": with_a_nonlocal,
+    "torch's own numbers": lambda: lambda x, u: x + 0.1 * torch.randn(()),
+    "torch generator": with_a_generator,
+    "numpy generator": lambda: drawing_from(np.random.default_rng(0).normal),
+    "numpy's own numbers": lambda: np.random.seed(0) or (lambda x, u: x + 0.1 * np.random.rand()),
+    "random": lambda: drawing_from(random.Random(0).random),
+    "iterator": lambda: drawing_from(itertools.count().__next__),
+    "python generator": lambda: drawing_from((k % 3 for k in range(99)).__next__),
+}
+
+
+def by_hand(f):
+    """The means of a filter whose model runs exactly once in each step. No check can try it."""
+    relay = iter(lambda: f, None)
+    return run(lambda x, u: next(relay)(x, u), "eager")
+
+
+def run(f, backend):
+    cell = rk.RiUKFCell(rk.Process(PLANE, f, 0.01 * EYE), rk.Sensor(PLANE, None, 0.1 * EYE))
+    with torch.no_grad():
+        return rk.RiUKF(cell, backend)(BELIEF, YS)
+
+
+@pytest.mark.parametrize("backend", ["eager", "auto", "staged"])
+@pytest.mark.parametrize("name", MODELS)
+def test_state_is_left_as_it_was(name, backend, monkeypatch):
+    # A job as long as this looks worth a kernel.
+    monkeypatch.setattr("torch_riukf.backends.auto._TRACE", 0.0)
+    monkeypatch.setattr("torch_riukf.backends.auto._Account.affords", lambda *_: True)
+    tracks, after = [], []
+    for way in (by_hand, lambda f: run(f, backend)):
+        torch.manual_seed(0)
+        tracks.append(way(MODELS[name]()))
+        after.append(torch.rand(1))
+    check_same(*tracks, 1e-12)
+    close(*after, 0)
+    assert tracks[1].backend == backend.replace("auto", "staged")
+
+
+def test_fused_refuses_a_hidden_state_and_leaves_it_alone():
+    class Smoothed:
+        last = 0.0
+
+        def __call__(self, x, u):
+            self.last = 0.5 * (x + self.last)
+            return self.last
+
+    for model in (Smoothed(), Recurrent()):
+        with pytest.raises(rk.LoweringError):
+            run(model, "fused")
+        assert vars(model).get("hidden") is vars(model).get("last") is None
+
+
+def test_a_fingerprint_follows_what_a_users_class_can_reach():
+    class Settings:
+        gain = 1.0
+
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer, self.settings, self.unused = nn.Linear(1, 1), Settings(), iter(())
+
+        def forward(self, x):
+            return self.helper(self.layer(x))
+
+        def helper(self, x):
+            return x * self.settings.gain
+
+    model, keys = Model(), []
+    for change in (
+        lambda: None,
+        lambda: setattr(Settings, "gain", 2.0),
+        lambda: setattr(model.settings, "gain", 3.0),
+        lambda: setattr(Model, "helper", lambda self, x: x + self.settings.gain),
+        lambda: model.layer.register_forward_hook(lambda *_: None),
+        lambda: model.layer.weight.requires_grad_(False),
+        model.eval,
+    ):
+        change()
+        keys.append(fingerprint(model).key)
+    assert None not in keys
+    assert len(set(keys)) == len(keys)
+    model.layer.bias = nn.Parameter(torch.ones(1))
+    assert fingerprint(model).key == keys[-1]

@@ -1,0 +1,5 @@
+"""Why a step cannot run as a kernel."""
+
+
+class LoweringError(RuntimeError):
+    """The back end that was asked for cannot run this model. `auto` would take another."""

@@ -1,0 +1,1 @@
+"""How each ATen operation becomes part of a program."""

@@ -1,0 +1,1 @@
+"""Ways to turn a scheduled program into code, and to run it."""

@@ -1,0 +1,73 @@
+"""A graph on its way to becoming code, and what that will cost."""
+
+import functools
+import math
+import time
+
+from torch_riukf.backends.program.lowering import lower
+from torch_riukf.backends.program.schedule import Schedule, operations, schedule, segments_in
+from torch_riukf.backends.targets.compiler import cores
+from torch_riukf.backends.trace.graph import Graph, walk
+
+# Seconds on a machine that takes `_REFERENCE` seconds for the loop in `slowness`.
+_REFERENCE = 1.0e-3
+_LOWER_OPERATION, _LOWER_ELEMENT = 2e-4, 4e-6
+_WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 2e-5, 1.5e-4, 0.15
+
+
+class Blueprint:
+    """A graph, and its schedule from the first time that it is needed."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._schedule: Schedule | None = None
+
+    def schedule(self) -> Schedule:
+        """Raises `LoweringError` if the graph has no scalar form."""
+        if self._schedule is None:
+            self._schedule = schedule(lower(self.graph))
+        return self._schedule
+
+    def release(self) -> None:
+        self._schedule = None
+
+    @property
+    def lowering_seconds(self) -> float:
+        """An estimate of what `schedule` has still to spend."""
+        if self._schedule is not None:
+            return 0.0
+        count = sum(1 for _ in walk(self.graph.operations))
+        return slowness() * (count * _LOWER_OPERATION + self.graph.elements * _LOWER_ELEMENT)
+
+    def compile_seconds(self) -> float:
+        plan = self.schedule()
+        segments = [s for work in (plan.setup, *plan.stages) for s in segments_in(work)]
+        nodes = sum(
+            len(block.nodes) + 8 * (block.turns != 1) for s in segments for block in s.blocks
+        )
+        parallel = (_COMPILE_FIXED + nodes * _COMPILE_NODE) / min(cores(), 1 + nodes // 1500)
+        return slowness() * (nodes * _WRITE_NODE + parallel)
+
+    def operations(self) -> float:
+        """Roughly how many vector instructions a step takes, with the moves in and out."""
+        graph = self.graph
+        moved = sum(port.size for port in (*graph.inputs, *graph.outputs) if not port.shared)
+        if self._schedule is None:
+            products = [
+                each for each in walk(graph.operations) if "mm" in each.name.partition(".")[0]
+            ]
+            terms = [math.prod(p.args[-2].shape) * p.args[-1].shape[-1] for p in products]
+            return 4 * moved + graph.elements / 2 + sum(terms)
+        return 4 * moved + sum(operations(stage, 0.5) for stage in self.schedule().stages)
+
+
+@functools.cache
+def slowness() -> float:
+    """How much longer this machine takes than the one on which the estimates were fitted."""
+
+    def trial() -> float:
+        began = time.perf_counter()
+        sum(len({(k, k + 1): str(k)}) for k in range(3000))
+        return time.perf_counter() - began
+
+    return min(trial() for _ in range(3)) / _REFERENCE

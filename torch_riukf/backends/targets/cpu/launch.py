@@ -1,0 +1,186 @@
+"""Running a kernel on tensors, over several threads."""
+
+import array
+import contextlib
+import ctypes
+import functools
+import math
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_riukf.backends.program.scalars import DTYPES
+from torch_riukf.backends.targets.cpu.emit import NEXT_FILTER, SCRATCH, STOP
+from torch_riukf.backends.targets.cpu.kernel import Kernel
+from torch_riukf.backends.trace.graph import Graph
+
+# Work, counted in vector instructions. Two billion take about a second.
+_WORTH_A_THREAD = 200_000
+_NEEDS_WATCHING = 1_000_000_000
+
+_FIRST_PROCESS = os.getpid()
+
+
+class Area:
+    """Working memory, aligned for the widest vectors."""
+
+    def __init__(self, size: int) -> None:
+        self._memory = np.zeros(size + 128, np.uint8)
+        self.size, self.address = size, -(-self._memory.ctypes.data // 128) * 128
+
+
+def shared_area(kernel: Kernel, tensors: Sequence[Tensor]) -> Area:
+    """What all filters have in common, computed from the graph's shared inputs."""
+    area, dense = Area(kernel.shared_bytes), [tensor.contiguous() for tensor in tensors]
+    words = [0, 0, 0, area.address, area.address, kernel.segments, 0]
+    call = array.array("q", words + [word for t in dense for word in (t.data_ptr(), 0, 0)])
+    kernel.setup(call.buffer_info()[0])
+    return area
+
+
+class Launch:
+    """A kernel of one stage bound to its tensors. The results are made here, and filled by `run`.
+
+    `carry` leads with `batch`. `inputs` lead with `(length, *batch)`, but for the shared ones.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        graph: Graph,
+        carry: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        length: int,
+        batch: tuple[int, ...],
+        reverse: bool,
+        in_place: bool = False,
+    ) -> None:
+        rank, filters = len(batch), math.prod(batch)
+        self.carry = list(carry) if in_place else [empty(t.shape, t.dtype) for t in carry]
+        self.outputs = [
+            empty((length, *batch, *port.operand.shape[rank:]), port.operand.dtype)
+            for port in graph.outputs
+        ]
+        pairs = list(zip(graph.inputs, inputs, strict=True))
+        # Each entry keeps alive the copy that it may point into.
+        self._ports = [
+            *[rows(tensor, 0, rank) for tensor in carry],
+            *[rows(tensor, 1, rank) for port, tensor in pairs if not port.shared],
+            *[rows(tensor, 0, rank) for tensor in self.carry],
+            *[rows(tensor, 1, rank) for tensor in self.outputs],
+        ]
+        self.work = -(-filters // kernel.lanes) * length * kernel.operations
+        self.threads = threads_for(kernel, filters, self.work)
+        self._shared = shared_area(kernel, [tensor for port, tensor in pairs if port.shared])
+        self._scratch = Area(self.threads * kernel.scratch_bytes)
+        words = [length, filters, 0, 0, self._shared.address, kernel.segments, 0]
+        for tensor, along, across in self._ports:
+            start = tensor.data_ptr() + (along * (length - 1) if reverse else 0)
+            words += [start, -along if reverse else along, across]
+        self.kernel, self.call = kernel, array.array("q", words)
+
+    def run(self) -> None:
+        self.call[NEXT_FILTER], self.call[SCRATCH] = 0, self._scratch.address
+        execute(self.kernel.stages[0], self.call, self.threads, self.work, self)
+
+
+def threads_for(kernel: Kernel, filters: int, work: float) -> int:
+    return min(
+        torch.get_num_threads(), -(-filters // kernel.lanes), 1 + int(work / _WORTH_A_THREAD)
+    )
+
+
+def execute(entry: Any, call: array.array, threads: int, work: float, owner: object) -> None:
+    """Run a kernel's entry. `owner` holds all the memory that `call` points into."""
+    address = call.buffer_info()[0]
+    if work < _NEEDS_WATCHING and threads == 1:
+        entry(address)
+    elif work < _NEEDS_WATCHING and (team := _openmp_team()) is not None:
+        team(entry, ctypes.c_void_p(address), threads, 0)
+    else:
+        # Python sees Ctrl-C only in its own code, so here the calling thread just waits. Each
+        # worker holds on to the memory until it has stopped.
+        workers = [
+            threading.Thread(target=lambda *_: entry(address), args=(call, owner))
+            for _ in range(threads)
+        ]
+        try:
+            for worker in workers:
+                worker.start()
+            for worker in workers:
+                while worker.is_alive():
+                    worker.join(0.1)
+        except BaseException:
+            call[STOP] = 1
+            raise
+
+
+def _openmp_team() -> Any:
+    """The call that runs a function on torch's own threads, if there is one.
+
+    Those spin for some milliseconds after an operation, and would slow any others down. They do
+    not survive a fork.
+    """
+    return _gomp_parallel() if os.getpid() == _FIRST_PROCESS else None
+
+
+@functools.cache
+def _gomp_parallel() -> Any:
+    with contextlib.suppress(OSError, AttributeError):
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    return None
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    if math.prod(shape) < 2**20:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    # NumPy asks for huge pages. Faulting in small ones would cost as much as the filtering.
+    size = math.prod(shape)
+    memory = np.empty(size + 64, DTYPES[dtype])
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return torch.from_numpy(memory[start : start + size].reshape(shape))
+
+
+def rows(tensor: Tensor, outer_axes: int, rank: int) -> tuple[Tensor, int, int]:
+    """A tensor with one dense row per filter, and its strides in bytes.
+
+    The first stride is over the axis before the batch, if `outer_axes` is 1; the other is over
+    the batch. An axis that is only broadcast is not copied out.
+    """
+    kept, along, across = _row_layout(tensor.shape, tensor.stride(), outer_axes, rank)
+    if kept is not None:
+        tensor = tensor.detach().as_strided(kept, tensor.stride()).contiguous()
+    item = tensor.element_size()
+    return tensor, along * item, across * item
+
+
+@functools.lru_cache(maxsize=1024)
+def _row_layout(
+    shape: tuple[int, ...], strides: tuple[int, ...], outer_axes: int, rank: int
+) -> tuple[tuple[int, ...] | None, int, int]:
+    """The shape to copy out, if a copy is needed, and the strides in elements."""
+    lead = outer_axes + rank
+    own, batch = (
+        _as_one_axis(shape[a:b], strides[a:b]) for a, b in ((lead, None), (outer_axes, lead))
+    )
+    along = strides[0] if outer_axes and shape[0] > 1 else 0
+    size = math.prod(shape[lead:])
+    if (own == 1 or size <= 1) and batch is not None:
+        return None, along, batch
+    outer = (shape[0] if along else 1,) * outer_axes
+    filters = (1,) * rank if batch == 0 else shape[outer_axes:lead]
+    along = size * math.prod(filters) if along else 0
+    return (*outer, *filters, *shape[lead:]), along, 0 if batch == 0 else size
+
+
+def _as_one_axis(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
+    """The stride of these axes flattened, if they have one."""
+    axes = [(size, stride) for size, stride in zip(shape, strides, strict=True) if size > 1]
+    if any(outer[1] != inner[0] * inner[1] for outer, inner in zip(axes, axes[1:], strict=False)):  # noqa: RUF007
+        return None
+    return axes[-1][1] if axes else 0

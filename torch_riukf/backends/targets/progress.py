@@ -1,0 +1,42 @@
+"""Telling the user that a build is under way."""
+
+import logging
+import sys
+import threading
+import time
+from types import TracebackType
+
+_PATIENCE = 2.0  # seconds
+
+logger = logging.getLogger("torch_riukf")
+
+
+class Progress:
+    """Says so once a build has lasted two seconds, and shows on a terminal how far it has come.
+
+    The builder sets `done`, from 0 to 1. Raising the logger's level above WARNING silences it.
+    """
+
+    def __init__(self) -> None:
+        self.done = 0.0
+        self._began, self._ended = time.perf_counter(), threading.Event()
+        self._thread = threading.Thread(target=self._report, daemon=True)
+
+    def __enter__(self) -> "Progress":
+        self._thread.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: object, traceback: TracebackType | None) -> None:
+        self._ended.set()
+        self._thread.join()
+
+    def _report(self) -> None:
+        if self._ended.wait(_PATIENCE) or not logger.isEnabledFor(logging.WARNING):
+            return
+        logger.warning("torch_riukf is compiling a kernel for this model. It will be cached.")
+        if not (sys.stderr and sys.stderr.isatty()):
+            return
+        while not self._ended.wait(0.2):
+            bar, seconds = "#" * round(30 * self.done), time.perf_counter() - self._began
+            print(f"\r[{bar:.<30}] {self.done:4.0%} {seconds:.0f} s", end="", file=sys.stderr)
+        print(f"\r{'':50}\r", end="", file=sys.stderr, flush=True)

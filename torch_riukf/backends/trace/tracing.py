@@ -1,0 +1,139 @@
+"""What the traces of `fused` and `staged` have in common: examples, and the backward pass."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import runs_directly
+from torch_riukf.backends.errors import LoweringError
+from torch_riukf.backends.trace.recorder import Recorder
+
+# One thread at a time runs a model on trial, traces or builds. torch keeps the flags of its
+# dispatch modes for the whole process, and two threads that want one kernel should share it.
+_lock = threading.RLock()
+
+
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
+
+
+def exclusively() -> contextlib.AbstractContextManager[Any]:
+    return _lock
+
+
+def has_saved_tensor_hooks() -> bool:
+    return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+
+
+def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
+    if not runs_directly() or torch.autograd.forward_ad._current_level >= 0:
+        raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
+    for tensor in tensors:
+        if not tensor.is_cpu:
+            raise LoweringError(f"kernels run on the CPU, and the data is on {tensor.device}")
+    if 0 in batch:
+        raise LoweringError("the batch is empty")
+
+
+def modes() -> tuple[Any, ...]:
+    """The settings of torch that a trace depends on."""
+    return torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.get_default_dtype()
+
+
+@contextlib.contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Leave inference mode, anomaly detection and the hooks of checkpointing."""
+    grad, hooks = torch.is_grad_enabled(), contextlib.ExitStack()
+    if has_saved_tensor_hooks():
+        hooks.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t))
+    if torch.is_anomaly_enabled():
+        hooks.enter_context(torch.autograd.set_detect_anomaly(False))
+    with hooks, torch.inference_mode(False), torch.set_grad_enabled(grad):
+        yield
+
+
+def example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
+    """A part of `tensor` as a new leaf with a storage of its own."""
+    part = tensor.detach()[index]
+    part = torch.empty(part.shape, dtype=part.dtype, device="cpu").copy_(part)
+    return part.requires_grad_(trained and part.is_floating_point())
+
+
+def floats(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor for tensor in tensors if tensor.is_floating_point()]
+
+
+def blank(like: Tensor) -> Tensor:
+    return torch.zeros(like.shape, dtype=like.dtype, device="cpu")
+
+
+def pull_back(
+    recorder: Recorder, results: list[Tensor], cotangents: list[Tensor], sources: list[Tensor]
+) -> list[Tensor]:
+    """Record autograd's own backward pass, so that the gradients are those of `eager`."""
+    pairs = [pair for pair in zip(results, cotangents, strict=True) if pair[0].requires_grad]
+    recorder.sealed = True
+    with _as_leaves(sources), recorder.recording():
+        found: Sequence[Tensor | None] = [None] * len(sources)
+        if pairs and sources:
+            # The engine's own entry point: torch.autograd.grad would import SymPy to check shapes.
+            ends, seeds = zip(*pairs, strict=True)
+            found = torch.autograd.graph._engine_run_backward(
+                ends, seeds, True, False, tuple(sources), True, accumulate_grad=False
+            )
+        return [
+            torch.zeros_like(s) if g is None else g for g, s in zip(found, sources, strict=True)
+        ]
+
+
+def kernel_can_take(cotangents: Sequence[Tensor | None]) -> bool:
+    """False in a backward pass that is vectorised, or that will be differentiated in its turn."""
+    is_mapped = torch._C._functorch.is_legacy_batchedtensor
+    return not torch.is_grad_enabled() and not any(
+        each is not None and is_mapped(each) for each in cotangents
+    )
+
+
+def eager_gradients(
+    results: Sequence[Tensor], cotangents: Sequence[Tensor | None], sources: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """The gradients of steps that were run again on `eager`, for the sources that need one."""
+    pairs = zip(results, cotangents, strict=True)
+    given = [(result, seed) for result, seed in pairs if seed is not None and result.requires_grad]
+    wanted = [source for source in sources if source is not None and source.requires_grad]
+    if not given or not wanted:
+        return [None] * len(sources)
+    ends, seeds = zip(*given, strict=True)
+    with _as_leaves(wanted):
+        found = torch.autograd.grad(
+            ends, wanted, seeds, True, torch.is_grad_enabled(), allow_unused=True
+        )
+    by_source = dict(zip(map(id, wanted), found, strict=True))
+    return [by_source.get(id(source)) for source in sources]
+
+
+@contextlib.contextmanager
+def _as_leaves(sources: list[Tensor]) -> Iterator[None]:
+    """Stop gradients at `sources`: if one comes from another, the caller's graph has that."""
+    nodes = [source.grad_fn for source in sources if source.grad_fn is not None]
+    with contextlib.ExitStack() as stack:
+        for node in nodes:
+            stack.enter_context(node.register_prehook(lambda grads: (None,) * len(grads)))
+        # The user's hooks belong to the real backward pass alone.
+        for source in sources:
+            if hooks := source._backward_hooks:
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            if source.retains_grad:
+                stack.callback(setattr, source, "grad", source.grad)
+        yield

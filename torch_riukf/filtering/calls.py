@@ -1,0 +1,141 @@
+"""Every call that a step makes to the user's code, and what is checked of its results."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_riukf.backends import LoweringError, UserCode, per_filter, user_call
+from torch_riukf.filtering import shapes
+from torch_riukf.filtering.model import Model, function_of, symbol_of
+from torch_riukf.filtering.noise import NoiseTerms, as_noise, mean_ndim, noise_name
+from torch_riukf.filtering.shapes import Inputs
+from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.adapt import point_ndim
+
+_HOST_READS = ("Boolean value of Tensor", "only one element tensors", "numpy()")
+
+
+class ModelCalls(UserCode):
+    """The function and the noise of a model. Points `x` end in `state_ndim` axes of their own.
+
+    `target` is None if the size of the model's points is not known yet.
+    """
+
+    owner: Model
+
+    def __init__(self, model: Model, state_ndim: int, target: Manifold | None) -> None:
+        super().__init__(model)
+        self.state_ndim, self.image_shape = state_ndim, target and target.point_shape
+        self.noise_name = noise_name(symbol_of(model))
+
+    def evaluate(self, x: Tensor, u: Inputs, *w: Tensor) -> Tensor:
+        """The function at points `x` and noise `w` that lead with `(N, *batch)`."""
+        return user_call(self._evaluate, u, points=(x, *w))
+
+    def noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
+        """The noise for a state with mean `x`, on its batch and dtype."""
+        return user_call(self._noise, x, u)
+
+    def _evaluate(self, u: Inputs, x: Tensor, *w: Tensor) -> Tensor:
+        model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
+        function, name = function_of(model), symbol_of(model)
+        u = shapes.map_inputs(lambda tensor: tensor.expand(leading[0], *tensor.shape), u)
+        images = x if function is None else call_explained(function, name, x, u, *w)
+        if not isinstance(images, Tensor):
+            raise ValueError(f"{name} must return a tensor, got {type(images).__name__}")
+        expected = (*leading, *(self.image_shape or images.shape[-point_ndim(model.manifold) :]))
+        if images.shape != expected and function is None:
+            raise ValueError(
+                f"{name}=None passes the state on as it is, but its points are not those of "
+                f"{model.manifold}; give a function {name}(x, u)"
+            )
+        if images.shape != expected:
+            raise ValueError(
+                f"{name} must return {expected} for x {tuple(x.shape)}, one point of "
+                f"{model.manifold} for each x, got {tuple(images.shape)}; {_describe(x, u)}"
+            )
+        return images if images.dtype == x.dtype else images.to(x.dtype)
+
+    def _noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
+        model, name = self.owner, self.noise_name
+        if (function := model.noise_function) is not None:
+            noise = as_noise(call_explained(function, name, x, u))
+            terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
+        elif (covariance := model.noise_covariance) is not None:
+            mean, space = model.noise_mean, model.noise_manifold
+            mean = None if mean is None else per_filter(mean, mean_ndim(space))
+            terms = NoiseTerms(per_filter(covariance, 2), mean, space, model.noise_is_ambient)
+        else:
+            return None
+        return terms.fitted(x.shape[: x.ndim - self.state_ndim], x, name)
+
+
+class MemoryCalls(UserCode):
+    """A cell's `memory`. `make_belief` turns a mean, a matrix and a memory into a `Belief`."""
+
+    def update(self, make_belief: Callable[..., Any], *arguments: Any) -> Tensor:
+        """The new memory, from the posterior's mean and matrix, the memory, innovations and u."""
+        return user_call(self._update, make_belief, *arguments)
+
+    def _update(self, make_belief: Callable[..., Any], *arguments: Any) -> Tensor:
+        mean, matrix, memory, innovation, u = arguments
+        try:
+            result = self.owner(memory, make_belief(mean, matrix, memory), innovation, u)
+        except Exception as error:
+            error.add_note(
+                "In the filter's call of memory(memory, belief, innovation, u), with a memory "
+                f"{tuple(memory.shape)} of {memory.dtype}"
+            )
+            raise
+        if not isinstance(result, Tensor) or result.shape != memory.shape:
+            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"memory must return a tensor {tuple(memory.shape)}, got {got}")
+        return result.to(memory.dtype)
+
+
+def call_explained(
+    function: Callable[..., Any], name: str, x: Tensor, u: Inputs, *w: Tensor
+) -> Any:
+    """`function(x, u, *w)`. An error with a plain cause is named; any other gets a note."""
+    try:
+        return function(x, u, *w)
+    except LoweringError:
+        raise
+    except Exception as error:
+        text = str(error)
+        if isinstance(error, RuntimeError) and ("dtype" in text or "scalar type" in text):
+            raise ValueError(
+                f"{name} holds a network or tensor of another dtype than the data's {x.dtype} "
+                f"({text}); call .to({x.dtype}) on the filter or that tensor, or cast the data"
+            ) from error
+        if isinstance(error, TypeError) and "positional argument" in text and _at_the_door(error):
+            signature = "(x, u, w)" if w else "(x, u), or (x, u, w) with additive=False"
+            raise ValueError(f"{name} must take the arguments {signature}: {text}") from error
+        advice = _describe(x, u)
+        if any(sign in text for sign in _HOST_READS):
+            advice = (
+                "it gets many points at once, so use torch.where, torch.stack and torch.sin in "
+                "place of `if`, torch.tensor([...]), math and NumPy, or wrap it in rk.pointwise"
+            )
+        error.add_note(f"In the filter's call of {name}: {advice}")
+        raise
+
+
+def _describe(x: Tensor, u: Inputs) -> str:
+    sizes = [f"{name} {tuple(t.shape)}" for name, t in shapes.named_tensors(u, "u").items()]
+    return (
+        f"the arguments were x {tuple(x.shape)}, {', '.join(sizes) or 'u None (no inputs given)'}"
+        ". They lead with the batch axes of the measurements (without any, of the belief or "
+        "batch_shape=), so index from the end; a scalar input needs a last axis of 1"
+    )
+
+
+def _at_the_door(error: Exception) -> bool:
+    """Whether the error came before any of the user's code ran."""
+    frame = error.__traceback__
+    while frame is not None:
+        if frame.tb_frame.f_globals.get("__name__") not in (__name__, "torch.nn.modules.module"):
+            return False
+        frame = frame.tb_next
+    return True
