@@ -153,3 +153,16 @@ def test_the_installed_groups_are_those_of_the_checkout(group):
         for root in (command.GROUPS, ROOT / "conf")
     )
     assert installed == checkout
+
+
+def test_a_filter_with_a_gru_trains_from_yaml_resumes_and_predicts(train, riukf, no_plots):
+    words = "model.memory=3 model.truncation=3 model.hidden=0"
+    train(f"{words} trainer.max_epochs=1", "run", "plain")
+    early = weights("run")
+    train(f"{words} trainer.max_epochs=2 ckpt_path=last", "run", "plain")
+    train(f"{words} trainer.max_epochs=2", "unbroken", "plain")
+    torch.testing.assert_close(weights("run"), weights("unbroken"), rtol=0, atol=0)
+    gru = "filter.cell.memory.gru.weight_hh"
+    assert (weights("run")[gru] - early[gru]).abs().max() > 1e-3
+    riukf("predict run tracks.csv --smooth -o states.csv")
+    assert pd.read_csv("states.csv").notna().all(axis=None)

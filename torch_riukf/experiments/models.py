@@ -12,10 +12,12 @@ import torch_riukf as rk
 from torch_riukf import learning, manifolds
 from torch_riukf.experiments.nodes import arguments, build, check_keys, section, suggestion
 from torch_riukf.learning.covariances import Scales, positive_scales
+from torch_riukf.learning.episodes import leaves
 from torch_riukf.learning.inputs import InputSizes, time_step
 from torch_riukf.learning.module import FilterModule
 from torch_riukf.learning.networks import Architecture
 from torch_riukf.manifolds.adapt import as_factor
+from torch_riukf.manifolds.base import checked_size
 
 DEFAULT_TARGET = "torch_riukf.learning.FilterModule"
 _NOISES: dict[str, Callable[..., nn.Module]] = {
@@ -73,7 +75,8 @@ def neural_model(
     inputs: InputSizes = 0,
     hidden: Architecture | None = 32,
     scale: Scales = 0.3,
-    noise: str = "diagonal",
+    noise: str | None = None,
+    memory: int = 0,
     process_std: Scales = 1.0,
     sensor_std: Any = 1.0,
     start_std: Scales = 1.0,
@@ -89,6 +92,8 @@ def neural_model(
         rates: `{"position": "velocity"}` moves the first factor at the rate that the second holds.
         known, inputs, hidden, scale: as for `NeuralDynamics`. `hidden=0` leaves out the network.
         noise: "scalar", "diagonal", "full", or "neural" for noise that depends on the state.
+            It is "diagonal" by default, and "neural" with a memory.
+        memory: the size of a GRU that hears the innovations, and that the networks read.
         process_std, sensor_std: where the noise starts. The second may be a dict by sensor.
         start_std, start: the `std` and `mean` of the `MeasuredBelief` that each episode starts in.
         time: anything but None or False if the data give `u["dt"]`.
@@ -96,11 +101,16 @@ def neural_model(
     """
     keys = [*arguments(neural_model), *arguments(FilterModule)]
     check_keys(options, [key for key in keys if key != "cell"], "model")
+    noise = noise or ("neural" if memory else "diagonal")
     if noise not in (*_NOISES, "neural"):
         raise ValueError(f"noise cannot be {noise!r}; {suggestion(noise, [*_NOISES, 'neural'])}")
     space, dt = _manifold(manifold), "dt" if time else None
-    if dt and isinstance(inputs, int) and inputs:
-        inputs = {"u": inputs}
+    if dt and isinstance(inputs, int):
+        inputs = {"u": inputs} if inputs else {}
+    if checked_size(memory, 0, "memory"):
+        if (isinstance(inputs, int) and inputs) or not (hidden or noise == "neural"):
+            raise ValueError("memory needs a network to read it, and any inputs by name")
+        inputs = {**(inputs if isinstance(inputs, Mapping) else {}), "memory": memory}
     scales = positive_scales(scale, space.dim, "scale", or_zero=True)
     if rates:
         if known is not None:
@@ -132,8 +142,10 @@ def neural_model(
         sensors = {name: sensor(part, stds.get(name, 1.0)) for name, part in observe.items()}
     else:
         sensors = sensor(observe, sensor_std)
-    options.setdefault("belief", learning.MeasuredBelief(space, observe, start_std, start))
-    return FilterModule(rk.RiUKFCell(process, sensors), **options)
+    options.setdefault("belief", learning.MeasuredBelief(space, observe, start_std, start, memory))
+    heard = sum(each.manifold.dim for each in leaves(sensors))
+    recurrent = _Recurrent(heard, memory) if memory else None
+    return FilterModule(rk.RiUKFCell(process, sensors, memory=recurrent), **options)
 
 
 def _manifold(given: Any) -> manifolds.Manifold:
@@ -142,6 +154,23 @@ def _manifold(given: Any) -> manifolds.Manifold:
     if isinstance(given, str):
         raise ValueError(f"write a manifold as {{_target_: torch_riukf.manifolds.{given}}}")
     return manifolds.Euclidean(given) if isinstance(given, int) else as_factor("manifold", given)
+
+
+class _Recurrent(nn.Module):
+    """A GRU that hears each innovation in standard deviations, and whether it was measured."""
+
+    def __init__(self, measurements: int, size: int) -> None:
+        super().__init__()
+        self.gru = nn.GRUCell(2 * measurements, size)
+
+    def forward(self, memory: Tensor, belief: rk.Belief, innovation: Any, u: Any) -> Tensor:
+        heard = []
+        for each in leaves(innovation):
+            variance = each.covariance.diagonal(0, -2, -1).where(each.measured, 1)
+            residual = each.residual.where(each.measured, 0)
+            heard += [(residual * variance.rsqrt()).asinh(), each.measured.to(memory.dtype)]
+        rows = (t.reshape(-1, t.shape[-1]) for t in (torch.cat(heard, -1), memory))
+        return self.gru(*rows).reshape(memory.shape)
 
 
 class _Kinematics(nn.Module):

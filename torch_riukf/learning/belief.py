@@ -13,7 +13,8 @@ from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifo
 class LearnableBelief(nn.Module):
     """One belief for all sequences, which starts at `belief`. Calling it gives the `Belief`.
 
-    Its `mean` is a `geoopt.ManifoldParameter`, which needs a Riemannian optimiser.
+    Its `mean` is a `geoopt.ManifoldParameter`, which needs a Riemannian optimiser. If `belief` has
+    a memory, that is learned too.
     """
 
     def __init__(self, manifold: geoopt.Manifold, belief: Belief) -> None:
@@ -25,6 +26,13 @@ class LearnableBelief(nn.Module):
         check_covariance_shape(space.dim, belief.covariance, "the belief's covariance")
         self.mean = geoopt.ManifoldParameter(mean.detach().clone(), manifold=space)
         self.spread = FullNoise.from_covariance(belief.covariance)
+        memory = belief.memory
+        if memory is not None and memory.ndim != 1:
+            raise ValueError(
+                f"a learnable belief has no batch axes, got memory {tuple(memory.shape)}"
+            )
+        self.memory = None if memory is None else nn.Parameter(memory.detach().clone())
 
     def forward(self, ys: Any = None, us: Any = None) -> Belief:
-        return Belief(self.mean.clone(), self.spread.covariance, manifold=self.mean.manifold)
+        mean, memory = self.mean.clone(), None if self.memory is None else self.memory.clone()
+        return Belief(mean, self.spread.covariance, manifold=self.mean.manifold, memory=memory)

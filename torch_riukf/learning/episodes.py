@@ -163,11 +163,15 @@ def _stack_beliefs(beliefs: list[Belief | None]) -> Belief | None:
         return None
     if len(given) < len(beliefs) or any(belief.batch_shape for belief in given):
         raise ValueError("either every episode has one belief with no batch axes, or none has")
+    memories = [belief.memory for belief in given if belief.memory is not None]
+    if len(memories) not in (0, len(given)):
+        raise ValueError("either the belief of every episode has a memory, or none has")
+    mean = torch.stack([belief.mean for belief in given])
+    memory = torch.stack(memories) if memories else None
     if all(belief.has_scale_tril for belief in given):
         lower = torch.stack([belief.scale_tril for belief in given])
-        return Belief(torch.stack([belief.mean for belief in given]), scale_tril=lower)
-    covariance = torch.stack([belief.covariance for belief in given])
-    return Belief(torch.stack([belief.mean for belief in given]), covariance)
+        return Belief(mean, scale_tril=lower, memory=memory)
+    return Belief(mean, torch.stack([belief.covariance for belief in given]), memory=memory)
 
 
 def _duration(ys: Any, name: str) -> int:

@@ -314,53 +314,17 @@ class FilterModule(lightning.LightningModule):
             yield window
 
     def _step_scheduler(self, interval: str, count: int) -> None:
-        schedule = self._schedule
-        if schedule is None or not schedule.is_due(interval, count):
-            return
-        if not schedule.reduce_on_plateau:
-            schedule.scheduler.step()
-        elif (value := schedule.watched(self.trainer.callback_metrics)) is not None:
-            schedule.scheduler.step(value)
-
-    def _log_epoch(self, stage: str) -> None:
-        scores = Scores.joined(gather(self.trainer, self._scores[stage]))
-        self._scores[stage], means = Scores(), scores.means()
-        if count := len(scores.diverged):
-            self._has_diverged.add(stage)
-            ids = ", ".join(map(str, scores.diverged[:10])) + (", …" if count > 10 else "")
-            warnings.warn(
-                f"{count} of the {stage} episodes diverged (ids {ids}), and {stage}_loss leaves "
-                "them out; check their start, their inputs and the stability of f",
-                stacklevel=1,
-            )
-        if means and stage in self._has_diverged:
-            means["diverged"] = float(count)
-        named = {f"{stage}_{name}": value for name, value in means.items()}
-        self.log_dict(named, prog_bar=True, sync_dist=True)
-
-
-class _LogFirst(lightning.Callback):
-    """Lightning ends an epoch in the callbacks before the module, whose scores they want to see."""
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "train")
-
-    def on_validation_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "val")
-
-    def on_test_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._log(module, "test")
-
-    def _log(self, module: Any, stage: str) -> None:
-        if isinstance(module, FilterModule):
-            module._log_epoch(stage)  # noqa: SLF001
+        if self._schedule is not None:
+            self._schedule.step(interval, count, self.trainer)
 
 
 def _check_start(belief: Any) -> None:
     if not isinstance(belief, Belief):
         if belief is not None and not callable(belief):
             raise ValueError(f"belief must be a Belief, a function or None, got {type(belief)}")
-    elif belief.mean.requires_grad or belief.covariance.requires_grad:
+    elif any(
+        t is not None and t.requires_grad for t in (belief.mean, belief.covariance, belief.memory)
+    ):
         raise ValueError("a plain Belief is not trained; use LearnableBelief, or belief.detach()")
     elif belief.batch_shape:
         raise ValueError(

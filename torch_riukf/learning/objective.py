@@ -58,6 +58,8 @@ class Objective(nn.Module):
 def diverged(track: Track, batch: Batch) -> Tensor:
     """The episodes `(B,)` in which the belief stops being finite."""
     finite = track.mean.isfinite().flatten(2).all(-1) & track.std.isfinite().all(-1)
+    if track.memory is not None:
+        finite &= track.memory.isfinite().all(-1)
     return (~finite & _within(batch, finite)).any(0)
 
 

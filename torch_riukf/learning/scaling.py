@@ -74,6 +74,8 @@ def _settled(track: Track, batch: Batch, generator: torch.Generator) -> _Steps:
     before: Belief = track[kept.roll(-1, 0)]
     drawn = before.to("cpu").sample(generator=generator).to(device)
     ys, us = (map_leaves(lambda t: t.expand(*shape, *t.shape[2:])[kept], p) for p in batch[:2])
+    if before.memory is not None:
+        us = {**(us or {}), "memory": before.memory}
     return _Steps(before.mean, drawn, before.std, track.mean[kept], ys, us)
 
 

@@ -11,6 +11,7 @@ from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.manifolds import Euclidean, Manifold, Product
 from torch_riukf.manifolds.adapt import as_factor
+from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.product import Factor
 from torch_riukf.unscented.checks import as_float, check_on_manifold, check_point_shape
 
@@ -66,6 +67,7 @@ class MeasuredBelief(nn.Module):
         part: what the sensor sees, as for `Select`; or a dict of that by sensor.
         std: the standard deviation: one number, or one per tangent coordinate.
         mean: the point that gives the parts which are not measured. By default the origin.
+        memory: the size of the cell's memory, which starts at zero. 0 is no memory.
     """
 
     mean: Tensor
@@ -77,9 +79,11 @@ class MeasuredBelief(nn.Module):
         part: Part | Mapping[str, Part] = None,
         std: Scales = 1.0,
         mean: Any = None,
+        memory: int = 0,
     ) -> None:
         super().__init__()
         space = self.manifold = as_factor("manifold", manifold)
+        self.memory_size = checked_size(memory, 0, "memory")
         parts = part.items() if isinstance(part, Mapping) else [(None, part)]
         self.selections = {name: Select(space, each) for name, each in parts}
         point = as_float(space.origin() if mean is None else mean, "mean").as_subclass(Tensor)
@@ -108,4 +112,5 @@ class MeasuredBelief(nn.Module):
                 first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
                 numbers[:, indices] = first.where(known.any(0), numbers[:, indices])
         mean = space.projx(numbers.unflatten(-1, space.point_shape))
-        return Belief(mean, torch.diag(self.std.to(like).square()), manifold=space)
+        memory = like.new_zeros(self.memory_size) if self.memory_size else None
+        return Belief(mean, torch.diag(self.std.to(like).square()), manifold=space, memory=memory)

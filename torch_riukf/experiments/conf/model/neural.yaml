@@ -10,6 +10,7 @@ inputs: null
 hidden: null
 scale: null
 noise: null
+memory: null
 process_std: null
 sensor_std: null
 start_std: null
