@@ -91,7 +91,7 @@ def test_a_long_file_falls_back_when_the_model_does_not_compile(riukf, run, monk
     model.write_text(model.read_text().replace("def move(x, u):\n", branching))
     riukf("predict run tracks.csv --backend fused", status=1)
     found, expected = (riukf(f"predict run tracks.csv --backend {b}") for b in ("auto", "eager"))
-    assert found.stdout == expected.stdout
+    pd.testing.assert_frame_equal(*[pd.read_csv(io.StringIO(r.stdout)) for r in (found, expected)])
 
 
 class Payload:

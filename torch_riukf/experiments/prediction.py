@@ -155,7 +155,7 @@ def _backends(module: FilterModule, steps: int) -> list[str]:
     if steps < _WORTH_A_KERNEL:
         return ["eager"]
     small = sum(each.numel() for each in module.filter.parameters()) <= _SMALL_MODEL
-    return ["fused", "eager"] if small else ["eager"]
+    return ["fused", "staged", "eager"] if small else ["staged", "eager"]
 
 
 @torch.no_grad()
