@@ -97,7 +97,7 @@ def _record(cell: rk.RiUKFCell, start: rk.Belief, count: int, steps: int) -> lis
         + torch.randn(count, 3, dtype=single).to(like),
         "dt": 0.05 + 0.1 * torch.rand(steps, count, 1, dtype=single).to(like),
     }
-    sensors: Any = cell.sensor
+    sensors: dict[str, rk.Sensor] = cell.sensor
     _, ys = rk.simulate(cell.process, sensors, start, us=us, batch_shape=count)
     ys["north"][torch.rand(steps, count, dtype=single) < 1 / 3] = torch.nan
     return learning.episodes(ys, us, lengths=torch.randint(steps // 2 + 1, steps + 1, (count,)))

@@ -1,7 +1,7 @@
 """The paper's satellite example on S³, and a harder case in which the filter has work to do."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -143,7 +143,7 @@ def _as_published(runs: int, steps: int, dt: float) -> Case:
 
 def _harder(start: rk.Belief, us: dict[str, Tensor], runs: int, dt: float) -> Case:
     model = _model(10 * PROCESS_STD, dt)
-    sensors: Any = model.sensor
+    sensors: dict[str, rk.Sensor] = model.sensor
     truth, ys = rk.simulate(model.process, sensors, start, us=us, batch_shape=runs)
     return Case(model, truth, ys["tracker"], riccati(10 * PROCESS_STD, len(truth)))
 
