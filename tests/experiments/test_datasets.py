@@ -123,7 +123,6 @@ def test_sensors_inputs_and_truth_by_column(tmp_path):
         ("a.parquet", TABLE.assign(y=[0, 0, np.inf, 0, 0]), {}, "row 2 .* 'y' is infinite"),
         ("a.parquet", TABLE.assign(y="high"), {}, "'y' must hold real numbers"),
         ("a.csv", TABLE.assign(x=nan, y=nan), {}, "hold no measurement"),
-        ("a.csv", TABLE.assign(id=[1, 1, 1, 1, "Total"]), {}, "line 6 is a row of 'Total'"),
         ("a.csv", TABLE, {"ys": None}, "dataset.ys must name"),
         ("a.csv", TABLE, {"ys": ["x", True]}, "put it in quotes"),
         ("a.csv", TABLE, {"time_unit": "msec"}, "did you mean 'ms'"),

@@ -102,8 +102,8 @@ def test_a_users_group_comes_before_the_built_in_one(riukf, project):
     [
         ("+trainr.max_epochs=1", "cannot honour trainr=, since nothing reads that key; did you"),
         ("+data=tracks.csv", "cannot honour data="),
-        ("+trainer.max_epoch=1", "trainer.max_epoch is not a known key; did you mean 'max_epochs'"),
-        ("+dataset.epsode=track", "dataset.epsode is not a known key; did you mean 'episode'"),
+        ("trainer.max_epoch=1", "trainer.max_epoch is not a known key; did you mean 'max_epochs'"),
+        ("dataset.epsode=track", "dataset.epsode is not a known key; did you mean 'episode'"),
         ("+model.trunction=3", "model.trunction is not a known key; did you mean 'truncation'"),
         ("model.cell._target_=mymodel.cel", "cannot find mymodel.cel: did you mean 'cell'"),
         ("model.cell._target_=mine.cell", "No module named 'mine'"),

@@ -52,6 +52,9 @@ def _for_hydra(words: list[str]) -> list[str]:
             flags += ["--config-path", os.path.abspath(word.partition("=")[2])]
         elif word.startswith("-") or not ("=" in word or word.startswith("~")):
             flags.append(word)
+        elif re.match(r"(model|dataset|trainer|checkpoint)\.\w+=", word):
+            # The job checks these keys itself, and unlike Hydra it names the near matches.
+            overrides.append(f"++{word}")
         else:
             # A search path of the user's must not take the place of the built-in groups.
             ours = r"\1,pkg://torch_riukf.experiments.conf]"

@@ -20,7 +20,6 @@ from torch_riukf.io import FileError
 from torch_riukf.io.files import naming
 from torch_riukf.learning.episodes import Episode, map_leaves
 
-_TOTALS = ("total", "totals", "grand total", "sum", "subtotal", "average")
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
@@ -114,9 +113,6 @@ class Tracks(Dataset):
             if (ranks < 0).any():
                 place = columns.place(ranks.argmin())
                 raise FileError(f"{place} names no episode in column {form.episode!r}")
-            last = _plain(columns.episode[-1])
-            if last.casefold().rstrip(":") in _TOTALS and (ranks == ranks[-1]).sum() == 1:
-                raise FileError(f"{columns.place(rows - 1)} is a row of {last!r}; delete it")
         self.order = np.argsort(ranks, kind="stable")
         self.bounds = np.concatenate([[0], np.bincount(ranks).cumsum()])
         if columns.time is None:

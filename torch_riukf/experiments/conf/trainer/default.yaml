@@ -1,4 +1,4 @@
-# Any other argument of Lightning's Trainer can be added, as in +trainer.max_time=00:01:00:00.
+# Any other argument of Lightning's Trainer can be added, as in trainer.min_epochs=5.
 max_epochs: 100
 max_steps: null
 accelerator: null

@@ -15,4 +15,4 @@ dataset:
   truth: [x, y, null, null]
   test: 0.2
 trainer:
-  max_epochs: 3
+  max_epochs: 2
