@@ -8,6 +8,7 @@ targets/   the program                    →  machine code, cached on disk, and
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import (
     UserCode,
+    is_recording,
     iterate,
     looped,
     may_need_gradient,
@@ -27,6 +28,7 @@ __all__ = [
     "Stepper",
     "UserCode",
     "check_backend",
+    "is_recording",
     "iterate",
     "looped",
     "make_stepper",

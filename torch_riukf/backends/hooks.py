@@ -83,6 +83,11 @@ def _recorder() -> Watcher | None:
     return watcher if is_traced and not torch._C._are_functorch_transforms_active() else None
 
 
+def is_recording() -> bool:
+    """Whether the step is being traced for a kernel."""
+    return _recorder() is not None
+
+
 def may_need_gradient() -> bool:
     """Whether a backward pass can follow. A trace knows; any other run must allow for one."""
     watcher = current_watcher()

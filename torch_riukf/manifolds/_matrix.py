@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torch_riukf._tensor import constant, eye, matmul
 from torch_riukf.manifolds._algebra import outer, soft_sqrt
 from torch_riukf.manifolds._decompositions import eigh, svd
-from torch_riukf.manifolds.first_order import variation
+from torch_riukf.manifolds.first_order import variation, varies
 
 
 def symmetric_part(matrix: Tensor) -> Tensor:
@@ -107,9 +107,10 @@ class SymmetricFunction(abc.ABC):
 
     def __call__(self, matrix: Tensor) -> Tensor:
         values, basis = eigh(matrix)
-        change = self._slopes(values) * congruence(basis.mT, variation(matrix))
-        diagonal = self.scalar(values)[..., None] * eye(values.shape[-1], values)
-        return congruence(basis, diagonal + change)
+        inner = self.scalar(values)[..., None] * eye(values.shape[-1], values)
+        if varies(matrix):
+            inner = inner + self._slopes(values) * congruence(basis.mT, variation(matrix))
+        return congruence(basis, inner)
 
     def derivative(self, matrix: Tensor, direction: Tensor) -> Tensor:
         """The rate of f(matrix + t·direction) at t = 0, for a symmetric direction."""

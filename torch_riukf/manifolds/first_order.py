@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_riukf._tensor import runs_at_compile_time, runs_directly
+from torch_riukf.backends import is_recording, may_need_gradient
 
 _MESSAGE = (
     "second derivatives are not available through karcher_mean on a curved manifold, or through "
@@ -26,7 +27,12 @@ def first_order(tensor: Tensor) -> Tensor:
 
 def variation(tensor: Tensor) -> Tensor:
     """Zero, with the first derivative of `tensor`."""
-    return first_order(tensor) - tensor.detach()
+    return first_order(tensor) - tensor.detach() if varies(tensor) else torch.zeros_like(tensor)
+
+
+def varies(tensor: Tensor) -> bool:
+    """False where a kernel is known to need no derivative with respect to `tensor`."""
+    return not is_recording() or (may_need_gradient() and tensor.requires_grad)
 
 
 def is_differentiated(tensor: Tensor) -> bool:

@@ -1,13 +1,14 @@
 """Orthonormal frames."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, eye, matmul, matvec, surely_all
+from torch_riukf._tensor import choose, eye, matmul, matvec
+from torch_riukf.backends import iterate, looped
 from torch_riukf.manifolds._algebra import dot, join
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size
@@ -15,6 +16,12 @@ from torch_riukf.manifolds.first_order import first_order
 from torch_riukf.manifolds.orthonormal import Orthonormal, complement, completed
 
 _SHOTS = 24
+
+
+class _Aim(NamedTuple):
+    goes_on: Tensor
+    c: Tensor
+    solver: Tensor
 
 
 class Stiefel(Orthonormal):
@@ -102,24 +109,26 @@ class Stiefel(Orthonormal):
     def _aim(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Levenberg–Marquardt for `_shoot(c)` = `target`: c, and the Jacobian's pseudo-inverse."""
         eps = torch.finfo(target.dtype).eps
-        nudges = eps ** (1 / 3) * self._unit_coordinates(target)
-        nudges = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
-        # A long first guess tends to overshoot the cut locus, so approach from inside.
-        c = _shortened(self._first_guess(target), 2.0)
-        for _ in range(_SHOTS):
-            shots = self._shoot(c + nudges).flatten(-2)
+
+        def shoot(aim: _Aim) -> _Aim:
+            nudges = eps ** (1 / 3) * self._unit_coordinates(target)
+            nudges = torch.cat([torch.zeros_like(nudges[:1]), nudges, -nudges])
+            shots = self._shoot(looped(aim.c + nudges, 1)).flatten(-2)
             end, ahead, behind = shots.split_with_sizes((1, self.dim, self.dim))
             rows = ((ahead - behind) / (2 * eps ** (1 / 3))).movedim(0, -2)
             miss = target.flatten(-2) - end[0]
             damping = 0.3 * dot(miss, miss)[..., None] + 16 * eps
-            normal = matmul(rows, rows.mT) + damping * eye(self.dim, c)
+            normal = matmul(rows, rows.mT) + damping * eye(self.dim, miss)
             solver = torch.linalg.solve_ex(normal, rows)[0]
             update = matvec(solver, miss)
-            settled = ~(dot(update, update)[..., 0] > eps / 64)
-            if surely_all(settled):
-                break
-            c = choose(settled, c, c + _shortened(update, 1.0))
-        return c, solver
+            goes_on = dot(update, update)[..., 0] > eps / 64
+            return _Aim(goes_on, choose(goes_on, aim.c + _shortened(update, 1.0), aim.c), solver)
+
+        # A long first guess tends to overshoot the cut locus, so approach from inside.
+        c = _shortened(self._first_guess(target), 2.0)
+        solver = c.new_zeros(*c.shape, self.n * self.k)
+        start = _Aim(torch.ones_like(c[..., 0], dtype=torch.bool), c, solver)
+        return iterate(shoot, start, _SHOTS)[1:]
 
     def _first_guess(self, target: Tensor) -> Tensor:
         """The logarithm of the smallest rotation that takes the origin to `target`."""

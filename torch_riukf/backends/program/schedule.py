@@ -9,7 +9,9 @@ import heapq
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from torch_riukf.backends.program.arrays import Array
+import numpy as np
+
+from torch_riukf.backends.program.arrays import Array, turns_of
 from torch_riukf.backends.program.lowering import Lowered
 from torch_riukf.backends.program.pruning import prune
 from torch_riukf.backends.program.scalars import SETUP, STEP, Scalar
@@ -32,8 +34,11 @@ class Block(NamedTuple):
 
 
 class Segment(NamedTuple):
+    """With a `repeat` node, it is that node's whole body, and each turn converges by itself."""
+
     guard: Guard
     blocks: list[Block]
+    repeat: Scalar | None = None
 
 
 class Cycle(NamedTuple):
@@ -195,6 +200,8 @@ def _merged(blocks: list[tuple[Guard, Block]]) -> Work:
         size += len(block.nodes) + 8 * (block.turns != 1)
         if node.op == "repeat":
             (body,) = _arrange([list(node.detail.next_state)], node.detail.scope)
+            if isinstance(first := body[0], Segment) and _turns_are_apart(node, body):
+                body = [first._replace(repeat=node)]
             work.append(Cycle(guard, node, body))
         elif isinstance(last, Segment) and last.guard == guard and size <= SEGMENT:
             last.blocks.append(block)
@@ -202,3 +209,26 @@ def _merged(blocks: list[tuple[Guard, Block]]) -> Work:
             work.append(Segment(guard, [block]))
             size = len(block.nodes)
     return work
+
+
+def _turns_are_apart(repeat: Scalar, body: Work) -> bool:
+    """Whether the body is one loop, each turn of which reads and writes only its own state.
+
+    Such problems are iterated one after another, and so stay in the fastest cache.
+    """
+    state, turns = repeat.detail.state, repeat.detail.state[0].extent
+    if len(body) > 1 or body[0].guard or isinstance(body[0], Cycle) or len(body[0].blocks) > 1:
+        return False
+    block = body[0].blocks[0]
+
+    def is_own(node: Scalar, size: int) -> bool:
+        return np.array_equal(turns_of(node) * turns // size, np.arange(turns))
+
+    reads = {arg for node in block.nodes for arg in node.args if arg.op == "take"}
+    reads = {read for read in reads if read.args[0].scope == repeat.detail.scope}
+    return (
+        block.turns == turns > 1
+        and all(node.op != "fold" for node in block.nodes)
+        and all(read.args[0] in state and is_own(read, read.args[0].extent) for read in reads)
+        and all(is_own(put, pack.extent) for pack in repeat.detail.next_state for put in pack.args)
+    )

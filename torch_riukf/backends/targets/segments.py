@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_riukf.backends.program import tiles
-from torch_riukf.backends.program.arrays import Array
+from torch_riukf.backends.program.arrays import Array, Repeat
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import SERIAL_SHIFT, SETUP, Scalar
 from torch_riukf.backends.program.schedule import Block, Cycle, Schedule, Segment, Work
@@ -24,7 +24,9 @@ class Writer:
 
     def segment(self, f: Function, segment: Segment) -> None:
         for block in segment.blocks:
-            if block.turns == 0:
+            if segment.repeat is not None:
+                self._each_to_the_end(f, block, segment.repeat.detail)
+            elif block.turns == 0:
                 self._product(f, block.nodes[0])
             elif block.turns == 1:
                 self._body(f, block, "0", {})
@@ -55,7 +57,10 @@ class Writer:
                 f.store(self._load(f, source, turn), self._address(f, target, turn), source.dtype)
 
     def _cycle(self, f: Function, cycle: Cycle, callee: Callable[..., str], after: str) -> None:
-        repeat = cycle.node.detail
+        repeat, first = cycle.node.detail, cycle.body[0]
+        if isinstance(first, Segment) and first.repeat is not None:
+            f.call(callee(first))
+            return
         with f.loop(repeat.most):
             goes_on = repeat.state[0]
             if goes_on.extent == 1:
@@ -66,6 +71,22 @@ class Writer:
             self.drive(f, cycle.body, callee)
             for new, old in zip(repeat.next_state, repeat.state, strict=True):
                 self.copy(f, new, old)
+
+    def _each_to_the_end(self, f: Function, block: Block, repeat: Repeat) -> None:
+        """Iterate each turn's state in place, so all of it is read before any is written."""
+        work = Block(block.turns, [node for node in block.nodes if node.op != "put"])
+        homes, values = self.memory.homes, dict[Scalar, str]()
+        with f.loop(block.turns) as turn, f.only_if("true") as converged, f.loop(repeat.most):
+            f.go_on_if(f.any_lane(self._load(f, repeat.state[0], turn)), converged)
+            self._body(f, work, turn, values)
+            results = [
+                (put, values.get(put.args[0]) or self._load(f, put.args[0], turn), old, new)
+                for new, old in zip(repeat.next_state, repeat.state, strict=True)
+                for put in new.args
+            ]
+            for put, value, old, new in results:
+                back = (homes[old] - homes[new]) * f.lanes
+                f.store(value, f.offset(self._address(f, put, turn), back), put.dtype)
 
     def _loop(
         self, f: Function, block: Block, folds: list[tuple[Scalar, str]] | None = None

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_riukf._tensor import untraced
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import State, Watcher, watching
 from torch_riukf.backends.program.scalars import DTYPES
@@ -134,7 +135,7 @@ class Recorder(TorchDispatchMode, Watcher):
             inner, ends = tuple(self.operations), tuple(map(self.operand, state))
         finally:
             self.operations = outer
-        with self.paused(), watching(None), torch.no_grad():
+        with self.paused(), untraced(), watching(None), torch.no_grad():
             # The rest of the trace should see real values.
             for _ in range(most - 1):
                 state = body(state) if state[0].any() else state

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_riukf.backends.hooks import Reference
 from torch_riukf.backends.trace.fingerprint import Fingerprint, Global, slots_of
 
 _ABSENT = object()
@@ -26,11 +27,11 @@ class _Variable(NamedTuple):
     write: Callable[[Any], Any]
 
 
-class Trial(TorchDispatchMode):
+class Trial(TorchDispatchMode, Reference):
     """Holds the state of all that a fingerprint has reached.
 
-    As a context it also notices draws from torch's default generators. It leaves those alone
-    unless the model draws from them, since other threads may.
+    As a watcher it also notices the user's draws from torch's default generators. It leaves those
+    alone unless the model draws from them, since other threads may.
     """
 
     def __init__(self, reached: Fingerprint) -> None:
@@ -51,6 +52,12 @@ class Trial(TorchDispatchMode):
             sources = (torch.default_generator, *torch.cuda.default_generators)
             self._saved += [(v, v.read()) for source in sources for v in _variables(source)]
         return func(*args, **(kwargs or {}))
+
+    def user_call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
+    ) -> Any:
+        with self:
+            return function(*arguments, *points)
 
     def has_changed(self) -> bool:
         return any(not variable.same(variable.read(), saved) for variable, saved in self._saved)

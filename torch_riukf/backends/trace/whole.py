@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_riukf.backends.eager import Stopwatch
 from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import Reference, Watcher, watching
+from torch_riukf.backends.hooks import Watcher, watching
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.trace import tracing
@@ -91,7 +91,7 @@ def on_trial(*model: Any) -> Iterator[Callable[..., Any]]:
 
         def run(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
             try:
-                with watching(Reference()), trial:
+                with watching(trial):
                     return map_tensors(Tensor.clone, function(*arguments, **options))
             finally:
                 trial.restore()
@@ -143,8 +143,7 @@ def _trace_anew(
     problem: Problem, reached: Fingerprint, trial: Trial, cautious: bool
 ) -> tuple[Trace, Recorder]:
     # One real step comes first. A faulty model raises its own error, and a lazy one sets itself up.
-    with trial:
-        together = _run_once(problem, Reference())
+    together = _run_once(problem, trial)
     is_steady = reached.key is not None and not trial.has_changed()
 
     own = flatten((problem.carry, problem.inputs))[0]
