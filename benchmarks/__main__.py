@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from benchmarks.sections import SECTIONS, Row
+from benchmarks.measure import Row
+from benchmarks.sections import SECTIONS
 
 COLUMNS = ("case", "runner", "B", "T", "µs", "speed-up", "first call, s", "peak MB")
 

@@ -18,6 +18,21 @@ class Measurement(NamedTuple):
     megabytes: float  # what one call adds to the process's peak; NaN where Linux cannot say
 
 
+class Row(NamedTuple):
+    """Rows of one `case` are compared with its first."""
+
+    case: str
+    runner: str
+    filters: int
+    steps: int
+    result: Measurement
+
+    @property
+    def microseconds(self) -> float:
+        """Per filter and step."""
+        return 1e6 * self.result.seconds / (self.filters * self.steps)
+
+
 def measure(call: Callable[[], Any], budget: float = 1.0) -> Measurement:
     """Repeat `call` for about `budget` seconds, and at least twice after the first."""
     first = _time(call)
@@ -27,6 +42,25 @@ def measure(call: Callable[[], Any], budget: float = 1.0) -> Measurement:
     while len(times) < 2 or sum(times) < budget:
         times.append(_time(call))
     return Measurement(min(times), first, megabytes)
+
+
+def measure_in_turn(
+    calls: dict[str, Callable[[], Any]], settle: tuple[str, ...] = (), budget: float = 2.0
+) -> dict[str, Measurement]:
+    """Let the calls take turns, so that a change in the machine's speed reaches them all.
+
+    Those in `settle` first run for a few seconds alone, which is how `auto` finds its way.
+    """
+    firsts = {name: _time(call) for name, call in calls.items()}
+    for name in settle:
+        spent = 0.0
+        while spent < 3 * budget:
+            spent += _time(calls[name])
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    while min(map(len, times.values())) < 5 or sum(map(sum, times.values())) < budget * len(calls):
+        for name, call in calls.items():
+            times[name].append(_time(call))
+    return {name: Measurement(min(times[name]), firsts[name], math.nan) for name in calls}
 
 
 def _time(call: Callable[[], Any]) -> float:

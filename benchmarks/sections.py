@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -16,26 +16,12 @@ import torch
 
 import torch_riukf as rk
 from benchmarks import peers, workloads
-from benchmarks.measure import Measurement, measure
+from benchmarks.measure import Measurement, Row, measure
+from benchmarks.networks import layer, networks
 from benchmarks.workloads import Workload
 from torch_riukf.backends.targets.cpu import kernel
 
 F32, F64 = torch.float32, torch.float64
-
-
-class Row(NamedTuple):
-    """Rows of one `case` are compared with its first."""
-
-    case: str
-    runner: str
-    filters: int
-    steps: int
-    result: Measurement
-
-    @property
-    def microseconds(self) -> float:
-        """Per filter and step."""
-        return 1e6 * self.result.seconds / (self.filters * self.steps)
 
 
 def _call(
@@ -230,5 +216,5 @@ def startup(device: str) -> Iterator[Row]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (batches, gradients, sizes, singles, curved, scaling, attitude, startup)
+    f.__name__: f for f in (batches, gradients, sizes, singles, curved, networks, layer, scaling, attitude, startup)
 }
