@@ -53,7 +53,11 @@ def networks(device: str) -> Iterator[Row]:
     sizes = [(6, 128, 32), (6, 256, 32), (6, 256, 512), (16, 128, 32), (32, 128, 32), (6, 32, 32)]
     for n, width, filters in sizes:
         cell, belief = network_cell(n, width)
-        cell, belief, ys = cell.to(device), belief.to(device), torch.randn(STEPS, filters, 3).to(device)
+        cell, belief, ys = (
+            cell.to(device),
+            belief.to(device),
+            torch.randn(STEPS, filters, 3).to(device),
+        )
         start = torch.randn(2 * n, filters, n, device=device)
 
         def model(cell: rk.RiUKFCell = cell, points: Tensor = start) -> Any:

@@ -216,5 +216,17 @@ def startup(device: str) -> Iterator[Row]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (batches, gradients, sizes, singles, curved, networks, layer, scaling, attitude, startup)
+    f.__name__: f
+    for f in (
+        batches,
+        gradients,
+        sizes,
+        singles,
+        curved,
+        networks,
+        layer,
+        scaling,
+        attitude,
+        startup,
+    )
 }

@@ -94,6 +94,10 @@ class Model(NamedTuple):
                 result = result + (disturb(arguments[0]) - arguments[0]).detach().nan_to_num(
                     0, 0, 0
                 )
+            if disturb and name in ("pow", "power", "2 ** a", "exp2"):
+                # They go by way of a logarithm, whose rounding they magnify.
+                size = result.detach().abs().log().nan_to_num(0, 0, 0)
+                result = result * (disturb(size) - size).exp()
             values.append(disturb(result) if is_inexact else result)
         taken = {place for _, places in self.steps for place in places}
         results = [v for p, v in enumerate(values) if p >= len(inputs) and p not in taken]
@@ -131,6 +135,8 @@ def _is_excused(name, arguments, has_zeros):
     sizes, info = torch.cat(rows, 1), torch.finfo(rows[0].dtype)
     finite = sizes.isfinite()
     extreme = (finite & (sizes > info.max**0.15)) | ((sizes > 0) & (sizes < info.tiny**0.15))
+    if name in ("signbit", "copysign"):
+        return rows[-1].isnan().any(1)  # a NaN has no sign to speak of
     if name in catalogue.PERIODIC:
         return (finite & (sizes > 0.1 / info.eps)).any(1)
     if name in catalogue.SOLVERS or (has_zeros and name not in catalogue.EXACT):

@@ -12,7 +12,7 @@ import torch_riukf as rk
 from benchmarks import workloads
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends import auto, staged
+from torch_riukf.backends import auto, staged_run
 from torch_riukf.backends.targets import compiler
 
 F64 = torch.float64
@@ -25,8 +25,8 @@ WEIGHT = torch.tensor([[[0.2, -0.3, 0.1]]], dtype=F64, requires_grad=True)
 @pytest.fixture(autouse=True)
 def stages_run(monkeypatch):
     """How many kernels have run, so that no test passes on `eager` alone."""
-    count, forward = [], staged._Run.forward
-    monkeypatch.setattr(staged._Run, "forward", lambda *a: count.append(1) or forward(*a))
+    count, forward = [], staged_run._Run.forward
+    monkeypatch.setattr(staged_run._Run, "forward", lambda *a: count.append(1) or forward(*a))
     return count
 
 

@@ -18,7 +18,7 @@ from torch_riukf.backends import eager, fused, staged
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import Reference, watching
 from torch_riukf.backends.memo import Memo
-from torch_riukf.backends.problem import Problem, Scanned, Step
+from torch_riukf.backends.problem import FlatStep, Problem, Scanned, Step
 from torch_riukf.backends.targets.blueprint import slowness
 from torch_riukf.backends.targets.cpu.kernel import Kernels
 from torch_riukf.backends.trace import tracing
@@ -125,13 +125,14 @@ class Stepwise:
     def __init__(
         self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo, steps: int
     ) -> None:
-        self._step, self._batch, self._left = step, batch, steps
+        self._batch, self._left = batch, steps
         self.backend, self.may_build, self._runner = "eager", True, None
         try:
             if _can_build([], batch):
                 self._runner = staged.runner_for(step, carry, sample, batch, memo)
         except Exception as error:
             logger.info("running eager: %s", error)
+        self.flat = FlatStep(step, carry, sample) if self._runner is None else self._runner.flat
         if self._runner is not None:
             notes = self._runner.notes
             self._account = notes.get("account") or notes.setdefault("account", _Account())
@@ -149,7 +150,7 @@ class Stepwise:
         if runner is None or (runner.plan is not None and self._pick() == "eager"):
             self.backend = "eager"
             with watching(Reference()):
-                results = self._step(carry, sample)
+                results = self.flat(carry, sample)
         else:
             results, log = runner.step(carry, sample, self._batch)
             self.backend = "staged" if log is None else "eager"
@@ -210,7 +211,7 @@ def run(problem: Problem, memo: Memo) -> Scanned:
     steps = Stepwise(problem.step, problem.carry, first, problem.batch, memo, length)
     steps.may_build = not account.expects_kernel
     was_settled, began = steps.is_settled, time.perf_counter()
-    results = eager.run(problem._replace(step=steps))
+    results = eager.run_flat(problem, steps)
     seconds = time.perf_counter() - began
     account.spent += seconds * (_WITH_BACKWARD if torch.is_grad_enabled() else 1)
     if was_settled or steps.backend == "eager":

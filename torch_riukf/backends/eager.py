@@ -46,6 +46,12 @@ def run(problem: Problem) -> tuple[Any, Any]:
     return carry, unflatten(map(torch.cat, zip(*order(chunks), strict=True)), structure)
 
 
+def run_flat(problem: Problem, steps: Any) -> tuple[Any, Any]:
+    """The same with `steps` for the problem's step. They take lists, as `steps.flat` does."""
+    carry, inputs = flatten(problem.carry)[0], flatten(problem.inputs)[0]
+    return steps.flat.as_trees(*run(problem._replace(step=steps, carry=carry, inputs=inputs)))
+
+
 def _chunks(tensors: list[Tensor], length: int) -> Iterator[tuple[list[Tensor], int]]:
     pieces = [tensor.split(_CHUNK) for tensor in tensors]
     for index, start in enumerate(range(0, length, _CHUNK)):

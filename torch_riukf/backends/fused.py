@@ -32,7 +32,7 @@ class Plan(NamedTuple):
         """The forward kernel. The backward one is compiled when a gradient is first taken."""
         filters = math.prod(problem.batch)
         if self.backward is not None:
-            self.backward.price(filters, math.inf)
+            self.backward.check(filters)
         return self.forward.get(filters, problem.length)
 
     def inputs(self, problem: Problem, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -43,6 +43,23 @@ class Reference(Watcher):
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
         return function(*arguments, *points)
+
+
+class Log(Watcher):
+    """Notes the user's calls in a step on `eager`. The first of them have been `made` already."""
+
+    def __init__(self, made: Sequence[Any] = ()) -> None:
+        self.made, self.results, self.arguments = made, list[Any](), list[Any]()
+
+    def user_call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
+    ) -> Any:
+        self.arguments.append((*arguments, *points))
+        if len(self.results) < len(self.made):
+            self.results.append(self.made[len(self.results)])
+        else:
+            self.results.append(super().user_call(function, arguments, points))
+        return self.results[-1]
 
 
 class UserCode:
@@ -100,7 +117,8 @@ def user_call(
     """`function(*arguments, *points)`, which `staged` calls as ordinary torch between kernels.
 
     The tensors in `arguments` lead with the batch axes, and `points` with `(N, *batch)`. Those in
-    the result lead like `points` if there are any, and otherwise with the batch axes.
+    the result lead like `points` if there are any, and otherwise with the batch axes. A call
+    with no arguments gives tensors that all filters share.
     """
     if (watcher := current_watcher()) is None:
         return function(*arguments, *points)

@@ -3,6 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from torch_riukf.backends.tree import Structure, flatten, unflatten
+
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
@@ -21,3 +25,23 @@ class Scanned(NamedTuple):
     carry: Any
     outputs: Any
     backend: str
+
+
+FlatResults = tuple[list[Tensor], list[Tensor]]
+
+
+class FlatStep:
+    """A step on plain lists of tensors, so that a loop need not take its trees apart each time."""
+
+    def __init__(self, step: Step, carry: Any, sample: Any) -> None:
+        (tensors, self._carry), (_, self._sample) = flatten(carry), flatten(sample)
+        self._step, self.carried = step, len(tensors)
+        self._outputs: Structure = None  # known after the first step
+
+    def __call__(self, carry: list[Tensor], sample: list[Tensor]) -> FlatResults:
+        results = self._step(unflatten(carry, self._carry), unflatten(sample, self._sample))
+        outputs, self._outputs = flatten(results[1])
+        return flatten(results[0])[0], outputs
+
+    def as_trees(self, carry: list[Tensor], outputs: list[Tensor]) -> tuple[Any, Any]:
+        return unflatten(carry, self._carry), unflatten(outputs, self._outputs)

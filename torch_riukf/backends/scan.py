@@ -5,16 +5,17 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
 from torch_riukf.backends import auto, compiled, eager, fused, staged
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import Reference, current_watcher, watching
 from torch_riukf.backends.memo import Memo
-from torch_riukf.backends.problem import Problem, Scanned, Step
+from torch_riukf.backends.problem import FlatResults, Problem, Scanned, Step
 from torch_riukf.backends.stepper import Stepper
 from torch_riukf.backends.trace.tracing import has_saved_tensor_hooks
-from torch_riukf.backends.tree import map_tensors
+from torch_riukf.backends.tree import flatten, map_tensors
 
 BACKENDS = ("auto", "eager", "compile", "fused", "staged")
 
@@ -53,8 +54,8 @@ def scan(
         return auto.run(problem, memo)
     if backend == "staged" and not has_saved_tensor_hooks():
         first = map_tensors(lambda tensor: tensor[0], inputs)
-        step = _always_staged(step, carry, first, problem.batch, memo)
-        return Scanned(*eager.run(problem._replace(step=step)), backend)
+        steps = _AlwaysStaged(step, carry, first, problem.batch, memo)
+        return Scanned(*eager.run_flat(problem, steps), backend)
     if torch.compiler.is_compiling():
         return Scanned(*eager.run(problem), "eager")
     with watching(current_watcher() or Reference()):
@@ -82,27 +83,33 @@ def run_live(
     expected: int = _LIVE_STEPS,
 ) -> Scanned:
     """The same, and the back end that ran, when about `expected` such steps will follow."""
+    steps: auto.Stepwise | _AlwaysStaged
     if backend == "auto":
         steps = auto.Stepwise(step, carry, sample, tuple(batch), memo, expected)
-        carry, outputs = steps(carry, sample)
-        return Scanned(carry, outputs, steps.backend)
-    if backend == "staged" and not has_saved_tensor_hooks():
-        carry, outputs = _always_staged(step, carry, sample, tuple(batch), memo)(carry, sample)
-        return Scanned(carry, outputs, backend)
-    with watching(Reference()):
-        return Scanned(*step(carry, sample), "eager")
+    elif backend == "staged" and not has_saved_tensor_hooks():
+        steps = _AlwaysStaged(step, carry, sample, tuple(batch), memo)
+    else:
+        with watching(Reference()):
+            return Scanned(*step(carry, sample), "eager")
+    results = steps(flatten(carry)[0], flatten(sample)[0])
+    return Scanned(*steps.flat.as_trees(*results), steps.backend)
 
 
-def _always_staged(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo) -> Any:
-    runner = staged.runner_for(step, carry, sample, batch, memo)
+class _AlwaysStaged:
+    backend = "staged"
 
-    def take_step(carry: Any, sample: Any) -> Any:
+    def __init__(
+        self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo
+    ) -> None:
+        self._runner, self._batch = staged.runner_for(step, carry, sample, batch, memo), batch
+        self.flat = self._runner.flat
+
+    def __call__(self, carry: list[Tensor], sample: list[Tensor]) -> FlatResults:
+        runner, batch = self._runner, self._batch
         results, log = runner.step(carry, sample, batch)
         if log is not None:
             runner.adopt(runner.trace(carry, sample, batch, log), batch)
         return results
-
-    return take_step
 
 
 def make_stepper(

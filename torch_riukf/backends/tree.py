@@ -29,6 +29,8 @@ def map_tensors(function: Callable[..., Any], *trees: Any) -> Any:
 
 
 def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
+    if tree is None:
+        return None, None
     if isinstance(tree, Tensor):
         tensors.append(tree)
         return None
@@ -45,7 +47,9 @@ def _put_together(tensors: Iterator[Any], structure: Structure) -> Any:
     kind, content = structure[:2]
     if kind is None:
         return content
-    items = [_put_together(tensors, child) for child in content]
+    items = [next(tensors) if part is None else _put_together(tensors, part) for part in content]
+    if kind is list:
+        return items
     if kind is dict:
         return dict(zip(structure[2], items, strict=True))
     return kind(*items) if hasattr(kind, "_fields") else kind(items)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_riukf.backends import LoweringError, UserCode, per_filter, user_call
 from torch_riukf.filtering import shapes
-from torch_riukf.filtering.model import Model, function_of, symbol_of
+from torch_riukf.filtering.model import Model, function_of, noise_batch, symbol_of
 from torch_riukf.filtering.noise import NoiseTerms, as_noise, mean_ndim, noise_name
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.manifolds import Manifold
@@ -28,6 +28,7 @@ class ModelCalls(UserCode):
         super().__init__(model)
         self.state_ndim, self.image_shape = state_ndim, target and target.point_shape
         self.noise_name = noise_name(symbol_of(model))
+        self.noise_varies = model.noise_function is not None or bool(noise_batch(model))
 
     def evaluate(self, x: Tensor, u: Inputs, *w: Tensor) -> Tensor:
         """The function at points `x` and noise `w` that lead with `(N, *batch)`."""
@@ -35,7 +36,10 @@ class ModelCalls(UserCode):
 
     def noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
         """The noise for a state with mean `x`, on its batch and dtype."""
-        return user_call(self._noise, x, u)
+        if self.noise_varies:
+            return user_call(self._noise, x, u)
+        terms = user_call(self._constant_noise)
+        return terms and terms.fitted(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
 
     def _evaluate(self, u: Inputs, x: Tensor, *w: Tensor) -> Tensor:
         model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
@@ -58,17 +62,20 @@ class ModelCalls(UserCode):
         return images if images.dtype == x.dtype else images.to(x.dtype)
 
     def _noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
-        model, name = self.owner, self.noise_name
-        if (function := model.noise_function) is not None:
-            noise = as_noise(call_explained(function, name, x, u))
-            terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
-        elif (covariance := model.noise_covariance) is not None:
-            mean, space = model.noise_mean, model.noise_manifold
-            mean = None if mean is None else per_filter(mean, mean_ndim(space))
-            terms = NoiseTerms(per_filter(covariance, 2), mean, space, model.noise_is_ambient)
+        if (function := self.owner.noise_function) is None:
+            terms = self._constant_noise()
         else:
+            noise = as_noise(call_explained(function, self.noise_name, x, u))
+            terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
+        return terms and terms.fitted(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
+
+    def _constant_noise(self) -> NoiseTerms | None:
+        model = self.owner
+        if (covariance := model.noise_covariance) is None:
             return None
-        return terms.fitted(x.shape[: x.ndim - self.state_ndim], x, name)
+        mean, space = model.noise_mean, model.noise_manifold
+        mean = None if mean is None else per_filter(mean, mean_ndim(space))
+        return NoiseTerms(per_filter(covariance, 2), mean, space, model.noise_is_ambient)
 
 
 class MemoryCalls(UserCode):

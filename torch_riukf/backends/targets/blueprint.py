@@ -21,11 +21,12 @@ class Blueprint:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._schedule: Schedule | None = None
+        self._operations: float | None = None
 
     def schedule(self) -> Schedule:
         """Raises `LoweringError` if the graph has no scalar form."""
         if self._schedule is None:
-            self._schedule = schedule(lower(self.graph))
+            self._schedule, self._operations = schedule(lower(self.graph)), None
         return self._schedule
 
     def release(self) -> None:
@@ -50,6 +51,10 @@ class Blueprint:
 
     def operations(self) -> float:
         """Roughly how many vector instructions a step takes, with the moves in and out."""
+        self._operations = self._operations or self._count_operations()
+        return self._operations
+
+    def _count_operations(self) -> float:
         graph = self.graph
         moved = sum(port.size for port in (*graph.inputs, *graph.outputs) if not port.shared)
         if self._schedule is None:

@@ -11,6 +11,7 @@ import dis
 import enum
 import functools
 import logging
+import operator
 import pathlib
 import random
 import sys
@@ -40,7 +41,9 @@ _SEQUENCES = (tuple, list, set, frozenset, collections.deque)
 RANDOM_SOURCES = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_MEMBERS = ("_modules", "_parameters", "_buffers")
+_hooks_of = operator.itemgetter(*_HOOKS)
+_members_of = operator.itemgetter("_modules", "_parameters", "_buffers")
+_global_hooks_of = operator.attrgetter(*[f"_global{name}" for name in _HOOKS])
 _MODULE_INTERNALS = frozenset(vars(nn.Module())) - {"training"}
 _MOST_TOKENS, _MOST_ARRAY_BYTES = 50_000, 2**24
 
@@ -82,8 +85,8 @@ class _Walk:
     def of(self, roots: tuple[Any, ...]) -> Fingerprint:
         try:
             self.visit(roots)
-            hooks = (getattr(nn.modules.module, f"_global{name}") for name in _HOOKS)
-            self.visit([list(each.values()) for each in hooks if each])
+            if any(hooks := _global_hooks_of(nn.modules.module)):
+                self.visit([list(each.values()) for each in hooks])
             while named := self._now_mentioned():
                 self.visit_items(named)
         except _Obstacle as obstacle:
@@ -104,11 +107,12 @@ class _Walk:
         self.own_names.update([] if is_trusted else [name for name, _ in items])
 
     def visit_items(self, items: Iterable[tuple[Any, Any]]) -> None:
+        tokens = self.tokens
         for name, value in items:
-            if type(value) in _PLAIN:
-                self.tokens += (name, type(value), value)
+            if (kind := type(value)) in _PLAIN:
+                tokens += (name, kind, value)
             else:
-                self.tokens.append(name)
+                tokens.append(name)
                 self.visit(value)
 
     def visit(self, value: Any) -> None:
@@ -132,7 +136,8 @@ class _Walk:
         layout = storage, value.storage_offset(), value.shape, value.stride()
         self.tokens += (*layout, value.dtype, value.device, value.requires_grad)
         self.tensors.append(value)
-        self.visit_items(vars(value).items())
+        if attributes := vars(value):
+            self.visit_items(attributes.items())
 
     def array(self, value: Any) -> None:
         if value.dtype.hasobject or value.nbytes > _MOST_ARRAY_BYTES:
@@ -143,8 +148,7 @@ class _Walk:
     def sequence(self, value: Any) -> None:
         self.tokens.append(len(value))
         self.mutable.append(value)
-        for item in value:
-            self.visit(item)
+        self.visit_items(enumerate(value))
         if _own_bases(value.__class__):
             self.instance(value)
 
@@ -167,8 +171,9 @@ class _Walk:
             scope = value.__globals__
             self.mutable += [Global(scope, name) for name in read]
             self.visit_items([(n, scope.get(n, getattr(builtins, n, None))) for n in read])
-            self.visit([sys.modules.get(name, iter(())) for name in imported])
-        self.visit((value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)))
+            self.visit_items([(name, sys.modules.get(name, iter(()))) for name in imported])
+        held = (value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value) or None)
+        self.visit_items(enumerate(held))
 
     def builtin(self, value: Any) -> None:
         owner = getattr(value, "__self__", None)
@@ -204,14 +209,17 @@ class _Walk:
         kind: Any = type(value)
         attributes = getattr(value, "__dict__", {})
         self.mutable.append(value)
-        items = list(attributes.items())
         if isinstance(value, nn.Module):
-            items = [pair for pair in items if pair[0] not in _MODULE_INTERNALS]
-            for name in _MEMBERS:
-                self.mutable.append(attributes[name])
-                items += attributes[name].items()
-            items += [(name, [*attributes[name].values()]) for name in _HOOKS if attributes[name]]
-        items += [(name, getattr(value, name, None)) for name in slots_of(kind)]
+            items = [pair for pair in attributes.items() if pair[0] not in _MODULE_INTERNALS]
+            self.mutable += (members := _members_of(attributes))
+            for each in members:
+                items += each.items()
+            if any(hooks := _hooks_of(attributes)):
+                items.append(("hooks", [[*each.values()] for each in hooks]))
+        else:
+            items = list(attributes.items())
+        for name in slots_of(kind):
+            items.append((name, getattr(value, name, None)))
         if self.skips_user_calls and isinstance(value, UserCode):
             # The recorded calls hold the owner, and so keep its id from reuse.
             items = [(name, id(item) if name == "owner" else item) for name, item in items]

@@ -82,6 +82,18 @@ class Port(NamedTuple):
         return math.prod(self.operand.shape)
 
 
+class Slot(NamedTuple):
+    """A tensor that passes between kernels and calls: `(*outer, *batch, *own)`."""
+
+    outer: tuple[int, ...]  # the sigma points, if it has them
+    own: tuple[int, ...]
+    dtype: torch.dtype
+    shared: bool = False  # whether it has no batch axes; its gradient has them all the same
+
+    def shape(self, batch: tuple[int, ...]) -> torch.Size:
+        return torch.Size((*self.outer, *batch, *self.own))
+
+
 @dataclass(frozen=True)
 class Graph:
     """One step of a loop for one filter: (carry, inputs) → (next_carry, outputs).

@@ -9,26 +9,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_riukf.backends.problem import Step
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import tracing
-from torch_riukf.backends.trace.graph import Graph, Operand, Port, Window
+from torch_riukf.backends.trace.graph import Graph, Operand, Port, Slot, Window
 from torch_riukf.backends.trace.recorder import Captured, Recorder
 from torch_riukf.backends.tree import Structure, flatten, unflatten
-
-
-class Slot(NamedTuple):
-    """A tensor that passes between kernels and calls: `(*outer, *batch, *own)`."""
-
-    outer: tuple[int, ...]  # the sigma points, if it has them
-    own: tuple[int, ...]
-    dtype: torch.dtype
-
-    def shape(self, batch: tuple[int, ...]) -> tuple[int, ...]:
-        return (*self.outer, *batch, *self.own)
 
 
 @dataclass
@@ -39,7 +27,9 @@ class Stage:
     outputs: list[int] = field(default_factory=list)
     known: list[int] = field(default_factory=list)  # all that this and earlier stages read
     trained: list[int] = field(default_factory=list)  # the inputs that get a gradient
-    constant: list[int] = field(default_factory=list)  # places in `outputs` with no gradient
+    trained_places: list[int] = field(default_factory=list)  # the same, as places in `known`
+    seeded: list[int] = field(default_factory=list)  # places in `outputs` that take a gradient
+    constant: list[int] = field(default_factory=list)  # places of the other floats
 
 
 class Call(NamedTuple):
@@ -92,16 +82,23 @@ class _StageRecorder(Recorder):
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
         self.hand_out(function, arguments, points)
-        result, numbers, layout = self.take_in(next(self.results), int(bool(points)))
+        result, numbers, layout = self.take_in(
+            next(self.results), int(bool(points)), shared=not arguments and not points
+        )
         self.calls[-1] = self.calls[-1]._replace(results=numbers, result_layout=layout)
         return result
 
-    def take_in(self, tree: Any, outer: int) -> tuple[Any, list[int], Structure]:
+    def take_in(
+        self, tree: Any, outer: int, shared: bool = False
+    ) -> tuple[Any, list[int], Structure]:
         """One filter's share of real values, as new inputs of the graph."""
         (tensors, layout), one = flatten(tree), (slice(None),) * outer + (slice(1),) * self.rank
         with self.paused():
-            examples = [tracing.example(tensor, one, self.differentiates) for tensor in tensors]
-        numbers = [self._new_slot(example, outer) for example in examples]
+            examples = [
+                tracing.example(tensor, () if shared else one, self.differentiates)
+                for tensor in tensors
+            ]
+        numbers = [self._new_slot(example, outer, shared) for example in examples]
         for number, example in zip(numbers, examples, strict=True):
             # Any other kind of tensor can still pass from one call to the next.
             if example.dtype in DTYPES:
@@ -126,18 +123,18 @@ class _StageRecorder(Recorder):
         after = stages if len(self.stages) > stages else None
         self.calls.append(Call(after, function, numbers, layout, [], None))
 
-    def _new_slot(self, tensor: Tensor, outer: int, rank: int | None = None) -> int:
+    def _new_slot(self, tensor: Tensor, outer: int, shared: bool = False) -> int:
         shape = tuple(tensor.shape)
-        own = shape[outer + (self.rank if rank is None else rank) :]
+        own = shape[outer + (0 if shared else self.rank) :]
         self.numbers[id(tensor)] = len(self.slots)
-        self.slots.append(Slot(shape[:outer], own, tensor.dtype))
+        self.slots.append(Slot(shape[:outer], own, tensor.dtype, shared))
         self.tensors.append(tensor)
         return len(self.slots) - 1
 
     def script(self) -> Script:
         captured, stages = {}, self.stages
         for each in self.captured if stages else ():
-            captured[number := self._new_slot(each.tensor, 0, 0)] = each
+            captured[number := self._new_slot(each.tensor, 0, shared=True)] = each
             self.operands[number] = each.window
             stages[0].inputs.append(number)
         outputs = [self.operands[number] for stage in stages for number in stage.outputs]
@@ -146,7 +143,10 @@ class _StageRecorder(Recorder):
             stage.inputs = [k for k in stage.inputs if _memories(self.operands[k]) <= used]
             stage.known = known = known + stage.inputs
             stage.trained = [number for number in stage.inputs if self._trains(number)]
-            stage.constant = [p for p, k in enumerate(stage.outputs) if not self._trains(k)]
+            stage.trained_places = list(map(known.index, stage.trained))
+            for place, number in enumerate(stage.outputs):
+                if self.slots[number].dtype.is_floating_point:
+                    (stage.seeded if self._trains(number) else stage.constant).append(place)
 
         inputs = [self._port(k, s) for s, stage in enumerate(stages) for k in stage.inputs]
         ports = [self._port(k, s) for s, stage in enumerate(stages) for k in stage.outputs]

@@ -63,16 +63,18 @@ class Kernels:
 
     def price(self, filters: int, budget: float) -> float:
         """The seconds until a kernel can run. Within `budget`, it pays for a better estimate."""
-        if self._loaded or self._from_disk(self.lanes(filters)):
+        if self._loaded or (self.blueprint.lowering_seconds and self._from_disk(self.lanes(filters))):
             return 0.0
         if (rough := 3 * self.blueprint.lowering_seconds) > budget:
             return rough
-        self.check()
+        self.check(filters)
         return self.blueprint.compile_seconds()
 
-    def check(self) -> None:
+    def check(self, filters: int) -> None:
         """Raise `LoweringError` if the graph has no scalar form."""
-        if not self._loaded:
+        if self._loaded or not self.blueprint.lowering_seconds:
+            return
+        if self._from_disk(self.lanes(filters)) is None:
             with exclusively(), Progress():
                 self.blueprint.schedule()
 

@@ -1,4 +1,7 @@
-"""Running a kernel of several stages, one stage at a time."""
+"""Running a kernel of several stages, one stage at a time.
+
+A stage takes some tens of microseconds, so all that can be is worked out beforehand.
+"""
 
 import array
 import math
@@ -6,19 +9,36 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_riukf.backends.targets.cpu.emit import HEADER, SCRATCH
 from torch_riukf.backends.targets.cpu.kernel import Kernel
 from torch_riukf.backends.targets.cpu.launch import Area, execute, rows, shared_area, threads_for
+from torch_riukf.backends.trace.graph import Slot
 
 
 class StageLauncher:
-    """A kernel for one batch shape. Between its stages, a step's values wait in an `Area`."""
+    """A kernel for one batch shape. Between its stages, a step's values wait in an `Area`.
 
-    def __init__(self, kernel: Kernel, batch: tuple[int, ...]) -> None:
-        self.kernel, self.rank, self.filters = kernel, len(batch), math.prod(batch)
-        self._blocks = -(-self.filters // kernel.lanes)
+    `ports` are each stage's inputs, followed by its outputs.
+    """
+
+    def __init__(
+        self, kernel: Kernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
+    ) -> None:
+        self.kernel, self.rank, self.ports = kernel, len(batch), ports
+        filters = math.prod(batch)
+        self._blocks = -(-filters // kernel.lanes)
         self._work = self._blocks * kernel.operations / len(kernel.stages)
-        self._threads = threads_for(kernel, self.filters, self._work)
+        self._threads = threads_for(kernel, filters, self._work)
         self._shared, self._spare = shared_area(kernel, []), list[Area]()
+        self._calls, largest = [], 0
+        for slots in ports:
+            words = [1, filters, 0, 0, self._shared.address, kernel.segments, 0]
+            for slot in slots:
+                row = math.prod(slot.own) * slot.dtype.itemsize
+                words += [0, row * filters if slot.outer else 0, 0 if slot.shared else row]
+                largest = max(largest, row)
+            self._calls.append(array.array("q", words))
+        self._zeros, self._waste = Area(largest), Area(largest)
 
     def begin(self) -> Area:
         """Working memory for one step."""
@@ -30,12 +50,32 @@ class StageLauncher:
     def end(self, scratch: Area) -> None:
         self._spare.append(scratch)
 
-    def run(self, stage: int, scratch: Area, ports: Sequence[tuple[Tensor, int]]) -> None:
-        """`ports` are the stage's inputs and outputs, each with its axes before the batch."""
-        words = [1, self.filters, 0, scratch.address, self._shared.address, self.kernel.segments, 0]
-        held: list[object] = [self, scratch]
-        for tensor, outer in ports:
-            tensor, along, across = rows(tensor, outer, self.rank)
-            words += (tensor.data_ptr(), along, across)
-            held.append(tensor)
-        execute(self.kernel.stages[stage], array.array("q", words), self._threads, self._work, held)
+    def run(
+        self,
+        stage: int,
+        scratch: Area,
+        inputs: Sequence[Tensor | None],
+        outputs: Sequence[Tensor | None],
+    ) -> None:
+        """An input of None is zero, and an output of None is not wanted. Outputs are contiguous."""
+        call, word, held = self._calls[stage][:], HEADER, [self, scratch, inputs, outputs]
+        call[SCRATCH] = scratch.address
+        for tensor in inputs:
+            if tensor is None:
+                call[word], call[word + 1], call[word + 2] = self._zeros.address, 0, 0
+            elif tensor.is_contiguous():
+                call[word] = tensor.data_ptr()
+            else:
+                slot = self.ports[stage][(word - HEADER) // 3]
+                rank = 0 if slot.shared else self.rank
+                tensor, call[word + 1], call[word + 2] = rows(tensor, len(slot.outer), rank)
+                call[word] = tensor.data_ptr()
+                held.append(tensor)
+            word += 3
+        for tensor in outputs:
+            if tensor is None:
+                call[word], call[word + 1], call[word + 2] = self._waste.address, 0, 0
+            else:
+                call[word] = tensor.data_ptr()
+            word += 3
+        execute(self.kernel.stages[stage], call, self._threads, self._work, held)
