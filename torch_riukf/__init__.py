@@ -16,18 +16,18 @@ if TYPE_CHECKING:
     from torch_riukf.adapters.merge import merge_streams
     from torch_riukf.adapters.pointwise import pointwise
     from torch_riukf.backends import LoweringError
+    from torch_riukf.diagnostics.status import Status
     from torch_riukf.filtering.belief import Belief
     from torch_riukf.filtering.cell import RiUKFCell
     from torch_riukf.filtering.correction import Innovation
     from torch_riukf.filtering.model import Process, Sensor
     from torch_riukf.filtering.noise import Noise
     from torch_riukf.filtering.sequence import RiUKF
-    from torch_riukf.filtering.simulate import simulate
-    from torch_riukf.filtering.status import Status
     from torch_riukf.filtering.stream import Stream
     from torch_riukf.filtering.track import Track
-    from torch_riukf.filtering.variants import named_cell
+    from torch_riukf.simulation import simulate
     from torch_riukf.unscented import karcher_mean, unscented_transform
+    from torch_riukf.variants import named_cell
 
 __version__ = "0.1.0"
 
@@ -64,15 +64,15 @@ _HOMES = {
     "RiUKF": "filtering.sequence",
     "RiUKFCell": "filtering.cell",
     "Sensor": "filtering.model",
-    "Status": "filtering.status",
+    "Status": "diagnostics.status",
     "Stream": "filtering.stream",
     "Track": "filtering.track",
     "integrate": "adapters.integrate",
     "karcher_mean": "unscented",
     "merge_streams": "adapters.merge",
-    "named_cell": "filtering.variants",
+    "named_cell": "variants",
     "pointwise": "adapters.pointwise",
-    "simulate": "filtering.simulate",
+    "simulate": "simulation",
     "unscented_transform": "unscented",
 }
 _CORE = ("backends", "filtering", "manifolds", "sigma", "unscented")

@@ -137,6 +137,12 @@ def _is_excused(name, arguments, has_zeros):
     extreme = (finite & (sizes > info.max**0.15)) | ((sizes > 0) & (sizes < info.tiny**0.15))
     if name in ("signbit", "copysign"):
         return rows[-1].isnan().any(1)  # a NaN has no sign to speak of
+    if name in ("fmod", "remainder", "floor_divide"):
+        return ((rows[0] / rows[1]).isinf() & rows[0].isfinite() & (rows[1] > 0)).any(
+            1
+        )  # torch errs
+    if name.startswith("gelu"):
+        return (extreme | sizes.isinf()).any(1)  # torch's own kernels disagree at infinity
     if name in catalogue.PERIODIC:
         return (finite & (sizes > 0.1 / info.eps)).any(1)
     if name in catalogue.SOLVERS or (has_zeros and name not in catalogue.EXACT):

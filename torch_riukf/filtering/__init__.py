@@ -1,8 +1,8 @@
 """The filter, from the inside out.
 
 The mathematics    joint, prediction, correction, smoothing
-Around it          guards, gating, status, watch; steps joins them into one step of a sequence
-The user's code    calls, noise, mixing
+Around it          guards and gating; steps joins them all into one step of a sequence
+The user's code    calls, noise
 The door           shapes, door, job: arguments are checked here, once
-Public classes     belief, model, cell, sequence, track, stream, simulate, variants
+Public classes     belief, model, cell, sequence, track, stream
 """

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_riukf._tensor import matvec, runs_directly
+from torch_riukf.diagnostics.status import STATUS_DTYPE
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.gating import gaussian_log_density
 from torch_riukf.filtering.joint import Joint
-from torch_riukf.filtering.status import STATUS_DTYPE
 from torch_riukf.filtering.system import Estimate
 from torch_riukf.manifolds import Euclidean, Manifold
 from torch_riukf.manifolds.adapt import point_ndim

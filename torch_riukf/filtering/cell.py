@@ -6,7 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_riukf.backends import Memo, check_backend, run_step
-from torch_riukf.filtering import door, status
+from torch_riukf.diagnostics import status
+from torch_riukf.filtering import door
 from torch_riukf.filtering.belief import Belief, lend_points, lent_points
 from torch_riukf.filtering.correction import Innovations
 from torch_riukf.filtering.model import Process, Sensor

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_riukf._tensor import choose, matmul, matvec
-from torch_riukf.filtering import gating, status
+from torch_riukf.diagnostics import status
+from torch_riukf.filtering import gating
 from torch_riukf.filtering.joint import Joint, identity, propagate
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.system import Estimate, Transform, Update, move, select

@@ -6,12 +6,21 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
-from torch_riukf.filtering import shapes
+from torch_riukf._tensor import as_tensor, runs_directly
+from torch_riukf.diagnostics.mixing import warn_if_mixing
+from torch_riukf.filtering import guards, shapes
 from torch_riukf.filtering.belief import Belief, batch_of, estimate_of, status_of
 from torch_riukf.filtering.calls import MemoryCalls, ModelCalls
-from torch_riukf.filtering.mixing import warn_of_mixing
-from torch_riukf.filtering.model import Model, Process, Sensor, function_of, noise_batch, space_of
+from torch_riukf.filtering.model import (
+    Model,
+    Process,
+    Sensor,
+    function_of,
+    noise_batch,
+    space_of,
+    symbol_of,
+)
+from torch_riukf.filtering.noise import on_its_own
 from torch_riukf.filtering.shapes import UNNAMED, Inputs, Shape, label_of
 from torch_riukf.filtering.steps import Sample, State
 from torch_riukf.filtering.system import System, Transform, Update
@@ -152,9 +161,8 @@ def fit_belief(belief: Belief, system: System, batch: Shape, like: Tensor) -> tu
     mean, covariance = estimate_of(belief, system.form, like)
     memory = None if belief.memory is None else shapes.expand(belief.memory.to(like), batch, 1)
     mean = shapes.expand(mean, batch, system.space.ndim)
-    return State(mean, shapes.expand(covariance.matrix, batch, 2), memory), status_of(
-        belief, batch, like
-    )
+    state = State(mean, shapes.expand(covariance.matrix, batch, 2), memory)
+    return state, status_of(belief, batch, like)
 
 
 def check_functions(system: System, state: State, inputs: Callable[[], Inputs]) -> None:
@@ -173,3 +181,29 @@ def check_functions(system: System, state: State, inputs: Callable[[], Inputs]) 
         inputs = lambda: {**(u or {}), "memory": memory}  # noqa: E731
     for transform in (system.process, *[sensor.transform for sensor in system.sensors.values()]):
         warn_of_mixing(transform.calls, system.space, state.mean, inputs)
+
+
+def warn_of_mixing(
+    calls: ModelCalls, space: Manifold, mean: Tensor, inputs: Callable[[], Inputs]
+) -> None:
+    """Try the functions of a model near `mean` `(*batch, *point_shape)`, unless that was done."""
+    model, many = calls.owner, mean.shape[: mean.ndim - space.ndim].numel() > 1
+    functions = function, noise_function = function_of(model), model.noise_function
+    if not runs_directly() or model.memo.recall("tried") in ((functions, True), (functions, many)):
+        return
+    name, u = symbol_of(model), shapes.map_inputs(guards.stand_in, inputs())
+
+    def noise_at(x: Tensor) -> Any:
+        return (terms := calls.noise(x[0], u)) and terms.covariance
+
+    def images_of(x: Tensor) -> Tensor:
+        noise = None if model.additive else calls.noise(mean, u)
+        w = [] if noise is None else [on_its_own(noise, calls.noise_name)[1]]
+        return calls.evaluate(x, u, *[each.expand(len(x), *each.shape).clone() for each in w])
+
+    model.memo.keep("tried", (functions, True))
+    mixes = many and noise_function is not None
+    mixes = mixes and warn_if_mixing(model, calls.noise_name, noise_at, space, mean, 1)
+    if function is not None and not mixes:
+        mixes = warn_if_mixing(model, name, images_of, space, mean, 2 * space.dim + 1)
+    model.memo.keep("tried", (functions, many or mixes))

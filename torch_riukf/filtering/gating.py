@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from torch_riukf._tensor import cached, constant
-from torch_riukf.filtering import status
+from torch_riukf.diagnostics import status
 from torch_riukf.filtering.joint import Joint
 from torch_riukf.filtering.system import Transform
 from torch_riukf.unscented.forms import Covariance

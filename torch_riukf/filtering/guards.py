@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_riukf._tensor import choose, constant, eye, surely_finite
 from torch_riukf.backends import may_need_gradient, user_call
-from torch_riukf.filtering import shapes, status
+from torch_riukf.diagnostics import status
+from torch_riukf.filtering import shapes
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.system import Estimate, select
 from torch_riukf.manifolds import Manifold
@@ -57,12 +58,11 @@ def _screened(u: Inputs, rank: int) -> Screened:
     floats = [t for t in shapes.named_tensors(u, "u").values() if t.is_floating_point()]
     if surely_finite(*floats):
         return Screened(u, constant(True, floats[0], torch.bool).expand(floats[0].shape[:rank]))
-    safe = shapes.map_inputs(lambda t: stand_in(t) if t.is_floating_point() else t, u)
-    return Screened(safe, all_finite(floats, rank))
+    return Screened(shapes.map_inputs(stand_in, u), all_finite(floats, rank))
 
 
 def stand_in(tensor: Tensor) -> Tensor:
-    return tensor.where(tensor.isfinite(), _STAND_IN)
+    return tensor.where(tensor.isfinite(), _STAND_IN) if tensor.is_floating_point() else tensor
 
 
 def guard(space: Manifold, estimate: Estimate, sound: Tensor) -> Guarded:

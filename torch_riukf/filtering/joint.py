@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._tensor import constant, matmul
-from torch_riukf.filtering import status
+from torch_riukf.diagnostics import status
 from torch_riukf.filtering.noise import NoiseTerms, added_at, on_its_own
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.system import Estimate, Transform

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_riukf.filtering import status
+from torch_riukf.diagnostics import status
 from torch_riukf.filtering.joint import Joint, propagate
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.system import Estimate, Transform

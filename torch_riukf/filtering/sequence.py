@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torch_riukf._tensor import choose
 from torch_riukf.backends import check_backend, map_tensors, scan
-from torch_riukf.filtering import door, shapes, status, watch
+from torch_riukf.diagnostics import status, watch
+from torch_riukf.filtering import door, shapes
 from torch_riukf.filtering.belief import Belief, check_values
 from torch_riukf.filtering.cell import Measurements, RiUKFCell, step_of
 from torch_riukf.filtering.correction import Innovations
@@ -103,21 +104,16 @@ class RiUKF(nn.Module):
             check_values(last, door.state_space(self.cell, last))
             given, _ = door.fit_belief(last, job.system, job.batch, means)
             goes_on = torch.cat([active[1:], torch.zeros_like(active[:1])])
-            means, matrices = (
-                choose(goes_on, means, given.mean),
-                choose(goes_on, matrices, given.matrix),
-            )
+            means = choose(goes_on, means, given.mean)
+            matrices = choose(goes_on, matrices, given.matrix)
 
         smoothed = Record(means[-1:], matrices[-1:], status=torch.zeros_like(job.bits)[None])
         if job.length > 1:
             states = map_tensors(lambda t: t[:-1], State(means, matrices, record.memory))
-            filtered = Filtered(
-                states, shapes.map_inputs(lambda u: u[1:], job.samples.u), active[1:]
-            )
-            step, carry = (
-                SmootherStep(job.system._replace(sensors={})),
-                State(means[-1], matrices[-1]),
-            )
+            later_inputs = shapes.map_inputs(lambda u: u[1:], job.samples.u)
+            filtered = Filtered(states, later_inputs, active[1:])
+            carry = State(means[-1], matrices[-1])
+            step = SmootherStep(job.system._replace(sensors={}))
             _, earlier, backend = self._scan(step, carry, filtered, job, job.length - 1, True)
             smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
         assert record.status is not None and smoothed.status is not None  # noqa: PT018
@@ -151,7 +147,7 @@ class RiUKF(nn.Module):
             wide = job.start.mean.dtype if job.bits.is_mps else torch.float64
             zeros = torch.zeros_like(job.bits)
             totals = Totals(zeros.to(wide), zeros, zeros.long())
-        carry = Carry(job.start, watch.start(job.system, job.bits), totals)
+        carry = Carry(job.start, watch.start(job.system.gates, job.bits), totals)
         step = FilterStep(step_of(self.cell, job.system), keep)
         return self._scan(step, carry, job.samples, job, job.length)
 
@@ -172,7 +168,7 @@ class RiUKF(nn.Module):
         union = status.union(record.status)
         status.report(record.status, union, self.on_failure, first_steps)
         if self.on_failure != "ignore":
-            watch.report(job.system, end.watch, dtype)
+            watch.report(job.system.gates, end.watch, dtype)
         final = end.state.belief(job.system, job.bits | union)
 
         *state, log_likelihood, bits, innovation = self._for_caller(record, job)
@@ -192,10 +188,7 @@ class RiUKF(nn.Module):
         with torch.set_grad_enabled(log_likelihood.requires_grad):
             _, record, _ = self._run(job, "all")
         assert record.log_likelihood is not None
-        then, now = (
-            log_likelihood.detach().nan_to_num(),
-            record.log_likelihood.detach().nan_to_num(),
-        )
+        then, now = (t.detach().nan_to_num() for t in (log_likelihood, record.log_likelihood))
         if (now - then).abs().sum() > torch.finfo(now.dtype).eps ** 0.5 * (then.abs() + 1).sum():
             raise RuntimeError(
                 "the model or its data have changed since this track was made, so its innovations "

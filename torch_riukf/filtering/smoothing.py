@@ -1,7 +1,7 @@
 """One step back of the Rauch–Tung–Striebel smoother, which the paper does not have."""
 
 from torch_riukf._tensor import matmul, matvec
-from torch_riukf.filtering import status
+from torch_riukf.diagnostics import status
 from torch_riukf.filtering.correction import rounding_floor
 from torch_riukf.filtering.joint import propagate
 from torch_riukf.filtering.shapes import Inputs

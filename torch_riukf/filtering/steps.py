@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_riukf._tensor import choose
 from torch_riukf.backends import UserCode, map_tensors, user_call
-from torch_riukf.filtering import guards, status, watch
+from torch_riukf.diagnostics import status, watch
+from torch_riukf.filtering import guards
 from torch_riukf.filtering.belief import Belief, estimate_of, made_belief
 from torch_riukf.filtering.correction import Innovation, Innovations, correct
 from torch_riukf.filtering.guards import Screened
@@ -172,7 +173,9 @@ class FilterStep:
         if (active := sample.active) is not None:
             state = map_tensors(functools.partial(choose, active), state, carry.state)
             bits = bits.where(active, 0)
-        watched = watch.advance(self.cell.system, carry.watch, bits, innovations)
+        heard = {name: each.measured.any(-1) for name, each in innovations.items()}
+        rejected = {name: innovations[name].rejected for name in self.cell.system.gates}
+        watched = watch.advance(carry.watch, bits, heard, rejected)
         bits, silence = bits & status.PUBLIC, state.mean.new_zeros(bits.shape)
         log_likelihood = sum([each.log_likelihood for each in innovations.values()], silence)
 

@@ -1,22 +1,22 @@
 """The filter on live data, one sample at a time."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_riukf._tensor import as_tensor
 from torch_riukf.backends import Stepper, make_stepper, map_tensors, run_live
-from torch_riukf.filtering import door, status, watch
+from torch_riukf.backends.snapshot import snapshot
+from torch_riukf.backends.stepper import as_tensors, write_sample
+from torch_riukf.diagnostics import status, watch
+from torch_riukf.filtering import door
 from torch_riukf.filtering.belief import Belief, check_values, made_belief
 from torch_riukf.filtering.cell import RiUKFCell, step_of
 from torch_riukf.filtering.correction import Innovations
 from torch_riukf.filtering.job import check_noise
 from torch_riukf.filtering.shapes import label_of
-from torch_riukf.filtering.snapshot import snapshot
 from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample, shown
 from torch_riukf.filtering.system import System
 from torch_riukf.unscented.checks import check_on_manifold, off_manifold
@@ -89,7 +89,7 @@ class Stream:
         if self._stepper is None:
             return False
         ys, us, _ = self._stepper.inputs
-        return _write(shown(ys), y, may_lack=True) and _write(us, u, may_lack=False)
+        return write_sample(shown(ys), y, may_lack=True) and write_sample(us, u, may_lack=False)
 
     def _advance(self) -> Belief:
         stepper = self._stepper
@@ -100,7 +100,8 @@ class Stream:
         if bits.any() if bits.ndim else bits:
             if (bits & _OFF_MANIFOLD).any():
                 before = door.fit_belief(last, system, bits.shape, torch.from_numpy(mean))[0]
-                _write_all(stepper.carry.state, before)
+                for buffer, tensor in zip(stepper.carry.state, before, strict=True):
+                    write_sample(buffer, tensor, may_lack=False)
                 self._check_points(stepper.inputs.ys)
             raised = torch.from_numpy(bits.copy())
         mean, matrix = torch.from_numpy(mean.copy()), torch.from_numpy(matrix.copy())
@@ -118,7 +119,7 @@ class Stream:
         self._steps += 1
         if bits is not None and self._on_failure != "ignore":
             if (bits & _ALARM).any():
-                watch.report(system, as_tensor(watched, "the watch"), mean.dtype)
+                watch.report(system.gates, as_tensor(watched, "the watch"), mean.dtype)
             new = bits & status.PUBLIC & (~before if self._on_failure == "warn" else -1)
             status.report(new[None], new, self._on_failure, torch.full_like(new, self._steps - 1))
         return self._belief
@@ -149,7 +150,7 @@ class Stream:
         carry, self._record, self._backend = run_live(
             step, carry, call.sample, call.bits.shape, self._requested, cell.memo
         )
-        self._watches[_kind_of(call)] = carry.watch
+        self._watches[call.bits.shape, *call.system.gates] = carry.watch
         mean, matrix, memory = carry.state
         return self._accept(mean, matrix, memory, self._record.status, carry.watch)
 
@@ -162,16 +163,15 @@ class Stream:
         self._may_fuse = self._stepper is not None
         if self._stepper is not None:
             self._system, self._record, self._backend = call.system, self._stepper.outputs, "fused"
-            self._watches[_kind_of(call)] = self._stepper.carry.watch
+            self._watches[call.bits.shape, *call.system.gates] = self._stepper.carry.watch
         return self._may_fuse
 
     def _step_and_carry(self, call: door.Call) -> tuple["_Checking", Carry]:
-        watched = self._watches.get(_kind_of(call))
-        watched = watch.start(call.system, call.bits) if watched is None else watched
+        watched = self._watches.get((call.bits.shape, *call.system.gates))
+        watched = watch.start(call.system.gates, call.bits) if watched is None else watched
         watched = watch.at_step(as_tensor(watched, "the watch"), self._steps)
-        return _Checking(FilterStep(step_of(self._cell, call.system), "all")), Carry(
-            call.state, watched
-        )
+        step = _Checking(FilterStep(step_of(self._cell, call.system), "all"))
+        return step, Carry(call.state, watched)
 
     def _check_points(self, ys: dict[str, Any]) -> None:
         for name, (_, space, y) in door.read_measurements(self._cell, shown(ys), "y").items():
@@ -180,7 +180,7 @@ class Stream:
     def _last(self, name: str) -> Any:
         if self._record is None:
             raise AttributeError(f"the stream has no {name} before its first sample")
-        return _as_tensors(getattr(self._record, name))
+        return as_tensors(getattr(self._record, name))
 
 
 @dataclass(frozen=True)
@@ -201,53 +201,3 @@ class _Checking:
         ]
         trouble += [(_ALARM, (watch.alarms(after.watch) & ~watch.alarms(carry.watch)).any(-1))]
         return after, record._replace(status=record.status | status.mark(record.status, trouble))
-
-
-def _kind_of(call: door.Call) -> tuple[Any, ...]:
-    return call.bits.shape, *[name for name, s in call.system.sensors.items() if s.gate is not None]
-
-
-def _write_all(buffers: tuple[Any, ...], tensors: tuple[Any, ...]) -> None:
-    for buffer, tensor in zip(buffers, tensors, strict=True):
-        _write(buffer, tensor, may_lack=False)
-
-
-def _write(buffers: Any, value: Any, may_lack: bool) -> bool:
-    """Copy a sample into the kernel's buffers, if it has exactly their layout."""
-    if type(buffers) is np.ndarray:
-        if isinstance(value, Tensor):
-            value = (
-                value.numpy(force=True)
-                if value.requires_grad or not value.is_cpu
-                else value.numpy()
-            )
-        elif type(value) is not np.ndarray:
-            if value is None or isinstance(value, Mapping | np.ma.MaskedArray):
-                return False
-            value = np.asarray([value] if isinstance(value, int | float) else value)
-        if value.dtype != buffers.dtype and (
-            buffers.dtype.kind != "f" or value.dtype.kind not in "fiub"
-        ):
-            return False
-        if value.shape != buffers.shape:
-            return False
-        buffers[...] = value
-        return True
-    if buffers is None or not isinstance(value, Mapping):
-        return buffers is value
-    if not (value.keys() <= buffers.keys() if may_lack else value.keys() == buffers.keys()):
-        return False
-    for name, buffer in buffers.items():
-        if name not in value:
-            buffer.fill(np.nan)
-        elif not _write(buffer, value[name], False):
-            return False
-    return True
-
-
-def _as_tensors(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _as_tensors(item) for name, item in value.items()}
-    if isinstance(value, tuple):
-        return type(value)(*map(_as_tensors, value))
-    return as_tensor(value, "a result")

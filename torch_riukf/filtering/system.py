@@ -56,6 +56,10 @@ class System(NamedTuple):
     def space(self) -> Manifold:
         return self.process.source
 
+    @property
+    def gates(self) -> list[str]:
+        return [name for name, sensor in self.sensors.items() if sensor.gate is not None]
+
 
 def move(space: Manifold, mean: Tensor, step: Tensor, covariance: Covariance) -> Estimate:
     """x ⊕ δ, and the covariance carried there: T P Tᵀ (Theorem 2)."""

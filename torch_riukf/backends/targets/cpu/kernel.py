@@ -63,7 +63,9 @@ class Kernels:
 
     def price(self, filters: int, budget: float) -> float:
         """The seconds until a kernel can run. Within `budget`, it pays for a better estimate."""
-        if self._loaded or (self.blueprint.lowering_seconds and self._from_disk(self.lanes(filters))):
+        if self._loaded or (
+            self.blueprint.lowering_seconds and self._from_disk(self.lanes(filters))
+        ):
             return 0.0
         if (rough := 3 * self.blueprint.lowering_seconds) > budget:
             return rough

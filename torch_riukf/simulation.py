@@ -14,7 +14,6 @@ from torch_riukf.filtering.belief import Belief, batch_of
 from torch_riukf.filtering.calls import ModelCalls
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.job import check_noise, plan
-from torch_riukf.filtering.mixing import warn_of_mixing
 from torch_riukf.filtering.model import Model, Process, Sensor, space_of, symbol_of
 from torch_riukf.filtering.noise import added_at, on_its_own
 from torch_riukf.filtering.shapes import Inputs
@@ -99,7 +98,7 @@ def _simulate(
     for model in (process, *door.sensors_of(cell).values()):
         check_noise(model, job.batch)
         draw, size = _Draw.of(model, space, x, first)
-        warn_of_mixing(draw.calls, space, x, lambda: first)
+        door.warn_of_mixing(draw.calls, space, x, lambda: first)
         draws.append(draw)
         normals.append(x.new_empty(job.length, *job.batch, size).normal_(generator=generator))
     step = _SimulationStep(draws[0], dict(zip(door.sensors_of(cell), draws[1:], strict=True)))

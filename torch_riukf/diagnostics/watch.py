@@ -1,15 +1,13 @@
 """Trouble that builds up over many steps. It gets a warning, and no status bit."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
-from torch_riukf.filtering import status
-from torch_riukf.filtering.correction import Innovation
-from torch_riukf.filtering.system import System
+from torch_riukf.diagnostics import status
 from torch_riukf.unscented.checks import first_index
 
 # A gate has locked itself out if a run ends in this many rejections, or has `_LONG` in a row.
@@ -19,13 +17,13 @@ _LOCKED, _LONG = 20, 100
 _UNSEEN, _REGULAR, _MEANT = -3, -2, -1
 
 
-def start(system: System, like: Tensor) -> Tensor:
+def start(gates: Sequence[str], like: Tensor) -> Tensor:
     """A watch `(*batch, k)` for filters whose status is `like`.
 
     It holds the number of steps; the first step with a nearly singular covariance, or one of the
     states above; and for each gate its rejections in a row, and the step of the first of them.
     """
-    watch = like.new_zeros(*like.shape, 2 + 2 * len(_gated(system)))
+    watch = like.new_zeros(*like.shape, 2 + 2 * len(gates))
     watch[..., 1] = _UNSEEN
     return watch
 
@@ -35,10 +33,10 @@ def at_step(watch: Tensor, step: int) -> Tensor:
 
 
 def advance(
-    system: System, watch: Tensor, bits: Tensor, innovations: Mapping[str, Innovation]
+    watch: Tensor, bits: Tensor, heard: Mapping[str, Tensor], rejected: Mapping[str, Tensor]
 ) -> Tensor:
+    """The watch after a step. `heard` is by sensor, and `rejected` by sensor with a gate."""
     step, first, *gates = watch.unbind(-1)
-    heard = {name: innovation.measured.any(-1) for name, innovation in innovations.items()}
     singular, exact = ((bits & bit) != 0 for bit in (status.NEARLY_SINGULAR, status.EXACT_SENSOR))
     first = torch.where(singular & (first == _REGULAR), step, first)
     first = first.masked_fill((exact | singular) & (first < 0), _MEANT)
@@ -46,8 +44,8 @@ def advance(
         first = first.masked_fill(spoke & (first == _UNSEEN), _REGULAR)
 
     columns = [step + 1, first]
-    for name, count, since in zip(_gated(system), gates[::2], gates[1::2], strict=True):
-        counted = torch.where(innovations[name].rejected, count + 1, 0)
+    for name, count, since in zip(rejected, gates[::2], gates[1::2], strict=True):
+        counted = torch.where(rejected[name], count + 1, 0)
         columns += [
             counted.where(heard[name] & (count < _LONG), count),
             since.where(count > 0, step),
@@ -60,15 +58,17 @@ def alarms(watch: Tensor) -> Tensor:
     return torch.cat([watch[..., 1:2] >= 0, watch[..., 2::2] >= _LOCKED], -1)
 
 
-def report(system: System, watch: Tensor, dtype: torch.dtype) -> None:
+def report(gates: Sequence[str], watch: Tensor, dtype: torch.dtype) -> None:
     """Warn of each alarm."""
     if runs_directly() and bool((raised := alarms(watch)).any()):
-        for message in _messages(system, watch, raised, dtype):
+        for message in _messages(gates, watch, raised, dtype):
             warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
-def _messages(system: System, watch: Tensor, raised: Tensor, dtype: torch.dtype) -> Iterator[str]:
-    for concern, name in enumerate([None, *_gated(system)]):
+def _messages(
+    gates: Sequence[str], watch: Tensor, raised: Tensor, dtype: torch.dtype
+) -> Iterator[str]:
+    for concern, name in enumerate([None, *gates]):
         affected, steps = raised[..., concern], watch[..., 2 * concern + 1]
         if not bool(affected.any()):
             continue
@@ -87,7 +87,3 @@ def _messages(system: System, watch: Tensor, raised: Tensor, dtype: torch.dtype)
                 "give the process more noise, or use tails= in place of gate="
             )
         yield f"{cause}. {int(affected.sum())} of {affected.numel()} filters are affected"
-
-
-def _gated(system: System) -> list[str]:
-    return [name for name, sensor in system.sensors.items() if sensor.gate is not None]

@@ -1,0 +1,1 @@
+"""Noticing trouble in a run, and telling the user of it."""
