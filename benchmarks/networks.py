@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_riukf as rk
-from benchmarks.measure import Row, measure_in_turn
+from benchmarks.measure import Row, measure, measure_in_turn
 from torch_riukf import manifolds
 
 STEPS = 20
@@ -101,3 +101,10 @@ def layer(device: str) -> Iterator[Row]:
     calls = {name or "functions alone": loop(name) for name in (None, "eager", "staged", "auto")}
     for runner, result in measure_in_turn(calls, settle=("auto",)).items():
         yield Row("n = 6, 128 units", runner, filters, STEPS, result)
+
+
+def warm_call(device: str) -> Iterator[Row]:
+    """A call of one step with a user's module and gradients on, which is nearly all overhead."""
+    cell, belief = network_cell(6, 16)
+    ukf, ys = rk.RiUKF(cell, "fused"), torch.randn(1, 1, 3)
+    yield Row("16 units", "fused", 1, 1, measure(lambda: ukf(belief, ys)))

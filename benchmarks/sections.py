@@ -15,9 +15,10 @@ import numpy as np
 import torch
 
 import torch_riukf as rk
-from benchmarks import peers, workloads
+from benchmarks import cases, peers, workloads
 from benchmarks.measure import Measurement, Row, measure
-from benchmarks.networks import layer, networks
+from benchmarks.networks import layer, networks, warm_call
+from benchmarks.release import release
 from benchmarks.workloads import Workload
 from torch_riukf.backends.targets.cpu import kernel
 
@@ -163,6 +164,17 @@ def curved(device: str) -> Iterator[Row]:
                 yield _ours(case, workload, backend, device, gradient=True)
 
 
+def matrices(device: str) -> Iterator[Row]:
+    """The manifolds that decompose a matrix, in float64."""
+    m = rk.manifolds
+    for space in (m.SPD(6), m.SO(4), m.Stiefel(4, 2), m.Grassmann(5, 2)):
+        for backend, steps in (("eager", 2), ("fused", 10)):
+            make = functools.partial(cases.drifting, space)
+            with _cold_cache():
+                result = measure(cases.filtering(make, 64, steps, F64, backend=backend)[0])
+            yield Row(str(space), backend, 64, steps, result)
+
+
 def scaling(device: str) -> Iterator[Row]:
     """Threads, batch size and length, in float32."""
     threads = torch.get_num_threads()
@@ -215,18 +227,5 @@ def startup(device: str) -> Iterator[Row]:
                 yield Row(name, f"{cache} cache", 16, 10, Measurement(seconds, seconds, np.nan))
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (
-        batches,
-        gradients,
-        sizes,
-        singles,
-        curved,
-        networks,
-        layer,
-        scaling,
-        attitude,
-        startup,
-    )
-}
+_ALL = (batches, gradients, sizes, singles, curved, networks, layer, warm_call, matrices, scaling)
+SECTIONS = {section.__name__: section for section in (*_ALL, attitude, startup, release)}

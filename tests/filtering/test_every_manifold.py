@@ -31,6 +31,8 @@ FUSED = [
     m.SPD(2),
     NESTED,
 ]
+# Their maps are loops in a kernel, which nest in the loop of the Karcher mean.
+ITERATED = [m.SPD(5), m.Grassmann(4, 2), m.Stiefel(3, 2)]
 CATALOGUE = [
     *FUSED,
     m.Sphere(3),
@@ -157,7 +159,7 @@ def test_a_track_over_both_poles_and_the_seam_and_an_angle_through_pi():
 
 
 @pytest.mark.parametrize(
-    ("manifold", "start"), [(space, None) for space in FUSED] + STOCK[1:4:2], ids=str
+    ("manifold", "start"), [(space, None) for space in FUSED + ITERATED] + STOCK[1:4:2], ids=str
 )
 def test_fused_equals_eager(manifold, start):
     generator = torch.Generator().manual_seed(0)

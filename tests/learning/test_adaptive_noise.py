@@ -1,0 +1,76 @@
+"""A GRU on past innovations learns when the sensor is noisy."""
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize_scalar
+from torch import nn
+
+import torch_riukf as rk
+from torch_riukf import learning, manifolds
+
+LINE, Q = manifolds.Euclidean(1), 0.01
+
+
+class Adapt(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gru, self.head = nn.GRUCell(1, 4), nn.Linear(4, 1)
+
+    def forward(self, memory, belief, innovation, u):
+        return self.gru(innovation.residual.abs(), memory)
+
+    def variance(self, x, u):
+        return self.head(u["memory"]).mul(2).exp()[..., None]
+
+
+def switching(rng, steps=100, count=64):
+    """A random walk, seen with a deviation of 0.1 or 1.5 that switches about every 25 steps."""
+    states = np.cumsum(Q**0.5 * rng.normal(size=(steps, count)), 0)
+    is_noisy = (np.cumsum(rng.random((steps, count)) < 0.04, 0) + rng.integers(2, size=count)) % 2
+    return states, states + np.where(is_noisy, 1.5, 0.1) * rng.normal(size=states.shape)
+
+
+def kalman_scores(states, ys, r):
+    """The RMSE and the mean negative log-likelihood of the filter with a constant R."""
+    x, p, errors, losses = 0.0, Q, [], []
+    for state, y in zip(states, ys, strict=True):
+        p += Q
+        losses.append(0.5 * ((y - x) ** 2 / (p + r) + np.log(2 * np.pi * (p + r))))
+        x, p = x + p / (p + r) * (y - x), p * r / (p + r)
+        errors.append((x - state) ** 2)
+    return np.mean(errors) ** 0.5, np.mean(losses)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_beats_the_best_constant_noise_on_held_out_data():
+    rng, adapt = np.random.default_rng(0), Adapt()
+    (_, seen), (states, held_out) = switching(rng), switching(rng)
+    process, sensor = (
+        rk.Process(LINE, None, Q * torch.eye(1)),
+        rk.Sensor(LINE, None, adapt.variance),
+    )
+    belief = rk.Belief(torch.zeros(1), Q * torch.eye(1), memory=torch.zeros(4))
+    cell = rk.RiUKFCell(process, sensor, memory=adapt)
+    trainer = lightning.Trainer(
+        max_epochs=40,
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    episodes = learning.episodes(torch.tensor(seen[..., None]).float())
+    module = learning.FilterModule(cell, belief, lr=0.05, backend="fused")
+    trainer.fit(module, learning.EpisodeDataModule(episodes))
+
+    track = rk.RiUKF(cell, "fused")(belief, torch.tensor(held_out[..., None]).float())
+    rmse = np.mean((track.mean.detach()[..., 0].numpy() - states) ** 2) ** 0.5
+    # The constant is chosen on the held-out data itself, for each score apart.
+    best = [
+        minimize_scalar(lambda r, k=k: kalman_scores(states, held_out, r)[k], bounds=(1e-3, 9)).fun
+        for k in range(2)
+    ]
+    print(rmse, -track.log_likelihood.mean().item(), best)
+    assert rmse < 0.95 * best[0]
+    assert -track.log_likelihood.mean() < best[1] - 0.3
