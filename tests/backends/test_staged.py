@@ -194,6 +194,17 @@ def test_the_cell_as_a_layer_and_the_stream(stages_run):
     close(*results, 1e-11)
 
 
+def test_buffers_may_be_reused_before_the_backward_pass():
+    gradients, y, level = [], YS[0].clone(), EYE.clone()
+    for backend in ("eager", "staged"):
+        level.copy_(EYE)
+        cell, belief = small_cell(convolved, lambda x, u: level.mul_(0.5), backend=backend), BELIEF
+        for sample in YS:
+            belief, _ = cell(belief, y.copy_(sample))
+        gradients += torch.autograd.grad(belief.mean.sum(), WEIGHT)
+    close(*gradients, 1e-12)
+
+
 def test_a_hook_on_the_cell_sees_every_step():
     cell, seen = small_cell(convolved), []
     cell.register_forward_hook(lambda *_: seen.append(1))

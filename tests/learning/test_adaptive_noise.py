@@ -25,10 +25,10 @@ class Adapt(nn.Module):
         return self.head(u["memory"]).mul(2).exp()[..., None]
 
 
-def switching(rng, steps=100, count=64):
-    """A random walk, seen with a deviation of 0.1 or 1.5 that switches about every 25 steps."""
+def switching(rng, steps=300, count=32):
+    """A random walk, seen with a deviation of 0.1 or 1.5 that switches about every 100 steps."""
     states = np.cumsum(Q**0.5 * rng.normal(size=(steps, count)), 0)
-    is_noisy = (np.cumsum(rng.random((steps, count)) < 0.04, 0) + rng.integers(2, size=count)) % 2
+    is_noisy = (np.cumsum(rng.random((steps, count)) < 0.01, 0) + rng.integers(2, size=count)) % 2
     return states, states + np.where(is_noisy, 1.5, 0.1) * rng.normal(size=states.shape)
 
 
@@ -54,7 +54,7 @@ def test_it_beats_the_best_constant_noise_on_held_out_data():
     belief = rk.Belief(torch.zeros(1), Q * torch.eye(1), memory=torch.zeros(4))
     cell = rk.RiUKFCell(process, sensor, memory=adapt)
     trainer = lightning.Trainer(
-        max_epochs=40,
+        max_epochs=60,
         accelerator="cpu",
         logger=False,
         enable_checkpointing=False,

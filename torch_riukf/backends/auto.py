@@ -197,14 +197,14 @@ def run(problem: Problem, memo: Memo) -> Scanned:
 
     last, began = account.trace, time.perf_counter()
     if (found := _fused_if_best(problem, memo, account, race)) is not None:
-        plan, kernel = found
-        # Looking for the kernel counts only if the step had to be traced anew.
-        began = began if last not in (None, plan.trace) and account.spent else time.perf_counter()
+        plan, kernel, was_built = found
+        # Finding the kernel counts towards its time only if the step needed a new trace for it.
+        if was_built or last in (None, plan.trace):
+            began = time.perf_counter()
         results = fused.run(problem, plan, kernel)
         seconds = (time.perf_counter() - began) * _weight(plan, filters)
         race.record("fused", seconds / length)
         race.spent += seconds
-        account.spent = 1e-9
         return Scanned(*results, "fused")
 
     first = map_tensors(lambda tensor: tensor[0], problem.inputs)
@@ -220,7 +220,7 @@ def run(problem: Problem, memo: Memo) -> Scanned:
 
 
 def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) -> Any:
-    """A plan and its kernel, or None."""
+    """A plan, its kernel and whether that had to be built; or None."""
     filters, length = math.prod(problem.batch), problem.length
     guess = slowness() * (_SMALL_STEP + filters * _SMALL_FILTER)
     present = race.measured("steps") or race.measured("eager")
@@ -247,10 +247,8 @@ def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) 
             # A kernel that is long in coming should not keep a cheaper one from being built.
             account.expects_kernel = account.price < 10 * slowness()
             return None
-        if not plan.forward.is_loaded:
-            account.spent = 0.0
-        account.price = 0.0
-        return plan, plan.build(problem)
+        is_new, account.spent, account.price = not plan.forward.is_loaded, 0.0, 0.0
+        return plan, plan.build(problem), is_new
 
     return account.attempt(build, "fused")
 

@@ -77,6 +77,10 @@ class Bound:
         for index, function, arguments, layout, numbers, expected in script.calls:
             if index is not None:
                 stage = script.stages[index]
+                for number in stage.trained if learning else ():
+                    # The backward pass reads these again, and the caller may reuse a plain buffer.
+                    if not values[number].requires_grad and not script.slots[number].shared:
+                        values[number] = values[number].clone()
                 known = [values[number] for number in stage.known]
                 if learning:
                     outputs = _apply(run, index, link, *known)

@@ -17,6 +17,7 @@ from torch_riukf.backends.hooks import Reference
 from torch_riukf.backends.trace.fingerprint import Fingerprint, Global, slots_of
 
 _ABSENT = object()
+_LARGEST_STATE = 2**24  # numbers in a tensor; a larger one is data, and too costly to copy
 
 
 class _Variable(NamedTuple):
@@ -37,7 +38,8 @@ class Trial(TorchDispatchMode, Reference):
     def __init__(self, reached: Fingerprint) -> None:
         super().__init__()
         variables = [each for value in reached.mutable for each in _variables(value)]
-        self._saved = [(v, v.read()) for v in (*variables, *map(_values, reached.tensors))]
+        variables += [_values(t) for t in reached.tensors if t.numel() <= _LARGEST_STATE]
+        self._saved = [(variable, variable.read()) for variable in variables]
         self._has_drawn = False
 
     @classmethod
