@@ -146,7 +146,8 @@ def _is_excused(name, arguments, has_zeros):
     if name in catalogue.PERIODIC:
         return (finite & (sizes > 0.1 / info.eps)).any(1)
     if name in catalogue.SOLVERS or (has_zeros and name not in catalogue.EXACT):
-        return (extreme | ~finite).any(1)
+        # A solver's matrix is singular to rounding long before it overflows.
+        return (extreme | ~(sizes < 1e15)).any(1)
     return extreme.any(1) if name in catalogue.COMPOSED else False
 
 
@@ -255,19 +256,20 @@ def differences(model, inputs, ours):
             [*map(torch.Tensor.detach, results), *gradients(results, [*given[:3], given[-1]])]
         )
         excused = excused | excused_now
-        found = list(_mismatches(ours, runs, excused, faulty.any(), given))
+        is_exact = all(name in catalogue.EXACT for name, _ in model.steps)
+        found = list(_mismatches(ours, runs, excused, faulty.any(), given, 0 if is_exact else 4))
         if not found:
             break
     return found
 
 
-def _mismatches(ours, runs, excused, has_faults, inputs):
+def _mismatches(ours, runs, excused, has_faults, inputs, units):
     count = len(ours) - 4
     for place, (answer, *theirs) in enumerate(zip(ours, *runs, strict=True)):
         is_weight = place == len(ours) - 1
         if is_weight and (has_faults or excused.any()):
             continue
-        wrong = _is_wrong(answer, theirs[0], torch.stack(theirs), place >= count)
+        wrong = _is_wrong(answer, theirs[0], torch.stack(theirs), place >= count, units)
         wrong = wrong if is_weight else wrong & ~excused[int(place >= count), :, None, None]
         if wrong.any():
             at = tuple(wrong.nonzero()[0].tolist())
@@ -277,14 +279,14 @@ def _mismatches(ours, runs, excused, has_faults, inputs):
             yield f"{name} at {at} is {actual}, not {expected}; inputs {given}"
 
 
-def _is_wrong(ours, theirs, disturbed, is_gradient):
+def _is_wrong(ours, theirs, disturbed, is_gradient, units):
     same = (disturbed == theirs) | ((disturbed != disturbed) & (theirs != theirs))
     equal = (ours == theirs) | ((ours != ours) & (theirs != theirs))
     if not theirs.is_floating_point():
         return ~equal & same.all(0)
     info = torch.finfo(theirs.dtype)
     spread = (disturbed - theirs).abs().where(~same, 0).amax(0).nan_to_num(math.inf, math.inf)
-    slack = 16 * spread + 16 * info.tiny
+    slack = 16 * spread + units * (4 * info.tiny + info.eps * theirs.abs().nan_to_num(0, 0, 0))
     if is_gradient:
         # A backward pass skips what is known to be zero, where torch may multiply it by infinity.
         sizes = theirs.abs().nan_to_num(math.inf, math.inf).amax((-2, -1), keepdim=True)

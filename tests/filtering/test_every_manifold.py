@@ -205,7 +205,8 @@ def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space):
         cell, belief = drifting(space, space, start, torch.float32)
         cell.mean_iterations = 2
         belief, _ = cell(belief, torch.empty(5, *space.point_shape, device="cuda"))
-    assert belief.covariance.device.type == "cuda"
+        covariance = belief.covariance
+    assert covariance.device.type == "cuda"
     # TF32 would round the first few; the others wait for the host inside torch.
     assert not watch.names & {
         "mm",

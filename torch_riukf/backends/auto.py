@@ -243,11 +243,12 @@ def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) 
         now = present or race.estimates["eager"]
         job = length * now * (1 if plan.backward is None else _WITH_BACKWARD)
         kernels = [each for each in (plan.forward, plan.backward) if each is not None]
-        if not account.affords(kernels, filters, job, max(0.1, 1 - race.estimates["fused"] / now)):
+        share = max(0.1, 1 - race.estimates["fused"] / now)
+        if not plan.forward.is_built and not account.affords(kernels, filters, job, share):
             # A kernel that is long in coming should not keep a cheaper one from being built.
             account.expects_kernel = account.price < 10 * slowness()
             return None
-        is_new, account.spent, account.price = not plan.forward.is_loaded, 0.0, 0.0
+        is_new, account.spent, account.price = not plan.forward.is_built, 0.0, 0.0
         return plan, plan.build(problem), is_new
 
     return account.attempt(build, "fused")

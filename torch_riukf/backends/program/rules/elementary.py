@@ -134,12 +134,17 @@ def cosh(x: Scalar) -> Scalar:
 
 def asinh(x: Scalar) -> Scalar:
     size = abs(x)
-    moderate = size + size * size / (1 + sqrt(1 + size * size))
-    return copysign(log1p(select(size > 1e9, 2 * size - 1, moderate)), x)
+    return copysign(_log_of_sum(size, size + size * size / (1 + sqrt(1 + size * size))), x)
 
 
 def acosh(x: Scalar) -> Scalar:
-    return log1p((x - 1) + sqrt(x - 1) * sqrt(x + 1))
+    return _log_of_sum(x, (x - 1) + sqrt(x - 1) * sqrt(x + 1))
+
+
+def _log_of_sum(x: Scalar, excess: Scalar) -> Scalar:
+    """log(1 + `excess`), where that sum tends to 2x and may overflow."""
+    is_large = x > 1e9
+    return log1p(select(is_large, x, excess)) + select(is_large, math.log(2) - 1 / x, 0)
 
 
 def erf(x: Scalar) -> Scalar:

@@ -54,7 +54,7 @@ class Kernels:
         self.has_failed = False
 
     @property
-    def is_loaded(self) -> bool:
+    def is_built(self) -> bool:
         return bool(self._loaded)
 
     def lanes(self, filters: int) -> int:
