@@ -230,7 +230,7 @@ SOLVERS = {
     "inv": lambda a: tiled(torch.linalg.inv(regular(a))),
     "det": lambda a: wide(torch.linalg.det(regular(a))[..., None].expand(-1, 5)),
     "slogdet": lambda a: wide(math.prod(torch.linalg.slogdet(regular(a)))[..., None].expand(-1, 5)),
-    "cholesky": lambda a: tiled(torch.linalg.cholesky(definite(a))),
+    "cholesky": lambda a: tiled(torch.linalg.cholesky_ex(definite(a)).L),
     "cholesky that may fail": lambda a: tiled(
         torch.linalg.cholesky(regular(a + a.mT[..., :1, :1]))
     ),
