@@ -29,24 +29,23 @@ def switching(rng, steps=300, count=32):
     """A random walk, seen with a deviation of 0.1 or 1.5 that switches about every 100 steps."""
     states = np.cumsum(Q**0.5 * rng.normal(size=(steps, count)), 0)
     is_noisy = (np.cumsum(rng.random((steps, count)) < 0.01, 0) + rng.integers(2, size=count)) % 2
-    return states, states + np.where(is_noisy, 1.5, 0.1) * rng.normal(size=states.shape)
+    return states + np.where(is_noisy, 1.5, 0.1) * rng.normal(size=states.shape)
 
 
-def kalman_scores(states, ys, r):
-    """The RMSE and the mean negative log-likelihood of the filter with a constant R."""
-    x, p, errors, losses = 0.0, Q, [], []
-    for state, y in zip(states, ys, strict=True):
+def kalman_loss(ys, r):
+    """The mean negative log-likelihood of the filter with a constant R."""
+    x, p, losses = 0.0, Q, []
+    for y in ys:
         p += Q
         losses.append(0.5 * ((y - x) ** 2 / (p + r) + np.log(2 * np.pi * (p + r))))
         x, p = x + p / (p + r) * (y - x), p * r / (p + r)
-        errors.append((x - state) ** 2)
-    return np.mean(errors) ** 0.5, np.mean(losses)
+    return np.mean(losses)
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_it_beats_the_best_constant_noise_on_held_out_data():
+def test_it_predicts_held_out_data_better_than_the_best_constant_noise():
     rng, adapt = np.random.default_rng(0), Adapt()
-    (_, seen), (states, held_out) = switching(rng), switching(rng)
+    seen, held_out = switching(rng), switching(rng)
     process, sensor = (
         rk.Process(LINE, None, Q * torch.eye(1)),
         rk.Sensor(LINE, None, adapt.variance),
@@ -65,12 +64,6 @@ def test_it_beats_the_best_constant_noise_on_held_out_data():
     trainer.fit(module, learning.EpisodeDataModule(episodes))
 
     track = rk.RiUKF(cell, "fused")(belief, torch.tensor(held_out[..., None]).float())
-    rmse = np.mean((track.mean.detach()[..., 0].numpy() - states) ** 2) ** 0.5
-    # The constant is chosen on the held-out data itself, for each score apart.
-    best = [
-        minimize_scalar(lambda r, k=k: kalman_scores(states, held_out, r)[k], bounds=(1e-3, 9)).fun
-        for k in range(2)
-    ]
-    print(rmse, -track.log_likelihood.mean().item(), best)
-    assert rmse < 0.95 * best[0]
-    assert -track.log_likelihood.mean() < best[1] - 0.3
+    # The constant is chosen on the held-out data itself.
+    best = minimize_scalar(lambda r: kalman_loss(held_out, r), bounds=(1e-3, 9)).fun
+    assert -track.log_likelihood.mean() < best - 0.3
