@@ -22,9 +22,10 @@ if TYPE_CHECKING:
     from torch_riukf.filtering.correction import Innovation
     from torch_riukf.filtering.model import Process, Sensor
     from torch_riukf.filtering.noise import Noise
-    from torch_riukf.filtering.sequence import RiUKF
-    from torch_riukf.filtering.stream import Stream
     from torch_riukf.filtering.track import Track
+    from torch_riukf.multimodel.cell import IMMCell
+    from torch_riukf.running.sequence import RiUKF
+    from torch_riukf.running.stream import Stream
     from torch_riukf.simulation import simulate
     from torch_riukf.unscented import karcher_mean, unscented_transform
     from torch_riukf.variants import named_cell
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Belief",
+    "IMMCell",
     "Innovation",
     "LoweringError",
     "Noise",
@@ -57,15 +59,16 @@ __all__ = [
 
 _HOMES = {
     "Belief": "filtering.belief",
+    "IMMCell": "multimodel.cell",
     "Innovation": "filtering.correction",
     "LoweringError": "backends",
     "Noise": "filtering.noise",
     "Process": "filtering.model",
-    "RiUKF": "filtering.sequence",
+    "RiUKF": "running.sequence",
     "RiUKFCell": "filtering.cell",
     "Sensor": "filtering.model",
     "Status": "diagnostics.status",
-    "Stream": "filtering.stream",
+    "Stream": "running.stream",
     "Track": "filtering.track",
     "integrate": "adapters.integrate",
     "karcher_mean": "unscented",

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_riukf._tensor import matvec, runs_directly
+from torch_riukf.backends import map_tensors
 from torch_riukf.diagnostics.status import STATUS_DTYPE
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.gating import gaussian_log_density
 from torch_riukf.filtering.joint import Joint
-from torch_riukf.filtering.system import Estimate
+from torch_riukf.filtering.system import Estimate, Modes
 from torch_riukf.manifolds import Euclidean, Manifold
 from torch_riukf.manifolds.adapt import point_ndim
 from torch_riukf.unscented import checks
@@ -36,7 +37,10 @@ class Belief:
         memory: `(*batch, k)`, the recurrent state of a cell that has `memory=`.
     """
 
-    __slots__ = ("_covariance", "_is_checked", "_points", "_status", "manifold", "mean", "memory")
+    __slots__ = (
+        *("_covariance", "_is_checked", "_modes", "_points", "_status"),
+        *("manifold", "mean", "memory"),
+    )
 
     def __init__(
         self,
@@ -68,6 +72,7 @@ class Belief:
         self._status = status
         self._is_checked = False  # whether the filter made it, so that it is symmetric
         self._points: Joint | None = None  # of its prediction, for a cell with redraw=False
+        self._modes: Modes | None = None
 
     @property
     def covariance(self) -> Tensor:
@@ -97,6 +102,16 @@ class Belief:
         return self._status
 
     @property
+    def mode_probabilities(self) -> Tensor | None:
+        """`(*batch, modes)`, if an `IMMCell` made this belief."""
+        return self._modes and self._modes.log_probabilities.exp()
+
+    @property
+    def modes(self) -> "Belief | None":
+        """The belief of each mode, with the batch `(*batch, modes)`, if an `IMMCell` made this."""
+        return self._modes and self._with(None, *self._modes[1:], None)
+
+    @property
     def batch_shape(self) -> torch.Size:
         leading = self.mean.shape[: self.mean.ndim - self._point_ndim]
         remembered = () if self.memory is None else self.memory.shape[:-1]
@@ -124,17 +139,13 @@ class Belief:
 
     def detach(self) -> "Belief":
         """The same belief, cut off from the graph that made it."""
-        memory = None if self.memory is None else self.memory.detach()
-        return self._with(
-            self.mean.detach(), self._covariance.matrix.detach(), self._status, memory
-        )
+        return self._with(self._status, *map_tensors(Tensor.detach, self._floats))
 
     def to(self, *args: Any, **kwargs: Any) -> "Belief":
         """The belief on another device or in another dtype, as `Tensor.to` takes them."""
-        mean = self.mean.to(*args, **kwargs)
-        status = None if self._status is None else self._status.to(mean.device)
-        memory = None if self.memory is None else self.memory.to(*args, **kwargs)
-        return self._with(mean, self._covariance.matrix.to(*args, **kwargs), status, memory)
+        floats = map_tensors(lambda tensor: tensor.to(*args, **kwargs), self._floats)
+        status = None if self._status is None else self._status.to(floats[0].device)
+        return self._with(status, *floats)
 
     def __getitem__(self, index: Any) -> "Belief":
         """The beliefs at `index`, which reaches the batch axes only."""
@@ -146,7 +157,9 @@ class Belief:
             return tensor.expand(*batch, *tensor.shape[-own:])[(*index, *[slice(None)] * own)]
 
         memory = None if self.memory is None else pick(self.memory, 1)
-        return self._with(pick(self.mean, ndim), pick(self._covariance.matrix, 2), status, memory)
+        modes = map_tensors(lambda t: pick(t, t.ndim - len(batch)), self._modes)
+        matrix = pick(self._covariance.matrix, 2)
+        return self._with(status, pick(self.mean, ndim), matrix, memory, modes)
 
     def __repr__(self) -> str:
         name = "scale_tril" if self.has_scale_tril else "covariance"
@@ -154,8 +167,12 @@ class Belief:
         return f"Belief(mean={self.mean}, {name}={self._covariance.matrix}{memory})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        tensors = (self.mean, self._covariance.matrix, self._status, self.memory)
-        return _unflatten, (tensors, _Kind(self.has_scale_tril, self.manifold))
+        tensors, kind = _flatten(self)
+        return _unflatten, ((*tensors[:2], self._status, *tensors[3:]), kind)
+
+    @property
+    def _floats(self) -> tuple[Tensor, Tensor, Tensor | None, Modes | None]:
+        return self.mean, self._covariance.matrix, self.memory, self._modes
 
     @property
     def _point_ndim(self) -> int:
@@ -180,9 +197,9 @@ class Belief:
         check_covariance_shape(space.dim, self._covariance.matrix, "covariance")
         return space
 
-    def _with(self, mean: Tensor, matrix: Tensor, status: Any, memory: Any) -> "Belief":
+    def _with(self, status: Any, mean: Tensor, matrix: Tensor, memory: Any, modes: Any) -> "Belief":
         covariance = type(self._covariance)(matrix)
-        return made_belief(mean, covariance, status, self.manifold, memory, self._is_checked)
+        return made_belief(mean, covariance, status, self.manifold, memory, modes, self._is_checked)
 
 
 def made_belief(
@@ -191,12 +208,13 @@ def made_belief(
     status: Tensor | None,
     manifold: geoopt.Manifold | None,
     memory: Tensor | None = None,
+    modes: Modes | None = None,
     is_checked: bool = True,
 ) -> Belief:
     """A belief from parts that need no checks."""
     belief = Belief.__new__(Belief)
     belief.mean, belief._covariance, belief._status = mean, covariance, status
-    belief.manifold, belief.memory = manifold, memory
+    belief.manifold, belief.memory, belief._modes = manifold, memory, modes
     belief._is_checked, belief._points = is_checked, None
     return belief
 
@@ -210,6 +228,14 @@ def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = No
         root = SqrtCovariance(matrix)
         return Estimate(mean, root if form is SqrtCovariance else form.of_dense(root.dense()))
     return Estimate(mean, form.of_dense(matrix if belief._is_checked else (matrix + matrix.mT) / 2))
+
+
+def modes_of(belief: Belief, form: type[Covariance], like: Tensor) -> Modes | None:
+    """The same for its modes, if it has any."""
+    if (modes := belief._modes) is None or (each := belief.modes) is None:
+        return None
+    modes = modes._replace(matrix=estimate_of(each, form, like).covariance.matrix)
+    return map_tensors(lambda tensor: tensor.to(like), modes)
 
 
 def status_of(belief: Belief, batch: shapes.Shape, like: Tensor) -> Tensor:
@@ -263,20 +289,23 @@ def _flatten(belief: Belief) -> tuple[list[Tensor], _Kind]:
     matrix, status = belief._covariance.matrix, belief._status
     if status is None:
         status = torch.zeros_like(matrix[..., 0, 0], dtype=STATUS_DTYPE)
-    memory = [] if belief.memory is None else [belief.memory]
-    return [belief.mean, matrix, status, *memory], _Kind(belief.has_scale_tril, belief.manifold)
+    rest = [tensor for tensor in (belief.memory, *(belief._modes or ())) if tensor is not None]
+    return [belief.mean, matrix, status, *rest], _Kind(belief.has_scale_tril, belief.manifold)
 
 
 def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
     tensors, context = _flatten(belief)
-    names = ("mean", "scale_tril" if belief.has_scale_tril else "covariance", "status", "memory")
+    names = ["mean", "scale_tril" if belief.has_scale_tril else "covariance", "status"]
+    names += ["memory"] * (belief.memory is not None) + [f"mode_{n}" for n in Modes._fields]
     return list(zip(map(pytree.GetAttrKey, names), tensors, strict=False)), context
 
 
 def _unflatten(tensors: Any, kind: _Kind) -> Belief:
-    mean, matrix, status, *memory = tensors
+    mean, matrix, status, *rest = tensors
+    memory = rest.pop(0) if len(rest) in (1, 5) else None  # the modes are three, or four with it
+    modes = Modes(*rest) if rest else None
     covariance = (SqrtCovariance if kind.has_root else DenseCovariance)(matrix)
-    return made_belief(mean, covariance, status, kind.manifold, next(iter(memory), None), False)
+    return made_belief(mean, covariance, status, kind.manifold, memory, modes, False)
 
 
 # This lets a belief pass in and out of torch.func.vmap, torch.func.grad and torch.export.

@@ -1,6 +1,6 @@
 """One step of the filter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -27,7 +27,71 @@ from torch_riukf.unscented.weights import DEFAULT_SET, check_sigma
 Measurements = Tensor | Mapping[str, Tensor]
 
 
-class RiUKFCell(nn.Module):
+class Cell(nn.Module):
+    """What `RiUKFCell` and `IMMCell` share: the way from a caller's arguments to a step."""
+
+    backend: str
+    memo: Memo
+
+    def forward(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
+        """Predict with `u`, then correct with `y`. Returns the belief and the innovation."""
+        call = self._fit(belief, y, u)
+        if _overrides(self, "predict", "correct"):
+            # The measurement decides the batch and the dtype of the prediction too.
+            start, u = call.state.belief(call.system, call.bits), call.sample.u
+            return self.correct(self.predict(start, u), y, u)
+        return self._run(CellStep(call.system), call)
+
+    def predict(self, belief: Belief, u: Any = None) -> Belief:
+        """The belief one step later. Tensors in `u` lead with the belief's batch axes."""
+        call = system, state, bits, sample = door.fit_call(self, belief, {}, u)
+        if system.redraw:
+            return self._run(CellStep(system, corrects=False), call)[0]
+        inputs = screened(system, state, sample.u)
+        (mean, covariance), new, joint = prediction_step(system, state.estimate(system), inputs)
+        predicted = State(mean, covariance.matrix, state.memory)
+        return lend_points(predicted.belief(system, bits | new & status.PUBLIC), joint)
+
+    def correct(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
+        """The belief given `y` `(*batch, *point_shape)`, and the `Innovation`.
+
+        With named sensors both `y` and the innovation are dicts, and a key left out skips its
+        sensor. NaN means "not measured".
+        """
+        call = system, state, bits, sample = self._fit(belief, y, u)
+        if (joint := lent_points(belief)) is None:
+            return self._run(CellStep(system, predicts=False), call)
+        if (joint.mean.shape, joint.mean.dtype) != (state.mean.shape, state.mean.dtype):
+            raise ValueError(
+                "with redraw=False, predict and correct need one batch shape and dtype, got "
+                f"{tuple(joint.mean.shape)} {joint.mean.dtype} and then "
+                f"{tuple(state.mean.shape)} {state.mean.dtype}; call the cell for both"
+            )
+        inputs = screened(system, state, sample.u)
+        state, (new, innovations) = correction_step(system, state, sample.ys, inputs, joint)
+        return state.belief(system, bits | new & status.PUBLIC), shown(innovations)
+
+    def members(self) -> Sequence[door.Member]:
+        """The `RiUKFCell`s that this cell is made of; a `RiUKFCell` is its own only member."""
+        raise NotImplementedError
+
+    def compose(self, systems: list[System]) -> System:
+        """For the library: one system from those of the members."""
+        raise NotImplementedError
+
+    def _fit(self, belief: Belief, y: Measurements, u: Any) -> door.Call:
+        measurements = door.read_measurements(self, y, "y")
+        if door.has_memory(self) and isinstance(belief, Belief):
+            measurements = door.with_silent_sensors(self, measurements, belief.mean)
+        return door.fit_call(self, belief, measurements, u)
+
+    def _run(self, step: CellStep, call: door.Call) -> tuple[Belief, Innovations]:
+        system, state, bits, sample = call
+        state, outcome = run_step(step, state, sample, bits.shape, self.backend, self.memo)
+        return state.belief(system, bits | outcome.bits & status.PUBLIC), shown(outcome.innovations)
+
+
+class RiUKFCell(Cell):
     """One step of the Riemannian unscented Kalman filter, for a whole batch.
 
     The cell checks shapes and reports trouble in `Belief.status`.
@@ -79,43 +143,11 @@ class RiUKFCell(nn.Module):
         self.square_root, self.redraw, self.mean_iterations = square_root, redraw, mean_iterations
         self.memory, self.backend, self.memo = memory, backend, Memo()
 
-    def forward(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
-        """Predict with `u`, then correct with `y`. Returns the belief and the innovation."""
-        call = self._fit(belief, y, u)
-        if _overrides(self, "predict", "correct"):
-            # The measurement decides the batch and the dtype of the prediction too.
-            start, u = call.state.belief(call.system, call.bits), call.sample.u
-            return self.correct(self.predict(start, u), y, u)
-        return self._run(CellStep(call.system), call)
+    def members(self) -> Sequence[door.Member]:
+        return [self]
 
-    def predict(self, belief: Belief, u: Any = None) -> Belief:
-        """The belief one step later. Tensors in `u` lead with the belief's batch axes."""
-        call = system, state, bits, sample = door.fit_call(self, belief, {}, u)
-        if self.redraw:
-            return self._run(CellStep(system, corrects=False), call)[0]
-        inputs = screened(system, state, sample.u)
-        (mean, covariance), new, joint = prediction_step(system, state.estimate(system), inputs)
-        predicted = State(mean, covariance.matrix, state.memory)
-        return lend_points(predicted.belief(system, bits | new & status.PUBLIC), joint)
-
-    def correct(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
-        """The belief given `y` `(*batch, *point_shape)`, and the `Innovation`.
-
-        With named sensors both `y` and the innovation are dicts, and a key left out skips its
-        sensor. NaN means "not measured".
-        """
-        call = system, state, bits, sample = self._fit(belief, y, u)
-        if (joint := lent_points(belief)) is None:
-            return self._run(CellStep(system, predicts=False), call)
-        if (joint.mean.shape, joint.mean.dtype) != (state.mean.shape, state.mean.dtype):
-            raise ValueError(
-                "with redraw=False, predict and correct need one batch shape and dtype, got "
-                f"{tuple(joint.mean.shape)} {joint.mean.dtype} and then "
-                f"{tuple(state.mean.shape)} {state.mean.dtype}; call the cell for both"
-            )
-        inputs = screened(system, state, sample.u)
-        state, (new, innovations) = correction_step(system, state, sample.ys, inputs, joint)
-        return state.belief(system, bits | new & status.PUBLIC), shown(innovations)
+    def compose(self, systems: list[System]) -> System:
+        return systems[0]
 
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}"
@@ -125,19 +157,8 @@ class RiUKFCell(nn.Module):
         added = {"backend": "auto", "memo": Memo()}
         super().__setstate__(added | state | ({} if "memo" in state else {"memory": None}))
 
-    def _fit(self, belief: Belief, y: Measurements, u: Any) -> door.Call:
-        measurements = door.read_measurements(self, y, "y")
-        if self.memory is not None and isinstance(belief, Belief):
-            measurements = door.with_silent_sensors(self, measurements, belief.mean)
-        return door.fit_call(self, belief, measurements, u)
 
-    def _run(self, step: CellStep, call: door.Call) -> tuple[Belief, Innovations]:
-        system, state, bits, sample = call
-        state, outcome = run_step(step, state, sample, bits.shape, self.backend, self.memo)
-        return state.belief(system, bits | outcome.bits & status.PUBLIC), shown(outcome.innovations)
-
-
-def step_of(cell: RiUKFCell, system: System) -> CellStep | OwnCellStep:
+def step_of(cell: Cell, system: System) -> CellStep | OwnCellStep:
     """The cell's step for a back end, which need not pass its door again unless it is altered."""
     hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
     is_hooked = any(vars(cell)[name] for name in hooks)
@@ -146,9 +167,9 @@ def step_of(cell: RiUKFCell, system: System) -> CellStep | OwnCellStep:
     return CellStep(system)
 
 
-def _overrides(cell: RiUKFCell, *names: str) -> bool:
+def _overrides(cell: Cell, *names: str) -> bool:
     kind, own = type(cell), vars(cell)
-    return any(name in own or getattr(kind, name) is not getattr(RiUKFCell, name) for name in names)
+    return any(name in own or getattr(kind, name) is not getattr(Cell, name) for name in names)
 
 
 class _SensorDict(nn.ModuleDict):

@@ -1,6 +1,6 @@
 """The checks on a cell's arguments. What has passed them is not checked again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_riukf._tensor import as_tensor, runs_directly
 from torch_riukf.diagnostics.mixing import warn_if_mixing
 from torch_riukf.filtering import guards, shapes
-from torch_riukf.filtering.belief import Belief, batch_of, estimate_of, status_of
+from torch_riukf.filtering.belief import Belief, batch_of, estimate_of, modes_of, status_of
 from torch_riukf.filtering.calls import MemoryCalls, ModelCalls
 from torch_riukf.filtering.model import (
     Model,
@@ -30,7 +30,7 @@ from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.forms import DenseCovariance, SqrtCovariance
 
 
-class Cell(Protocol):
+class Member(Protocol):
     """The settings of a `RiUKFCell`."""
 
     process: Process
@@ -40,6 +40,13 @@ class Cell(Protocol):
     redraw: bool
     mean_iterations: int | None
     memory: Callable[..., Tensor] | None
+
+
+class Cell(Protocol):
+    """One such member, or several that share a state manifold and the names of their sensors."""
+
+    def members(self) -> Sequence[Member]: ...
+    def compose(self, systems: list[System]) -> System: ...
 
 
 class Measured(NamedTuple):
@@ -63,7 +70,7 @@ def fit_call(cell: Cell, belief: Belief, measurements: dict[str, Measured], u: A
     for name, (_, space, y) in measurements.items():
         batch = shapes.broadcast(batch, tuple(y.shape[: -space.ndim]), label_of("y", name))
     if not batch and not measurements:
-        batch = noise_batch(cell.process)
+        batch = noise_batch(system.process.calls.owner)
     like = shapes.data_kind([each.y for each in measurements.values()], u, belief.mean)
     u = shapes.as_inputs(u, "u", len(batch))
     for name, tensor in shapes.named_tensors(u, "u").items():
@@ -77,8 +84,13 @@ def fit_call(cell: Cell, belief: Belief, measurements: dict[str, Measured], u: A
     return Call(system, state, bits, Sample(ys, u))
 
 
-def sensors_of(cell: Cell) -> dict[str, Sensor]:
-    return {UNNAMED: cell.sensor} if isinstance(cell.sensor, Sensor) else dict(cell.sensor.items())
+def sensors_of(cell: Cell, member: int = 0) -> dict[str, Sensor]:
+    sensor = cell.members()[member].sensor
+    return {UNNAMED: sensor} if isinstance(sensor, Sensor) else dict(sensor.items())
+
+
+def has_memory(cell: Cell) -> bool:
+    return any(member.memory is not None for member in cell.members())
 
 
 def read_measurements(cell: Cell, y: Any, name: str) -> dict[str, Measured]:
@@ -124,11 +136,18 @@ def state_space(cell: Cell, belief: Belief) -> Manifold:
         raise ValueError(
             f"expected a Belief, such as a track's .final, got {type(belief).__name__}"
         )
-    return space_of(cell.process, belief.mean, "the belief's mean")
+    return space_of(cell.members()[0].process, belief.mean, "the belief's mean")
 
 
 def system_of(cell: Cell, belief: Belief, measurements: dict[str, Measured]) -> System:
-    space = state_space(cell, belief)
+    state_space(cell, belief)
+    indices = range(len(cell.members()))
+    return cell.compose([_system_of(cell, index, belief, measurements) for index in indices])
+
+
+def _system_of(whole: Cell, index: int, belief: Belief, given: dict[str, Measured]) -> System:
+    cell, own = whole.members()[index], sensors_of(whole, index)
+    space = space_of(cell.process, belief.mean, "the belief's mean")
 
     def transform(model: Model, target: Manifold) -> Transform:
         is_constant = model.noise_covariance is not None
@@ -145,10 +164,11 @@ def system_of(cell: Cell, belief: Belief, measurements: dict[str, Measured]) -> 
             has_constant_noise=is_constant,
         )
 
-    sensors = {
-        name: Update(transform(sensor, target), sensor.gate, sensor.tails, sensor.iterations)
-        for name, (sensor, target, _) in measurements.items()
-    }
+    def update(sensor: Sensor, y: Tensor) -> Update:
+        options = sensor.gate, sensor.tails, sensor.iterations
+        return Update(transform(sensor, space_of(sensor, y, "y")), *options)
+
+    sensors = {name: update(own[name], each.y) for name, each in given.items()}
     by_default = belief.has_scale_tril or space.needs_square_root
     rooted = by_default if cell.square_root is None else cell.square_root
     form = SqrtCovariance if rooted else DenseCovariance
@@ -162,11 +182,17 @@ def fit_belief(belief: Belief, system: System, batch: Shape, like: Tensor) -> tu
     memory = None if belief.memory is None else shapes.expand(belief.memory.to(like), batch, 1)
     mean = shapes.expand(mean, batch, system.space.ndim)
     state = State(mean, shapes.expand(covariance.matrix, batch, 2), memory)
+    if system.composition is not None:
+        state = system.composition.start(state._replace(modes=modes_of(belief, system.form, like)))
     return state, status_of(belief, batch, like)
 
 
 def check_functions(system: System, state: State, inputs: Callable[[], Inputs]) -> None:
     """Check that a memory has what it needs, and warn of functions that mix their points."""
+    if system.composition is not None:
+        for member in system.members:
+            check_functions(member, state, inputs)
+        return
     if system.memory is not None:
         if (memory := state.memory) is None:
             raise ValueError(

@@ -38,13 +38,18 @@ def judge(residual: Tensor, measured: Tensor, factor: Factor, gate: float | None
 
     rejected, distance = torch.zeros_like(absurd), nis
     if gate is not None:
-        sizes = constant(tuple(range(1, residual.shape[-1] + 1)), nis)
-        quantiles = constant(_quantiles(gate, residual.shape[-1]), nis)
-        threshold = torch.where(sizes == count.unsqueeze(-1), quantiles, 0).sum(-1)
+        threshold = threshold_of(gate, count, residual.shape[-1])
         rejected = nis > threshold
         distance = torch.where(rejected, threshold, nis)
     log_likelihood = gaussian_log_density(distance, factor.log_determinant(), count)
     return Verdict(residual, informative, nis, log_likelihood, rejected, ~rejected & ~absurd)
+
+
+def threshold_of(gate: float, count: Tensor, most: int) -> Tensor:
+    """The largest NIS that the gate lets in, for `count` coordinates out of at `most` so many."""
+    sizes = constant(tuple(range(1, most + 1)), count)
+    quantiles = constant(_quantiles(gate, most), count)
+    return torch.where(sizes == count.unsqueeze(-1), quantiles, 0).sum(-1)
 
 
 def temper(

@@ -39,7 +39,7 @@ def plan(
 ) -> Job:
     """Check a call of `RiUKF`. With no measurements, the belief gives the batch."""
     space, measurements = door.state_space(cell, belief), door.read_measurements(cell, ys, "ys")
-    if cell.memory is not None and measurements:
+    if door.has_memory(cell) and measurements:
         measurements = door.with_silent_sensors(cell, measurements, belief.mean)
     system = door.system_of(cell, belief, measurements)
     like = shapes.data_kind([each.y for each in measurements.values()], us, belief.mean)
@@ -74,7 +74,7 @@ def plan(
     leading = (*batch, length) if batch_first else (length, *batch)
 
     check_values(belief, space)
-    for model in (cell.process, *[sensor for sensor, _, _ in measurements.values()]):
+    for model in system.models:
         check_noise(model, batch)
     start, bits = door.fit_belief(belief, system, batch, like)
 

@@ -11,14 +11,14 @@ from torch_riukf._tensor import choose
 from torch_riukf.backends import UserCode, map_tensors, user_call
 from torch_riukf.diagnostics import status, watch
 from torch_riukf.filtering import guards
-from torch_riukf.filtering.belief import Belief, estimate_of, made_belief
+from torch_riukf.filtering.belief import Belief, estimate_of, made_belief, modes_of
 from torch_riukf.filtering.correction import Innovation, Innovations, correct
 from torch_riukf.filtering.guards import Screened
 from torch_riukf.filtering.joint import Joint
 from torch_riukf.filtering.prediction import predict
 from torch_riukf.filtering.shapes import UNNAMED, Inputs
 from torch_riukf.filtering.smoothing import smooth
-from torch_riukf.filtering.system import Estimate, System, select
+from torch_riukf.filtering.system import Estimate, Modes, System, select
 
 
 class State(NamedTuple):
@@ -27,12 +27,14 @@ class State(NamedTuple):
     mean: Tensor
     matrix: Tensor  # the covariance or its factor
     memory: Tensor | None = None
+    modes: Modes | None = None
 
     def estimate(self, system: System) -> Estimate:
         return Estimate(self.mean, system.form(self.matrix))
 
     def belief(self, system: System, bits: Tensor | None) -> Belief:
-        return made_belief(self.mean, system.form(self.matrix), bits, system.space, self.memory)
+        covariance = system.form(self.matrix)
+        return made_belief(self.mean, covariance, bits, system.space, self.memory, self.modes)
 
 
 class Sample(NamedTuple):
@@ -95,7 +97,7 @@ def shown(values: dict[str, Any]) -> Any:
     return values.get(UNNAMED, values)
 
 
-def _as_belief(system: System, *tensors: Tensor) -> Belief:
+def _as_belief(system: System, *tensors: Any) -> Belief:
     return State(*tensors).belief(system, None)
 
 
@@ -108,6 +110,8 @@ class CellStep:
     corrects: bool = True
 
     def __call__(self, state: State, sample: Sample) -> tuple[State, Outcome]:
+        if (composition := self.system.composition) is not None:
+            return composition.step(state, sample, self.predicts, self.corrects)
         system, inputs = self.system, screened(self.system, state, sample.u)
         bits, predicted = status.mark(inputs.sound, []), None
         if self.predicts:
@@ -133,7 +137,8 @@ class OwnCellStep(UserCode):
         belief, innovations = self.owner(state.belief(self.system, None), shown(ys), u)
         mean, covariance = estimate_of(belief, self.system.form)
         named = innovations if isinstance(innovations, dict) else {UNNAMED: innovations}
-        return State(mean, covariance.matrix, belief.memory), Outcome(belief.status, named)
+        modes = modes_of(belief, self.system.form, mean)
+        return State(mean, covariance.matrix, belief.memory, modes), Outcome(belief.status, named)
 
 
 class Totals(NamedTuple):
@@ -156,6 +161,7 @@ class Record(NamedTuple):
     mean: Tensor | None = None
     matrix: Tensor | None = None
     memory: Tensor | None = None
+    modes: Modes | None = None
     log_likelihood: Tensor | None = None
     status: Tensor | None = None
     innovation: Innovations | None = None
@@ -204,6 +210,8 @@ class SmootherStep:
 
     def __call__(self, carry: State, filtered: Filtered) -> tuple[State, Record]:
         system, goes_on = self.system, filtered.goes_on
+        if system.composition is not None:
+            return system.composition.smooth(carry, filtered)
         later, now = carry.estimate(system), filtered.state.estimate(system)
         inputs = screened(system, filtered.state, filtered.u)
         guarded = guards.guard(system.space, now, inputs.sound)

@@ -1,11 +1,12 @@
 """What the mathematics works on, once a call has been checked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torch_riukf._tensor import choose
 from torch_riukf.filtering.calls import MemoryCalls, ModelCalls
+from torch_riukf.filtering.model import Model
 from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.forms import Covariance
@@ -17,6 +18,15 @@ class Estimate(NamedTuple):
 
     mean: Tensor
     covariance: Covariance
+
+
+class Modes(NamedTuple):
+    """What each of several models believes. The tensors lead with `(*batch, modes)`."""
+
+    log_probabilities: Tensor
+    mean: Tensor
+    matrix: Tensor
+    memory: Tensor | None = None
 
 
 class Transform(NamedTuple):
@@ -43,6 +53,16 @@ class Update(NamedTuple):
     iterations: int
 
 
+class Composition(Protocol):
+    """How the steps of several `systems` make one. The methods stand for those of `steps.py`."""
+
+    @property
+    def systems(self) -> tuple["System", ...]: ...
+    def start(self, state: Any) -> Any: ...
+    def step(self, state: Any, sample: Any, predicts: bool, corrects: bool) -> Any: ...
+    def smooth(self, later: Any, filtered: Any) -> Any: ...
+
+
 class System(NamedTuple):
     """A cell's settings, and the sensors that have measurements, in their order."""
 
@@ -51,6 +71,16 @@ class System(NamedTuple):
     form: type[Covariance]
     redraw: bool
     memory: MemoryCalls | None
+    composition: Composition | None = None  # of a cell that is made of cells
+
+    @property
+    def members(self) -> tuple["System", ...]:
+        return (self,) if self.composition is None else self.composition.systems
+
+    @property
+    def models(self) -> list[Model]:
+        parts = [(s.process, *[u.transform for u in s.sensors.values()]) for s in self.members]
+        return [transform.calls.owner for part in parts for transform in part]
 
     @property
     def space(self) -> Manifold:

@@ -74,6 +74,11 @@ class Track:
         return self._kept().memory
 
     @property
+    def mode_probabilities(self) -> Tensor | None:
+        """Those of an `IMMCell` after each step, `(T, *batch, modes)`."""
+        return self._kept().mode_probabilities
+
+    @property
     def innovation(self) -> Innovations:
         """The `Innovation` of every step, or a dict of them by sensor.
 

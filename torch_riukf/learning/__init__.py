@@ -10,6 +10,7 @@ from torch_riukf.learning.episodes import Batch, Episode, collate, episodes
 from torch_riukf.learning.losses import geodesic_loss, innovation_loss, state_loss
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
 from torch_riukf.learning.selection import MeasuredBelief, Select
+from torch_riukf.learning.transition import LearnableTransition
 
 if TYPE_CHECKING:
     from torch_riukf.learning.datamodule import EpisodeDataModule  # noqa: F401
@@ -30,6 +31,7 @@ __all__ = [
     "Episode",
     "FullNoise",
     "LearnableBelief",
+    "LearnableTransition",
     "MeasuredBelief",
     "NeuralDynamics",
     "NeuralNoise",

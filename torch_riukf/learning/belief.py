@@ -22,6 +22,11 @@ class LearnableBelief(nn.Module):
         space, mean = space_of(manifold, belief.mean, "the belief's mean")
         if mean.ndim != space.ndim:
             raise ValueError(f"a learnable belief has no batch axes, got mean {tuple(mean.shape)}")
+        if belief.modes is not None:
+            raise ValueError(
+                "a learnable belief is one Gaussian for all modes; to learn their probabilities, "
+                "give IMMCell an nn.Parameter as probabilities="
+            )
         check_on_manifold(space, mean, "the belief's mean")
         check_covariance_shape(space.dim, belief.covariance, "the belief's covariance")
         self.mean = geoopt.ManifoldParameter(mean.detach().clone(), manifold=space)

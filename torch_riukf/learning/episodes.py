@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_riukf._tensor import as_tensor
 from torch_riukf.filtering.belief import Belief
@@ -163,6 +164,10 @@ def _stack_beliefs(beliefs: list[Belief | None]) -> Belief | None:
         return None
     if len(given) < len(beliefs) or any(belief.batch_shape for belief in given):
         raise ValueError("either every episode has one belief with no batch axes, or none has")
+    if any(belief.modes is not None for belief in given):
+        if len({pytree.tree_structure(belief) for belief in given}) > 1:
+            raise ValueError("if the belief of one episode has modes, all must be of that kind")
+        return pytree.tree_map(lambda *tensors: torch.stack(tensors), *given)
     memories = [belief.memory for belief in given if belief.memory is not None]
     if len(memories) not in (0, len(given)):
         raise ValueError("either the belief of every episode has a memory, or none has")

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import RiUKFCell
-from torch_riukf.filtering.sequence import RiUKF
+from torch_riukf.filtering.cell import Cell
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning.belief import LearnableBelief
 from torch_riukf.learning.datamodule import EpisodeDataModule
@@ -32,6 +31,7 @@ from torch_riukf.learning.prediction import Prediction
 from torch_riukf.learning.scaling import fit_scales, unscaled
 from torch_riukf.learning.windows import Window, encode, evaluating, needs_context, windows
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.running.sequence import RiUKF
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "torch_riukf_format"
@@ -68,7 +68,7 @@ class FilterModule(lightning.LightningModule):
 
     def __init__(
         self,
-        cell: RiUKFCell,
+        cell: Cell,
         belief: Belief | Callable[[Any, Any], Belief] | None = None,
         *,
         encoder: Callable[[Any, Any], tuple[Any, Any]] | None = None,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_riukf import metrics
-from torch_riukf.filtering.cell import RiUKFCell
+from torch_riukf.filtering.cell import Cell
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning import losses
 from torch_riukf.learning.episodes import Batch
@@ -45,13 +45,14 @@ class Objective(nn.Module):
             )
         return values.where(_within(batch, values), 0)
 
-    def count(self, cell: RiUKFCell, batch: Batch) -> Tensor:
+    def count(self, cell: Cell, batch: Batch) -> Tensor:
         """How many steps of the batch the loss is a sum over."""
         if self.loss not in tuple(_SUPERVISED):
             return batch.lengths.sum()
         if batch.truth is None:
             return batch.lengths.new_zeros(())
-        known = losses.known_steps(*space_of(cell.process.manifold, batch.truth, "truth"))
+        manifold = cell.members()[0].process.manifold
+        known = losses.known_steps(*space_of(manifold, batch.truth, "truth"))
         return (known & _within(batch, known)).sum()
 
 

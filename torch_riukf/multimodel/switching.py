@@ -1,0 +1,193 @@
+"""One step of the interacting multiple model filter, and one of its smoother."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_riukf._tensor import choose, eye
+from torch_riukf.backends import map_tensors
+from torch_riukf.diagnostics import status
+from torch_riukf.filtering import guards, shapes
+from torch_riukf.filtering.shapes import Inputs
+from torch_riukf.filtering.steps import (
+    CellStep,
+    Filtered,
+    Outcome,
+    OwnCellStep,
+    Record,
+    Sample,
+    SmootherStep,
+    State,
+)
+from torch_riukf.filtering.system import Estimate, Modes, System
+from torch_riukf.multimodel.chain import ChainCalls
+from torch_riukf.multimodel.mixture import IMPOSSIBLE, collapse, log_of, normalized
+from torch_riukf.multimodel.weighing import weigh
+
+
+class _Mixed(NamedTuple):
+    """The start of each mode's step."""
+
+    modes: Modes
+    log_origins: Tensor  # [j, i]: of having been in mode i, given mode j now
+    sound: Tensor  # whether the inputs and the transition were finite
+    unsettled: Tensor
+
+
+@dataclass(frozen=True)
+class Switching:
+    """The `Composition` of an `IMMCell`. `steps` are those of its cells, in one covariance form."""
+
+    steps: tuple[CellStep | OwnCellStep, ...]
+    chain: ChainCalls
+    interacts: bool  # False for a bank of filters, which needs no mixing
+
+    @property
+    def systems(self) -> tuple[System, ...]:
+        return tuple([step.system for step in self.steps])
+
+    def start(self, state: State) -> State:
+        """`state` with modes on its batch. Without modes of its own, it serves for each."""
+        batch, count = state.matrix.shape[:-2], len(self.steps)
+        if (modes := state.modes) is None:
+            log_probabilities = log_of(self.chain.first_probabilities(batch, state.mean))
+            return state._replace(modes=stack_modes(log_probabilities, [state] * count))
+        *own, found = modes.log_probabilities.shape
+        if found != count:
+            raise ValueError(f"the belief has {found} modes, but this IMMCell has {count}")
+        modes = map_tensors(lambda t: shapes.expand(t, batch, t.ndim - len(own)), modes)
+        return state._replace(modes=modes)
+
+    def step(
+        self, state: State, sample: Sample, predicts: bool, corrects: bool
+    ) -> tuple[State, Outcome]:
+        """Mix, let each cell predict and correct, reweigh, and collapse."""
+        assert state.modes is not None
+        prior, trouble = state.modes, []
+        if predicts:
+            mixed = self._mix(state, sample.u)
+            prior = mixed.modes
+            trouble += [(status.NON_FINITE, ~mixed.sound)]
+            trouble += [(status.MEAN_NOT_CONVERGED, mixed.unsettled)]
+        steps = self._parts_of_steps(predicts, corrects)
+        results = [step(each, sample) for step, each in zip(steps, _apart(prior), strict=True)]
+
+        # A mode that has overflowed keeps its start and becomes impossible, if another is left.
+        modes = stack_modes(prior.log_probabilities, [each for each, _ in results])
+        finite = guards.all_finite([modes.mean, modes.matrix], prior.log_probabilities.ndim)
+        kept = finite | ~finite.any(-1, keepdim=True)
+        modes = map_tensors(functools.partial(choose, kept), modes, prior)
+        log_probabilities, innovations = prior.log_probabilities.where(kept, IMPOSSIBLE), {}
+        for name in results[0][1].innovations:
+            sensors = [system.sensors[name] for system in self.systems]
+            heard = [outcome.innovations[name] for _, outcome in results]
+            log_probabilities, innovations[name] = weigh(
+                log_probabilities, sensors, heard, sample.ys[name]
+            )
+        modes = modes._replace(log_probabilities=normalized(log_probabilities)[0])
+        state, unsettled = self.mixture(modes)
+        bits = status.mark(unsettled, [*trouble, (status.MEAN_NOT_CONVERGED, unsettled)])
+        bits = functools.reduce(torch.bitwise_or, [outcome.bits for _, outcome in results], bits)
+        return state, Outcome(bits, innovations)
+
+    def smooth(self, later: State, filtered: Filtered) -> tuple[State, Record]:
+        """The smoothed modes of a step, from those of the `later` one.
+
+        Each cell's smoother undoes that cell's step, from the mixed start that the filter gave it.
+        That is the state given the later mode, and the results are mixed backward. As in Kim's
+        smoother, later data is taken to tell nothing more about a mode than the next mode does.
+        """
+        assert later.modes is not None and filtered.state.modes is not None  # noqa: PT018
+        mixed, results = self._mix(filtered.state, filtered.u), []
+        pairs = zip(self.systems, _apart(later.modes), _apart(mixed.modes), strict=True)
+        for system, end, start in pairs:
+            step = SmootherStep(system._replace(sensors={}))
+            results.append(step(end, filtered._replace(state=start)))
+        given_later = stack_modes(later.modes.log_probabilities, [each for each, _ in results])
+        modes, _, unsettled = self._regrouped(given_later, mixed.log_origins)
+        own = filtered.state.modes
+        state, vague = self.mixture(modes._replace(memory=own.memory))
+
+        now = filtered.state._replace(memory=None)
+        state = map_tensors(
+            functools.partial(choose, filtered.goes_on), state._replace(memory=None), now
+        )
+        bits = status.mark(vague, [(status.MEAN_NOT_CONVERGED, unsettled | vague)])
+        for _, record in results:
+            assert record.status is not None
+            bits = bits | record.status
+        return state, Record(*state)._replace(status=bits.where(filtered.goes_on, 0))
+
+    def mixture(self, modes: Modes) -> tuple[State, Tensor]:
+        """The state that stands for `modes`, and where its mean was not found."""
+        weights = modes.log_probabilities.exp()
+        (mean, covariance), unsettled = self._collapse(modes.mean, modes.matrix, weights)
+        memory = None if modes.memory is None else (weights[..., None] * modes.memory).sum(-2)
+        return State(mean, covariance.matrix, memory, modes), unsettled
+
+    def _mix(self, state: State, u: Inputs) -> _Mixed:
+        assert state.modes is not None
+        modes, inputs = state.modes, guards.screen(u, state.estimate(self.systems[0]))
+        stay, sound = eye(len(self.steps), state.mean), inputs.sound
+        if not self.interacts:
+            return _Mixed(modes, log_of(stay), sound, torch.zeros_like(sound))
+        transition = self.chain.transition(state.mean, inputs.u)
+        sound = sound & guards.all_finite([transition], sound.ndim)
+        # The cells skip a step whose inputs are not finite, and so does the chain.
+        mixed, log_origins, unsettled = self._regrouped(
+            modes, log_of(choose(sound, transition, stay))
+        )
+        return _Mixed(mixed, log_origins, sound, unsettled)
+
+    def _regrouped(self, modes: Modes, log_moves: Tensor) -> tuple[Modes, Tensor, Tensor]:
+        """The modes after one move of a chain, in which `log_moves[i, j]` leads from i to j.
+
+        Also gives the log-probabilities [j, i] of the moves back, and where a mean was not found.
+        """
+        if not self.interacts:
+            return modes, log_moves, torch.zeros_like(modes.log_probabilities[..., 0]).bool()
+        log_joint = (modes.log_probabilities[..., None] + log_moves).mT
+        log_origins, log_probabilities = normalized(log_joint)
+        log_probabilities = log_probabilities.clamp_min(IMPOSSIBLE)
+        rank, count = log_probabilities.ndim - 1, len(self.steps)
+
+        def for_each_target(tensor: Tensor) -> Tensor:
+            return tensor.unsqueeze(rank).expand(*tensor.shape[:rank], count, *tensor.shape[rank:])
+
+        sources = for_each_target(modes.mean), for_each_target(modes.matrix)
+        (mean, covariance), unsettled = self._collapse(*sources, log_origins.exp())
+        regrouped = Modes(log_probabilities, mean, covariance.matrix, modes.memory)
+        return regrouped, log_origins, unsettled.any(-1)
+
+    def _collapse(
+        self, means: Tensor, matrices: Tensor, weights: Tensor
+    ) -> tuple[Estimate, Tensor]:
+        system = self.systems[0]
+        parts = Estimate(means, system.form(matrices))
+        return collapse(system.space, parts, weights, system.process.mean_iterations)
+
+    def _parts_of_steps(self, predicts: bool, corrects: bool) -> Sequence[Any]:
+        if predicts and corrects:
+            return self.steps
+        if any(isinstance(step, OwnCellStep) or not step.system.redraw for step in self.steps):
+            raise ValueError(
+                "an IMMCell cannot predict and correct apart if one of its cells has hooks, "
+                "methods of its own or redraw=False; call the IMMCell for both"
+            )
+        return [CellStep(system, predicts, corrects) for system in self.systems]
+
+
+def stack_modes(log_probabilities: Tensor, states: Sequence[State]) -> Modes:
+    axis = log_probabilities.ndim - 1
+    stacked = map_tensors(lambda *tensors: torch.stack(tensors, axis), *states)
+    return Modes(log_probabilities, stacked.mean, stacked.matrix, stacked.memory)
+
+
+def _apart(modes: Modes) -> list[State]:
+    *batch, count = modes.log_probabilities.shape
+    states = State(*modes[1:])
+    return [map_tensors(lambda t, k=k: t.select(len(batch), k), states) for k in range(count)]

@@ -1,0 +1,1 @@
+"""Running a cell over time: on whole sequences, or on live data."""
