@@ -56,23 +56,23 @@ def place(target, x):
 
 
 def simulate(target, runs):
-    """States and fixes `(200, runs, ...)`: four turns of 8 steps between straight legs."""
+    """States and fixes `(150, runs, ...)`: two turns of 8 steps between straight legs."""
     x, states = target.start.expand(runs, -1), []
-    for step in range(200):
-        turning = step % 50 >= 35 and step % 50 < 43
-        rate = turning * 0.15 * (-1) ** (step // 50)
+    for step in range(150):
+        turning = 40 <= step % 60 < 48
+        rate = turning * 0.2 * (-1) ** (step // 60)
         states.append(x := target.move(x, x.new_full((runs, 1), rate)))
     states = torch.stack(states)
     return states, target.seen.plus(
-        place(target, states), target.noise * torch.randn(200, runs, 2, **DOUBLE)
+        place(target, states), target.noise * torch.randn(150, runs, 2, **DOUBLE)
     )
 
 
 def cell(target, turns, heading_std, rate_std):
-    """The model that keeps its turn rate, or that has none. The deviations may be batched."""
+    """A model that keeps the share `turns(u)` of its turn rate. The deviations may be batched."""
     stds = [torch.as_tensor(std, **DOUBLE) for std in (heading_std, rate_std)]
     noise = torch.diag_embed(target.process_std(*stds).square())
-    process = rk.Process(target.space, lambda x, u: target.move(x, turns * x[..., -1:]), noise)
+    process = rk.Process(target.space, lambda x, u: target.move(x, turns(u) * x[..., -1:]), noise)
     fix = rk.Sensor(target.seen, lambda x, u: place(target, x), target.noise**2 * torch.eye(2))
     return rk.RiUKFCell(process, fix, mean_iterations=2)
 

@@ -100,16 +100,14 @@ def test_the_innovation_has_the_moments_of_the_predicted_mixture():
 
 
 @pytest.mark.parametrize("learned", [False, True])
-def test_the_identity_gives_a_bank_of_filters_and_of_smoothers(learned):
+def test_the_identity_gives_a_bank_of_filters(learned):
     ukf = rk.RiUKF(linear_imm(torch.eye(3).requires_grad_(learned)), "eager")
     exact = [model._replace(x0=MODELS[0].x0, P0=MODELS[0].P0, ys=YS).exact() for model in MODELS]
     scores = np.log(FIRST) + np.stack([each.log_likelihood.cumsum() for each in exact], 1)
-    track, smoothed = ukf(START, YS), ukf.smooth(START, YS)
+    track = ukf(START, YS)
     close(track.mode_probabilities, torch.tensor(scores).softmax(-1), 1e-10)
-    close(smoothed.mode_probabilities, torch.tensor(scores[-1]).softmax(-1).expand(12, 3), 1e-10)
     for k, each in enumerate(exact):
         close(track[:].modes[:, k].covariance, each.covariance, 1e-10)
-        close(smoothed[:].modes[:, k].mean, each.smoothed_mean, 1e-10)
 
 
 def test_a_mode_comes_back_from_below_the_smallest_float():
@@ -128,7 +126,7 @@ def test_a_mode_comes_back_from_below_the_smallest_float():
     [manifolds.Sphere(2), manifolds.SE2(), manifolds.SO3(), manifolds.SPD(2)],
     ids=repr,
 )
-def test_equal_modes_are_the_plain_filter_and_smoother(space):
+def test_equal_modes_are_the_plain_filter(space):
     eye = torch.eye(space.dim, dtype=torch.float64)
     process = rk.Process(space, lambda x, u: space.plus(x, 0.1 * eye[0]), 0.01 * eye)
     cell = rk.RiUKFCell(process, rk.Sensor(space, None, 0.02 * eye))
@@ -137,7 +135,6 @@ def test_equal_modes_are_the_plain_filter_and_smoother(space):
     ys[1, 0] = math.nan
     plain, imm = (rk.RiUKF(c, "eager") for c in (cell, rk.IMMCell([cell] * 3, TRANSITION)))
     check_same(imm(start, ys, lengths=[4, 2]), plain(start, ys, lengths=[4, 2]), 1e-10)
-    check_same(*[each.smooth(start, ys, lengths=[4, 2]) for each in (imm, plain)], 1e-10)
 
 
 def test_mixing_takes_the_short_way_round_and_transports_covariances():
@@ -228,20 +225,11 @@ def test_cells_keep_their_memories_and_hooks():
     other.register_forward_hook(lambda *_: calls.append(1))
     imm = rk.IMMCell([counting, other], [[0.5, 0.5], [0.5, 0.5]])
     start = rk.Belief(start.mean, start.covariance, memory=torch.zeros(1))
-    track = rk.RiUKF(imm, "eager").smooth(start, np.zeros((3, 1)))
+    track = rk.RiUKF(imm, "eager")(start, np.zeros((3, 1)))
     assert track.final.modes.memory.tolist() == [[3], [0]]
     assert len(calls) == 3
     with pytest.raises(ValueError, match="apart"):
         imm.predict(start)
-
-
-def test_smoothing_in_pieces_equals_smoothing_at_once():
-    ukf = rk.RiUKF(linear_imm(), "eager")
-    whole = ukf.smooth(START, YS)
-    head = ukf.smooth(START, YS[:6], last=whole[5])
-    close(head.mean, whole.mean[:6], 1e-12)
-    with pytest.raises(ValueError, match="belief of this IMMCell"):
-        ukf.smooth(START, YS, last=START)
 
 
 def test_mistakes_are_named():
@@ -251,6 +239,7 @@ def test_mistakes_are_named():
     turning = rk.RiUKFCell(rk.Process(circle, None, None), cell.sensor)
     compass = rk.RiUKFCell(cell.process, rk.Sensor(circle, None, torch.eye(1)))
     for make, message in (
+        (lambda: rk.RiUKF(rk.IMMCell([cell] * 2, even)).smooth(start, [[0.0]]), "no smoother"),
         (lambda: rk.IMMCell(cell, even), "list of RiUKFCells"),
         (lambda: rk.IMMCell([cell, named], even), "same sensors"),
         (lambda: rk.IMMCell([cell, turning], even), "one manifold for their state"),

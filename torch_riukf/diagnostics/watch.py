@@ -84,6 +84,7 @@ def _messages(
             cause = (
                 f"the gate of the sensor{f' {name!r}' * bool(name)} rejected at least {_LOCKED} "
                 f"measurements in a row from {place} on, so it may have locked the filter out; "
-                "give the process more noise, or use tails= in place of gate="
+                "give the sensor recovery=4, give the process more noise, or use tails= in place "
+                "of gate="
             )
         yield f"{cause}. {int(affected.sum())} of {affected.numel()} filters are affected"

@@ -1,6 +1,6 @@
 """One step of the filter."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -71,14 +71,6 @@ class Cell(nn.Module):
         state, (new, innovations) = correction_step(system, state, sample.ys, inputs, joint)
         return state.belief(system, bits | new & status.PUBLIC), shown(innovations)
 
-    def members(self) -> Sequence[door.Member]:
-        """The `RiUKFCell`s that this cell is made of; a `RiUKFCell` is its own only member."""
-        raise NotImplementedError
-
-    def compose(self, systems: list[System]) -> System:
-        """For the library: one system from those of the members."""
-        raise NotImplementedError
-
     def _fit(self, belief: Belief, y: Measurements, u: Any) -> door.Call:
         measurements = door.read_measurements(self, y, "y")
         if door.has_memory(self) and isinstance(belief, Belief):
@@ -142,12 +134,6 @@ class RiUKFCell(Cell):
         self.sigma = sigma or DEFAULT_SET
         self.square_root, self.redraw, self.mean_iterations = square_root, redraw, mean_iterations
         self.memory, self.backend, self.memo = memory, backend, Memo()
-
-    def members(self) -> Sequence[door.Member]:
-        return [self]
-
-    def compose(self, systems: list[System]) -> System:
-        return systems[0]
 
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}"

@@ -64,7 +64,11 @@ def correct(
 
     # Whether the sensor spoke is decided last, so that a back end can skip a silent one.
     heard = measured.any(-1)
-    posterior = select(heard, select(verdict.accepted, posterior, prior), prior)
+    doubted = prior
+    if sensor.recovery is not None:
+        wider = gating.widened(prior, joint, measured, floor, sensor.recovery)
+        doubted = select(verdict.rejected & verdict.nis.isfinite(), wider, prior)
+    posterior = select(heard, select(verdict.accepted, posterior, doubted), prior)
     innovation = Innovation(
         joint.mean,
         residual,

@@ -1,10 +1,10 @@
 """The checks on a cell's arguments. What has passed them is not checked again."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_riukf._tensor import as_tensor, runs_directly
 from torch_riukf.diagnostics.mixing import warn_if_mixing
@@ -42,11 +42,21 @@ class Member(Protocol):
     memory: Callable[..., Tensor] | None
 
 
-class Cell(Protocol):
-    """One such member, or several that share a state manifold and the names of their sensors."""
+class Composite:
+    """A cell that is made of `cells`, which share a state manifold and their sensors' names."""
 
-    def members(self) -> Sequence[Member]: ...
-    def compose(self, systems: list[System]) -> System: ...
+    cells: Any
+
+    def __compose__(self, systems: list[System]) -> System:
+        """One system from those of its cells."""
+        raise NotImplementedError
+
+
+Cell = nn.Module  # a `Member` or a `Composite`
+
+
+def members(cell: Any) -> list[Member]:
+    return list(cell.cells) if isinstance(cell, Composite) else [cell]
 
 
 class Measured(NamedTuple):
@@ -85,12 +95,12 @@ def fit_call(cell: Cell, belief: Belief, measurements: dict[str, Measured], u: A
 
 
 def sensors_of(cell: Cell, member: int = 0) -> dict[str, Sensor]:
-    sensor = cell.members()[member].sensor
+    sensor = members(cell)[member].sensor
     return {UNNAMED: sensor} if isinstance(sensor, Sensor) else dict(sensor.items())
 
 
 def has_memory(cell: Cell) -> bool:
-    return any(member.memory is not None for member in cell.members())
+    return any(member.memory is not None for member in members(cell))
 
 
 def read_measurements(cell: Cell, y: Any, name: str) -> dict[str, Measured]:
@@ -136,17 +146,17 @@ def state_space(cell: Cell, belief: Belief) -> Manifold:
         raise ValueError(
             f"expected a Belief, such as a track's .final, got {type(belief).__name__}"
         )
-    return space_of(cell.members()[0].process, belief.mean, "the belief's mean")
+    return space_of(members(cell)[0].process, belief.mean, "the belief's mean")
 
 
 def system_of(cell: Cell, belief: Belief, measurements: dict[str, Measured]) -> System:
     state_space(cell, belief)
-    indices = range(len(cell.members()))
-    return cell.compose([_system_of(cell, index, belief, measurements) for index in indices])
+    systems = [_system_of(cell, k, belief, measurements) for k in range(len(members(cell)))]
+    return cell.__compose__(systems) if isinstance(cell, Composite) else systems[0]
 
 
 def _system_of(whole: Cell, index: int, belief: Belief, given: dict[str, Measured]) -> System:
-    cell, own = whole.members()[index], sensors_of(whole, index)
+    cell, own = members(whole)[index], sensors_of(whole, index)
     space = space_of(cell.process, belief.mean, "the belief's mean")
 
     def transform(model: Model, target: Manifold) -> Transform:
@@ -165,7 +175,7 @@ def _system_of(whole: Cell, index: int, belief: Belief, given: dict[str, Measure
         )
 
     def update(sensor: Sensor, y: Tensor) -> Update:
-        options = sensor.gate, sensor.tails, sensor.iterations
+        options = sensor.gate, sensor.tails, sensor.iterations, sensor.recovery
         return Update(transform(sensor, space_of(sensor, y, "y")), *options)
 
     sensors = {name: update(own[name], each.y) for name, each in given.items()}

@@ -7,10 +7,10 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_riukf._tensor import cached, constant
+from torch_riukf._tensor import cached, constant, matmul
 from torch_riukf.diagnostics import status
 from torch_riukf.filtering.joint import Joint
-from torch_riukf.filtering.system import Transform
+from torch_riukf.filtering.system import Estimate, Transform
 from torch_riukf.unscented.forms import Covariance
 from torch_riukf.unscented.linalg import Factor, diagonal
 
@@ -59,6 +59,20 @@ def temper(
     count, nis = verdict.informative.sum(-1), verdict.nis.where(verdict.accepted, 0)
     trust = ((tails + count.to(nis.dtype)) / (tails + nis)).clamp_max(1)
     return trust[..., None] * step, covariance.scaled(trust) + prior.scaled(1 - trust)
+
+
+def widened(
+    prior: Estimate, joint: Joint, measured: Tensor, floor: Tensor, factor: float
+) -> Estimate:
+    """The prior with `factor` times the variance in all that an exact measurement would tell.
+
+    The rest is left alone, since a rejection casts no doubt on what the sensor cannot see.
+    """
+    form = type(prior.covariance)
+    exact = joint._replace(noise=form(torch.zeros_like(joint.noise.matrix))).masked(measured)
+    explained = matmul(exact.deviations, exact.condition(floor).gain.mT)
+    extra = form.of_points(math.sqrt(factor - 1) * explained, joint.weights)
+    return Estimate(prior.mean, (prior.covariance + extra).compact())
 
 
 def trouble_of(verdict: Verdict, factor: Factor, sensor: Transform, joint: Joint) -> status.Trouble:

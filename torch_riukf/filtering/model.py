@@ -144,7 +144,12 @@ class Sensor(Model):
         tails: the degrees of freedom ν of a heavy-tailed update, such as 4. A measurement of
             size m counts for (ν + m) / (ν + NIS) of itself, where that is less than 1.
         iterations: how many times h is linearised, each time about the last posterior.
+        recovery: a factor such as 4, with which a gate recovers from locking itself out. Each
+            rejection multiplies the variance of what this sensor sees by it, until the
+            measurements fit again.
     """
+
+    recovery: float | None = None  # for a sensor that the first release pickled
 
     def __init__(
         self,
@@ -157,6 +162,7 @@ class Sensor(Model):
         gate: float | None = None,
         tails: float | None = None,
         iterations: int = 1,
+        recovery: float | None = None,
     ) -> None:
         super().__init__(manifold, h, noise, additive, sigma)
         if gate is not None and not 0 < gate < 1:
@@ -165,6 +171,9 @@ class Sensor(Model):
             raise ValueError(f"tails must be finite and > 0, got {tails}")
         if not isinstance(iterations, int) or iterations < 1:
             raise ValueError(f"iterations must be a whole number of at least 1, got {iterations}")
+        if recovery is not None and (gate is None or not 1 < recovery < torch.inf):
+            raise ValueError(f"recovery needs a gate, and must be finite and > 1, got {recovery}")
+        self.recovery = None if recovery is None else float(recovery)
         self.gate = None if gate is None else float(gate)
         self.tails = None if tails is None else float(tails)
         self.iterations = iterations

@@ -210,8 +210,6 @@ class SmootherStep:
 
     def __call__(self, carry: State, filtered: Filtered) -> tuple[State, Record]:
         system, goes_on = self.system, filtered.goes_on
-        if system.composition is not None:
-            return system.composition.smooth(carry, filtered)
         later, now = carry.estimate(system), filtered.state.estimate(system)
         inputs = screened(system, filtered.state, filtered.u)
         guarded = guards.guard(system.space, now, inputs.sound)

@@ -51,16 +51,16 @@ class Update(NamedTuple):
     gate: float | None
     tails: float | None
     iterations: int
+    recovery: float | None
 
 
 class Composition(Protocol):
-    """How the steps of several `systems` make one. The methods stand for those of `steps.py`."""
+    """How the steps of several `systems` make one. `step` stands in for `CellStep`."""
 
     @property
     def systems(self) -> tuple["System", ...]: ...
     def start(self, state: Any) -> Any: ...
     def step(self, state: Any, sample: Any, predicts: bool, corrects: bool) -> Any: ...
-    def smooth(self, later: Any, filtered: Any) -> Any: ...
 
 
 class System(NamedTuple):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_riukf import metrics
 from torch_riukf.filtering.cell import Cell
+from torch_riukf.filtering.door import members
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning import losses
 from torch_riukf.learning.episodes import Batch
@@ -51,7 +52,7 @@ class Objective(nn.Module):
             return batch.lengths.sum()
         if batch.truth is None:
             return batch.lengths.new_zeros(())
-        manifold = cell.members()[0].process.manifold
+        manifold = members(cell)[0].process.manifold
         known = losses.known_steps(*space_of(manifold, batch.truth, "truth"))
         return (known & _within(batch, known)).sum()
 

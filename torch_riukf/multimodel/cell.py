@@ -23,7 +23,7 @@ from torch_riukf.unscented.forms import DenseCovariance, SqrtCovariance
 Transition = Tensor | Sequence[Sequence[float]] | Callable[..., Tensor]
 
 
-class IMMCell(Cell):
+class IMMCell(Cell, door.Composite):
     """One step of the interacting multiple model filter: mix, predict, correct and reweigh.
 
     It is called as a `RiUKFCell` is. Its beliefs have the mean and covariance of the mixture, and
@@ -108,10 +108,7 @@ class IMMCell(Cell):
         state, _ = system.composition.mixture(stack_modes(log_of(weights), [s for s, _ in fitted]))
         return state.belief(system, functools.reduce(torch.bitwise_or, [b for _, b in fitted]))
 
-    def members(self) -> Sequence[Any]:
-        return list(self.cells)
-
-    def compose(self, systems: list[System]) -> System:
+    def __compose__(self, systems: list[System]) -> System:
         first = systems[0]
         for index, system in enumerate(systems[1:], 1):
             _check_same(first.space, system.space, index, "state")
@@ -120,7 +117,7 @@ class IMMCell(Cell):
                 _check_same(*spaces, index, shapes.label_of("sensor", name))
         is_rooted = any(system.form is SqrtCovariance for system in systems)
         form = SqrtCovariance if is_rooted else DenseCovariance
-        pairs = zip(self.members(), systems, strict=True)
+        pairs = zip(self.cells, systems, strict=True)
         steps = tuple([step_of(cell, system._replace(form=form)) for cell, system in pairs])
         switching = Switching(steps, chain.ChainCalls(self, first.space.ndim), self._interacts())
         return first._replace(form=form, redraw=True, memory=None, composition=switching)

@@ -1,9 +1,9 @@
-"""One step of the interacting multiple model filter, and one of its smoother."""
+"""One step of the interacting multiple model filter."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,27 +15,15 @@ from torch_riukf.filtering import guards, shapes
 from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.steps import (
     CellStep,
-    Filtered,
     Outcome,
     OwnCellStep,
-    Record,
     Sample,
-    SmootherStep,
     State,
 )
 from torch_riukf.filtering.system import Estimate, Modes, System
 from torch_riukf.multimodel.chain import ChainCalls
 from torch_riukf.multimodel.mixture import IMPOSSIBLE, collapse, log_of, normalized
 from torch_riukf.multimodel.weighing import weigh
-
-
-class _Mixed(NamedTuple):
-    """The start of each mode's step."""
-
-    modes: Modes
-    log_origins: Tensor  # [j, i]: of having been in mode i, given mode j now
-    sound: Tensor  # whether the inputs and the transition were finite
-    unsettled: Tensor
 
 
 @dataclass(frozen=True)
@@ -67,12 +55,8 @@ class Switching:
     ) -> tuple[State, Outcome]:
         """Mix, let each cell predict and correct, reweigh, and collapse."""
         assert state.modes is not None
-        prior, trouble = state.modes, []
-        if predicts:
-            mixed = self._mix(state, sample.u)
-            prior = mixed.modes
-            trouble += [(status.NON_FINITE, ~mixed.sound)]
-            trouble += [(status.MEAN_NOT_CONVERGED, mixed.unsettled)]
+        mixes = predicts and self.interacts
+        prior, trouble = self._mix(state, sample.u) if mixes else (state.modes, [])
         steps = self._parts_of_steps(predicts, corrects)
         results = [step(each, sample) for step, each in zip(steps, _apart(prior), strict=True)]
 
@@ -94,34 +78,6 @@ class Switching:
         bits = functools.reduce(torch.bitwise_or, [outcome.bits for _, outcome in results], bits)
         return state, Outcome(bits, innovations)
 
-    def smooth(self, later: State, filtered: Filtered) -> tuple[State, Record]:
-        """The smoothed modes of a step, from those of the `later` one.
-
-        Each cell's smoother undoes that cell's step, from the mixed start that the filter gave it.
-        That is the state given the later mode, and the results are mixed backward. As in Kim's
-        smoother, later data is taken to tell nothing more about a mode than the next mode does.
-        """
-        assert later.modes is not None and filtered.state.modes is not None  # noqa: PT018
-        mixed, results = self._mix(filtered.state, filtered.u), []
-        pairs = zip(self.systems, _apart(later.modes), _apart(mixed.modes), strict=True)
-        for system, end, start in pairs:
-            step = SmootherStep(system._replace(sensors={}))
-            results.append(step(end, filtered._replace(state=start)))
-        given_later = stack_modes(later.modes.log_probabilities, [each for each, _ in results])
-        modes, _, unsettled = self._regrouped(given_later, mixed.log_origins)
-        own = filtered.state.modes
-        state, vague = self.mixture(modes._replace(memory=own.memory))
-
-        now = filtered.state._replace(memory=None)
-        state = map_tensors(
-            functools.partial(choose, filtered.goes_on), state._replace(memory=None), now
-        )
-        bits = status.mark(vague, [(status.MEAN_NOT_CONVERGED, unsettled | vague)])
-        for _, record in results:
-            assert record.status is not None
-            bits = bits | record.status
-        return state, Record(*state)._replace(status=bits.where(filtered.goes_on, 0))
-
     def mixture(self, modes: Modes) -> tuple[State, Tensor]:
         """The state that stands for `modes`, and where its mean was not found."""
         weights = modes.log_probabilities.exp()
@@ -129,39 +85,25 @@ class Switching:
         memory = None if modes.memory is None else (weights[..., None] * modes.memory).sum(-2)
         return State(mean, covariance.matrix, memory, modes), unsettled
 
-    def _mix(self, state: State, u: Inputs) -> _Mixed:
+    def _mix(self, state: State, u: Inputs) -> tuple[Modes, status.Trouble]:
+        """The start of each mode j: all modes, weighted by the chance of having led to j."""
         assert state.modes is not None
         modes, inputs = state.modes, guards.screen(u, state.estimate(self.systems[0]))
-        stay, sound = eye(len(self.steps), state.mean), inputs.sound
-        if not self.interacts:
-            return _Mixed(modes, log_of(stay), sound, torch.zeros_like(sound))
+        rank, count = inputs.sound.ndim, len(self.steps)
         transition = self.chain.transition(state.mean, inputs.u)
-        sound = sound & guards.all_finite([transition], sound.ndim)
+        sound = inputs.sound & guards.all_finite([transition], rank)
         # The cells skip a step whose inputs are not finite, and so does the chain.
-        mixed, log_origins, unsettled = self._regrouped(
-            modes, log_of(choose(sound, transition, stay))
-        )
-        return _Mixed(mixed, log_origins, sound, unsettled)
+        log_moves = log_of(choose(sound, transition, eye(count, transition)))
+        # μᵢ Πᵢⱼ / cⱼ at [j, i], and cⱼ = Σᵢ μᵢ Πᵢⱼ
+        log_origins, log_prior = normalized((modes.log_probabilities[..., None] + log_moves).mT)
 
-    def _regrouped(self, modes: Modes, log_moves: Tensor) -> tuple[Modes, Tensor, Tensor]:
-        """The modes after one move of a chain, in which `log_moves[i, j]` leads from i to j.
-
-        Also gives the log-probabilities [j, i] of the moves back, and where a mean was not found.
-        """
-        if not self.interacts:
-            return modes, log_moves, torch.zeros_like(modes.log_probabilities[..., 0]).bool()
-        log_joint = (modes.log_probabilities[..., None] + log_moves).mT
-        log_origins, log_probabilities = normalized(log_joint)
-        log_probabilities = log_probabilities.clamp_min(IMPOSSIBLE)
-        rank, count = log_probabilities.ndim - 1, len(self.steps)
-
-        def for_each_target(tensor: Tensor) -> Tensor:
+        def for_each_mode(tensor: Tensor) -> Tensor:
             return tensor.unsqueeze(rank).expand(*tensor.shape[:rank], count, *tensor.shape[rank:])
 
-        sources = for_each_target(modes.mean), for_each_target(modes.matrix)
+        sources = for_each_mode(modes.mean), for_each_mode(modes.matrix)
         (mean, covariance), unsettled = self._collapse(*sources, log_origins.exp())
-        regrouped = Modes(log_probabilities, mean, covariance.matrix, modes.memory)
-        return regrouped, log_origins, unsettled.any(-1)
+        mixed = Modes(log_prior.clamp_min(IMPOSSIBLE), mean, covariance.matrix, modes.memory)
+        return mixed, [(status.NON_FINITE, ~sound), (status.MEAN_NOT_CONVERGED, unsettled.any(-1))]
 
     def _collapse(
         self, means: Tensor, matrices: Tensor, weights: Tensor

@@ -97,35 +97,36 @@ class RiUKF(nn.Module):
         belief at the last step, where a later piece of a long recording has given it.
         """
         job = plan(self.cell, belief, ys, us, lengths, self.batch_first)
+        if job.system.composition is not None:
+            raise ValueError(
+                "an IMMCell has no smoother: a backward pass over collapsed modes can be far worse "
+                "than the filter. Smooth one of its cells, or a cell whose model reads the track's "
+                "mode_probabilities as an input"
+            )
         end, record, backend = self._run(job, "beliefs")
         assert record.mean is not None and record.matrix is not None  # noqa: PT018
-        means, active = record.mean, job.samples.active
-        states = State(means, record.matrix, record.memory, record.modes)
+        means, matrices, active = record.mean, record.matrix, job.samples.active
         if active is None:
             active = means.new_ones((), dtype=torch.bool).expand(job.length, *job.batch)
         if last is not None:
             check_values(last, door.state_space(self.cell, last))
-            if states.modes is not None and last.modes is None:
-                raise ValueError("last must be a belief of this IMMCell, such as a track's first")
             given, _ = door.fit_belief(last, job.system, job.batch, means)
             goes_on = torch.cat([active[1:], torch.zeros_like(active[:1])])
-            given = given._replace(memory=states.memory)
-            states = map_tensors(functools.partial(choose, goes_on), states, given)
+            means = choose(goes_on, means, given.mean)
+            matrices = choose(goes_on, matrices, given.matrix)
 
-        carry = map_tensors(lambda t: t[-1], states._replace(memory=None))
-        smoothed = Record(*carry)._replace(status=torch.zeros_like(job.bits))
-        smoothed = map_tensors(lambda t: t[None], smoothed)
+        smoothed = Record(means[-1:], matrices[-1:], status=torch.zeros_like(job.bits)[None])
         if job.length > 1:
+            states = map_tensors(lambda t: t[:-1], State(means, matrices, record.memory))
             later_inputs = shapes.map_inputs(lambda u: u[1:], job.samples.u)
-            filtered = Filtered(map_tensors(lambda t: t[:-1], states), later_inputs, active[1:])
+            filtered = Filtered(states, later_inputs, active[1:])
+            carry = State(means[-1], matrices[-1])
             step = SmootherStep(job.system._replace(sensors={}))
             _, earlier, backend = self._scan(step, carry, filtered, job, job.length - 1, True)
             smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
         assert record.status is not None and smoothed.status is not None  # noqa: PT018
         bits = record.status | smoothed.status
-        result = smoothed._replace(
-            memory=record.memory, log_likelihood=record.log_likelihood, status=bits
-        )
+        result = record._replace(mean=smoothed.mean, matrix=smoothed.matrix, status=bits)
         return self._track(job, end, result, backend)
 
     def forecast(self, belief: Belief, steps: int | None = None, us: Any = None) -> Track:
