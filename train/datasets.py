@@ -4,6 +4,7 @@ from pathlib import Path
 
 _SOURCES = {
     "broad": "the .mat files in data_mat/ of https://github.com/dlaidig/broad",
+    "drive": "the files in data/drive_0708 of https://github.com/rtklibexplorer/GNSS_IMU",
     "realvar": "the realvar data of https://github.com/lbelzile/ksm as realvar.npy, (250, 2, 2)",
     "starry_night": "dataset3.mat of https://github.com/utiasSTARS/msckf-swf-comparison",
     "storms": "storms.csv of https://github.com/tidyverse/dplyr",

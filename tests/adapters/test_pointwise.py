@@ -141,3 +141,18 @@ def test_a_python_number_may_not_cut_a_gradient():
 def test_faults_are_told_for_one_point(f, numpy, error, message):
     with pytest.raises(error, match=message):
         rk.pointwise(f, numpy=numpy)(torch.ones(4, 2))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda x, u: f(x, u)])
+def test_a_filter_tells_it_that_its_points_are_matrices(wrap):
+    # Row by row, this would scale each row by its own sum, without any error.
+    spd, eye = rk.manifolds.SPD(2), torch.eye(3, dtype=torch.float64)
+    start = rk.Belief(torch.tensor([[2.0, 0.5], [0.5, 1.0]]).double(), 0.01 * eye)
+    means = [
+        rk.RiUKFCell(rk.Process(spd, f, None), rk.Sensor(spd, None, eye)).predict(start).mean
+        for f in (
+            wrap(rk.pointwise(lambda x: x / x.sum())),
+            lambda x, u: x / x.sum((-2, -1), keepdim=True),
+        )
+    ]
+    close(*means, 1e-12)

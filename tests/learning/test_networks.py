@@ -7,6 +7,7 @@ import torch
 import torch_riukf as rk
 from torch_riukf import learning
 from torch_riukf import manifolds as m
+from torch_riukf.learning import embedding
 
 F64 = torch.float64
 SPHERE = m.Sphere(2)
@@ -204,3 +205,12 @@ def test_covariances_run_fused():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_bounded_numbers_are_read_on_their_own_scale_and_written_as_coordinates():
+    space = rk.manifolds.Product(mass=rk.manifolds.Positive(2), charge=rk.manifolds.Interval(0, 1))
+    x, outputs = torch.tensor([1e-3, 50.0, 0.9]), torch.randn(3)
+    expected = torch.cat([x[:2].log(), x[2:].logit()])
+    torch.testing.assert_close(learning.features(space, x), expected)
+    assert torch.equal(embedding.tangent(space, x, outputs), outputs)
+    assert embedding.Sizes.of(space).blocks == (1, 1, 1)

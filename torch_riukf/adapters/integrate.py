@@ -13,6 +13,7 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
+from torch_riukf._points import call_on_points
 from torch_riukf._tensor import runs_at_compile_time
 from torch_riukf.manifolds import Manifold, Product
 from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
@@ -126,7 +127,7 @@ class Flow(nn.Module):
         return dt.to(x.dtype)
 
     def _velocity(self, space: Manifold, x: Tensor, u: Any, w: tuple[Tensor, ...]) -> Tensor:
-        velocity = self.field(x, u, *w)
+        velocity = call_on_points(self.field, space.ndim, x, u, *w)
         shape = (*x.shape[: x.ndim - space.ndim], space.dim)
         if not isinstance(velocity, Tensor) or velocity.shape not in (shape, shape[-1:]):
             found = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torch_riukf._points import own_axes
 from torch_riukf.manifolds.base import checked_size
 
 
@@ -22,7 +23,8 @@ def pointwise(f: Callable[..., Any], *, numpy: bool = False, ndim: int = 1) -> n
             It returns a tensor or a list of numbers, and one number counts as `(1,)`.
         numpy: whether `f` takes and returns NumPy arrays. It then has no gradient, and a backward
             pass that reaches it raises an error.
-        ndim: the number of axes of a point `x`. Give 2 where the state is a matrix.
+        ndim: the number of axes of a point `x`. A filter's points are known to be matrices if they
+            are, so give 2 only where you call the result yourself on matrices.
     """
     if not callable(f):
         raise ValueError(f"pointwise needs a function (x, u), got {type(f).__name__}")
@@ -41,7 +43,7 @@ class Pointwise(nn.Module):
         return f"numpy={self.numpy}, ndim={self.ndim}"
 
     def forward(self, x: Tensor, u: Any = None, *w: Tensor) -> Tensor:
-        leading = x.shape[: x.ndim - self.ndim]
+        leading = x.shape[: x.ndim - max(self.ndim, own_axes(x))]
         arguments = (x, u, *w) if self.takes_inputs or w else (x,)
         # Copies, so that a function that writes to its arguments spoils nothing.
         rows = _each(lambda tensor: self._rows(tensor, leading).clone(), arguments)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_riukf._points import call_on_points
 from torch_riukf.backends import LoweringError, UserCode, per_filter, user_call
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.model import Model, function_of, noise_batch, symbol_of
@@ -14,6 +15,7 @@ from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.adapt import point_ndim
 
 _HOST_READS = ("Boolean value of Tensor", "only one element tensors", "numpy()")
+_PASSAGE = (__name__, call_on_points.__module__, "torch.nn.modules.module")
 
 
 class ModelCalls(UserCode):
@@ -45,7 +47,9 @@ class ModelCalls(UserCode):
         model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
         function, name = function_of(model), symbol_of(model)
         u = shapes.map_inputs(lambda tensor: tensor.expand(leading[0], *tensor.shape), u)
-        images = x if function is None else call_explained(function, name, x, u, *w)
+        images = (
+            x if function is None else call_explained(function, name, self.state_ndim, x, u, *w)
+        )
         if not isinstance(images, Tensor):
             raise ValueError(f"{name} must return a tensor, got {type(images).__name__}")
         expected = (*leading, *(self.image_shape or images.shape[-point_ndim(model.manifold) :]))
@@ -65,7 +69,7 @@ class ModelCalls(UserCode):
         if (function := self.owner.noise_function) is None:
             terms = self._constant_noise()
         else:
-            noise = as_noise(call_explained(function, self.noise_name, x, u))
+            noise = as_noise(call_explained(function, self.noise_name, self.state_ndim, x, u))
             terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
         return terms and terms.fitted(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
 
@@ -102,11 +106,11 @@ class MemoryCalls(UserCode):
 
 
 def call_explained(
-    function: Callable[..., Any], name: str, x: Tensor, u: Inputs, *w: Tensor
+    function: Callable[..., Any], name: str, ndim: int, x: Tensor, u: Inputs, *w: Tensor
 ) -> Any:
     """`function(x, u, *w)`. An error with a plain cause is named; any other gets a note."""
     try:
-        return function(x, u, *w)
+        return call_on_points(function, ndim, x, u, *w)
     except LoweringError:
         raise
     except Exception as error:
@@ -142,7 +146,7 @@ def _at_the_door(error: Exception) -> bool:
     """Whether the error came before any of the user's code ran."""
     frame = error.__traceback__
     while frame is not None:
-        if frame.tb_frame.f_globals.get("__name__") not in (__name__, "torch.nn.modules.module"):
+        if frame.tb_frame.f_globals.get("__name__") not in _PASSAGE:
             return False
         frame = frame.tb_next
     return True

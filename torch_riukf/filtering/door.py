@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import as_tensor, runs_directly
+from torch_riukf._tensor import as_tensor, runs_directly, surely_finite
+from torch_riukf.backends import map_tensors
 from torch_riukf.diagnostics.mixing import warn_if_mixing
 from torch_riukf.filtering import guards, shapes
 from torch_riukf.filtering.belief import Belief, batch_of, estimate_of, modes_of, status_of
@@ -21,6 +22,7 @@ from torch_riukf.filtering.model import (
     symbol_of,
 )
 from torch_riukf.filtering.noise import on_its_own
+from torch_riukf.filtering.padding import without_padding
 from torch_riukf.filtering.shapes import UNNAMED, Inputs, Shape, label_of
 from torch_riukf.filtering.steps import Sample, State
 from torch_riukf.filtering.system import System, Transform, Update
@@ -74,7 +76,10 @@ class Call(NamedTuple):
     sample: Sample
 
 
-def fit_call(cell: Cell, belief: Belief, measurements: dict[str, Measured], u: Any) -> Call:
+def fit_call(
+    cell: Cell, belief: Belief, measurements: dict[str, Measured], u: Any, may_wait: bool = False
+) -> Call:
+    """It looks at the values of `u` only on a CPU, unless it `may_wait` for a device."""
     system = system_of(cell, belief, measurements)
     batch = batch_of(belief, system.space)
     for name, (_, space, y) in measurements.items():
@@ -91,7 +96,23 @@ def fit_call(cell: Cell, belief: Belief, measurements: dict[str, Measured], u: A
         name: shapes.expand(y.to(like), batch, s.ndim) for name, (_, s, y) in measurements.items()
     }
     check_functions(system, state, lambda: u)
+    if may_wait or like.is_cpu:
+        u = unpadded(cell, system, state, Sample(ys, u), is_sequence=False)
     return Call(system, state, bits, Sample(ys, u))
+
+
+def unpadded(cell: Cell, system: System, state: State, sample: Sample, is_sequence: bool) -> Inputs:
+    """The sample's inputs, with stand-ins for the NaN that only missing measurements would read."""
+    floats = [t for t in shapes.named_tensors(sample.u, "u").values() if t.is_floating_point()]
+    if not floats or not runs_directly() or surely_finite(*floats):
+        return sample.u
+    ys, us, _ = sample if is_sequence else map_tensors(lambda tensor: tensor[None], sample)
+    models: list[tuple[Model, Tensor | None]] = []
+    for index, member in enumerate(members(cell)):
+        models += [(member.process, None)]
+        models += [(sensor, ys.get(name)) for name, sensor in sensors_of(cell, index).items()]
+    us = without_padding(models, system.space, state, us)
+    return us if is_sequence else shapes.map_inputs(lambda tensor: tensor[0], us)
 
 
 def sensors_of(cell: Cell, member: int = 0) -> dict[str, Sensor]:

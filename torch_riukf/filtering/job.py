@@ -90,6 +90,7 @@ def plan(
         check_on_manifold(target, laid_out[key].movedim(0, time_axis), label_of("ys", key))
     us = _without_padding(shapes.map_inputs(lay_out, us), active)
     door.check_functions(system, start, lambda: shapes.map_inputs(lambda u: u[0], us))
+    us = door.unpadded(cell, system, start, Sample(laid_out, us), is_sequence=True)
     return Job(system, start, bits, Sample(laid_out, us, active), length, batch)
 
 

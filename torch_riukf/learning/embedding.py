@@ -14,20 +14,29 @@ from torch import Tensor
 from torch_riukf import manifolds
 from torch_riukf._tensor import matmul
 from torch_riukf.manifolds import Manifold
+from torch_riukf.manifolds.bounded import Bounded
 from torch_riukf.manifolds.group import Group
 from torch_riukf.manifolds.hyperbolic import Stereographic
 from torch_riukf.manifolds.stock import Wrapped
 from torch_riukf.unscented.checks import space_of
 
 # One smooth frame covers each of these, so a network may write coordinates directly.
-_SEAMLESS = (manifolds.Euclidean, Group, manifolds.SPD, manifolds.Hyperbolic, Stereographic)
+_SEAMLESS = (
+    manifolds.Euclidean,
+    Bounded,
+    Group,
+    manifolds.SPD,
+    manifolds.Hyperbolic,
+    Stereographic,
+)
 
 
 def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     """Points `(..., *point_shape)` as inputs `(..., size)` for a network.
 
     They are smooth, and the same however the point is stored: a quaternion gives its rotation
-    matrix, an angle its cosine and sine, a subspace its projector, an SPD matrix its logarithm.
+    matrix, an angle its cosine and sine, a subspace its projector, an SPD matrix or a
+    positive number its logarithm, and a number in an interval its log-odds.
     """
     space, x = space_of(manifold, x, "x")
     return torch.cat([_features(part, point) for part, point in _factors(space, x)], -1)
@@ -88,7 +97,7 @@ def _features(space: Manifold, x: Tensor) -> Tensor:
         return torch.cat([manifolds.rotations.to_matrix(x[..., :4]).flatten(-2), x[..., 4:]], -1)
     if isinstance(space, manifolds.Grassmann):
         return matmul(x, x.mT).flatten(-2)
-    if isinstance(space, manifolds.SPD):
+    if isinstance(space, manifolds.SPD | Bounded):
         return space.minus(x, space.origin_like(x))
     return x.flatten(-space.ndim)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_riukf._points import call_on_points
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.track import Track
@@ -86,13 +87,19 @@ def _join(parts: tuple[Any, ...]) -> Any:
     return None if parts[0] is None else torch.cat(parts)
 
 
+def _on_points(function: Any, x: Tensor, *arguments: Any) -> Any:
+    return call_on_points(function, x.ndim - 1, x, *arguments)
+
+
 def _noiseless(model: Any, function: Any, x: Tensor, u: Any) -> Tensor:
     if function is None or model.additive:
-        return x if function is None else function(x, u)
-    noise = model.noise(x, u) if callable(model.noise) else model.noise
+        return x if function is None else _on_points(function, x, u)
+    noise = _on_points(model.noise, x, u) if callable(model.noise) else model.noise
     if getattr(noise, "manifold", None) is not None:
-        return function(x, u, noise.mean.to(x).expand(len(x), *noise.mean.shape))
-    return function(x, u, x.new_zeros(len(x), getattr(noise, "covariance", noise).shape[-1]))
+        return _on_points(function, x, u, noise.mean.to(x).expand(len(x), *noise.mean.shape))
+    return _on_points(
+        function, x, u, x.new_zeros(len(x), getattr(noise, "covariance", noise).shape[-1])
+    )
 
 
 def _fit(
@@ -108,7 +115,7 @@ def _fit(
     try:
         _noiseless(model, function, x, u)
         if callable(model.noise):
-            model.noise(x, u)
+            _on_points(model.noise, x, u)
     finally:
         for hook in hooks:
             hook.remove()

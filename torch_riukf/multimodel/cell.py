@@ -163,7 +163,8 @@ def _checked_cells(cells: Any) -> list[RiUKFCell]:
 def _check_same(first: Any, other: Any, index: int, name: str) -> None:
     # A stock geoopt manifold has no size yet, and is compared once it has met the data.
     are_known = isinstance(first, Manifold) and isinstance(other, Manifold)
-    if are_known and not same_geometry(first, other):
+    # `torch.export` hands out modules in wrappers, which hide their settings.
+    if are_known and runs_directly() and not same_geometry(first, other):
         raise ValueError(
             f"all cells need one manifold for their {name}, but cell 0 has {first} and cell "
             f"{index} has {other}; give them the same manifold object"

@@ -63,7 +63,9 @@ class ChainCalls(UserCode):
         if function is None:
             matrix = self._constant()
         else:
-            matrix = as_float(call_explained(function, "transition", x, u), "transition")
+            matrix = as_float(
+                call_explained(function, "transition", self.state_ndim, x, u), "transition"
+            )
             _check_shape(matrix, (self.count, self.count), "the result of transition")
             # A function that gives log-probabilities or rates by mistake makes the step fail.
             matrix = matrix.masked_fill(matrix < -1e-6, torch.nan)

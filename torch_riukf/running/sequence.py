@@ -24,6 +24,7 @@ from torch_riukf.filtering.steps import (
     Totals,
 )
 from torch_riukf.filtering.track import Track
+from torch_riukf.running.live import LiveFilter
 from torch_riukf.running.stream import Stream
 
 _KEEP = ("beliefs", "all", "means", "final")
@@ -138,9 +139,17 @@ class RiUKF(nn.Module):
             plan(self.cell, belief, {}, us, None, self.batch_first, steps), "beliefs"
         )
 
-    def stream(self, belief: Belief) -> Stream:
-        """A filter that starts from `belief` and takes one sample at a time."""
-        return Stream(self.cell, belief, self.backend, self.on_failure)
+    def stream(self, belief: Belief, *, history: int = 0, start: float | None = None) -> Stream:
+        """A filter that starts from `belief` and takes one sample at a time.
+
+        Args:
+            history: how many steps it keeps, for late samples and for fixed-lag smoothing.
+            start: the time of `belief`. Each sample then comes with its own time, and the stream
+                puts the time step in `u["dt"]`.
+        """
+        live = LiveFilter(self.cell, belief, self.backend, self.on_failure)
+        smoother = functools.partial(RiUKF, backend=self.backend, on_failure="ignore")
+        return Stream(live, history, start, smoother)
 
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, batch_first={self.batch_first}"

@@ -1,27 +1,22 @@
 """The filter on live data, one sample at a time."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
-from torch_riukf.backends import Stepper, make_stepper, map_tensors, run_live
-from torch_riukf.backends.snapshot import snapshot
-from torch_riukf.backends.stepper import as_tensors, write_sample
-from torch_riukf.diagnostics import status, watch
-from torch_riukf.filtering import door
-from torch_riukf.filtering.belief import Belief, check_values
-from torch_riukf.filtering.cell import Cell, step_of
+from torch_riukf.backends.stepper import as_tensors
+from torch_riukf.filtering import door, shapes
+from torch_riukf.filtering.belief import Belief, batch_of, check_values
+from torch_riukf.filtering.cell import Cell
 from torch_riukf.filtering.correction import Innovations
-from torch_riukf.filtering.job import check_noise
-from torch_riukf.filtering.shapes import label_of
-from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample, State, shown
-from torch_riukf.filtering.system import System
-from torch_riukf.unscented.checks import check_on_manifold, off_manifold
-
-_OFF_MANIFOLD, _ALARM = 1 << 30, 1 << 29
+from torch_riukf.filtering.steps import Record, shown
+from torch_riukf.filtering.track import Track
+from torch_riukf.manifolds.base import checked_size
+from torch_riukf.running.history import Entry, History
+from torch_riukf.running.live import LiveFilter, Mark
 
 
 class Stream:
@@ -31,171 +26,150 @@ class Stream:
     the dtype, and builds a kernel for its shapes.
     """
 
-    # Known from the first sample on.
-    _system: System
-    _bits: Tensor
-
-    def __init__(self, cell: Cell, belief: Belief, backend: str, on_failure: str) -> None:
-        self._model, self._requested, self._on_failure = cell, backend, on_failure
-        check_values(belief, door.state_space(cell, belief))
-        self._belief, self._backend = belief.detach(), "eager"
-        self._record: Record | None = None
-        self._watches: dict[Any, Any] = {}  # for each set of sensors and batch shape
-        self._steps = 0
-        self.refresh()
+    def __init__(
+        self,
+        live: LiveFilter,
+        history: int,
+        start: float | None,
+        make_smoother: Callable[[Cell], Any],
+    ) -> None:
+        self._live, self._make_smoother = live, make_smoother
+        self._late: Record | None = None  # of the last sample, if other steps came after it
+        size = checked_size(history, 0, "history")
+        # Timestamps need the last step, so that samples with one time can share it.
+        self._history = History(max(size, 1), start) if size or start is not None else None
+        self.belief = live.belief
 
     @property
     def belief(self) -> Belief:
-        """The belief after the last sample."""
-        return self._belief
+        """The belief at the latest step. Assigning to it restarts the filter and ends the history.
+
+        The kernel stays, unless the new belief has a larger batch.
+        """
+        return self._live.belief
+
+    @belief.setter
+    def belief(self, belief: Belief) -> None:
+        live = self._live
+        space = door.state_space(live.cell, belief)
+        batch_of(belief, space)
+        check_values(belief, space)
+        belief = belief.to(live.belief.mean, copy=True) if live.steps else belief
+        live.go_to(Mark(belief.detach(), live.steps, {}))
+        if self._history is not None:
+            self._history.forget()
 
     @property
     def innovation(self) -> Innovations:
-        """The last sample's `Innovation`, or a dict of them by sensor."""
+        """The last sample's `Innovation` at its own step, or a dict of them by sensor."""
         return self._last("innovation")
 
     @property
     def log_likelihood(self) -> Tensor:
-        """The last sample's log-likelihood, `(*batch,)`."""
+        """The log-likelihood of that step, `(*batch,)`."""
         return self._last("log_likelihood")
 
     @property
     def backend(self) -> str:
         """The back end that took the last sample."""
-        return self._backend
+        return self._live.backend
+
+    @property
+    def times(self) -> list[float]:
+        """The times of the steps in the history, from the oldest to the latest."""
+        return [] if self._history is None else [entry.time for entry in self._history.entries]
 
     def refresh(self) -> None:
         """Take a new snapshot of the model, and go on from the present belief."""
-        self._cell = snapshot(self._model)
-        self._stepper: Stepper | None = None
-        self._may_fuse = True
+        self._live.refresh()
 
-    def step(self, y: Any, u: Any = None) -> Belief:
-        """Predict with `u`, correct with `y`, and return the belief.
+    def step(self, y: Any, u: Any = None, time: Any = None) -> Belief:
+        """Predict with `u`, correct with `y`, and return the belief at the latest step.
 
         `y` and `u` are as the cell takes them, as tensors or arrays. Calling the stream does
         the same.
+
+        `time` is the sample's timestamp if the stream has a `start`, and otherwise the number of
+        its step, from 0. A late sample is taken at that time, and the steps after it are taken
+        again. One that is older than the history raises a `ValueError`, and changes nothing.
+        With a history or a start, an input that `u` leaves out keeps its last value.
         """
-        return self._advance() if self._load(y, u) else self._step_anew(y, u)
+        if self._history is not None:
+            return self._step_in_time(self._history, y, u, time)
+        if time is not None:
+            raise ValueError("time= needs a stream with history= or start=")
+        return self._live.step(y, u)
 
     __call__ = step
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy binds a kernel of its own at its next sample.
-        return {**vars(self), "_stepper": None, "_may_fuse": True}
-
-    def _load(self, y: Any, u: Any) -> bool:
-        """Put a sample into the kernel's buffers, if there is a kernel and the sample fits it."""
-        if self._stepper is None:
-            return False
-        ys, us, _ = self._stepper.inputs
-        return write_sample(shown(ys), y, may_lack=True) and write_sample(us, u, may_lack=False)
-
-    def _advance(self) -> Belief:
-        stepper = self._stepper
-        assert stepper is not None
-        stepper.advance()
-        (mean, matrix, memory, modes), bits = stepper.carry.state, stepper.outputs.status
-        raised, last, system = None, self._belief, self._system
-        if bits.any() if bits.ndim else bits:
-            if (bits & _OFF_MANIFOLD).any():
-                before = door.fit_belief(last, system, bits.shape, torch.from_numpy(mean))[0]
-                for buffer, tensor in zip(stepper.carry.state, before, strict=True):
-                    write_sample(buffer, tensor, may_lack=False)
-                self._check_points(stepper.inputs.ys)
-            raised = torch.from_numpy(bits.copy())
-        mean, matrix = torch.from_numpy(mean.copy()), torch.from_numpy(matrix.copy())
-        memory = None if memory is None else torch.from_numpy(memory.copy())
-        modes = modes and modes._make(a if a is None else torch.from_numpy(a.copy()) for a in modes)
-        return self._accept(State(mean, matrix, memory, modes), raised, stepper.carry.watch)
-
-    def _accept(self, state: State, bits: Tensor | None, watched: Any) -> Belief:
-        """Move on to the new belief, and report trouble of a kind not warned of before."""
-        before, system = self._bits, self._system
-        if bits is not None:
-            self._bits = before | bits & status.PUBLIC
-        self._belief = state.belief(system, self._bits)
-        self._steps += 1
-        if bits is not None and self._on_failure != "ignore":
-            if (bits & _ALARM).any():
-                watch.report(system.gates, as_tensor(watched, "the watch"), state.mean.dtype)
-            new = bits & status.PUBLIC & (~before if self._on_failure == "warn" else -1)
-            status.report(new[None], new, self._on_failure, torch.full_like(new, self._steps - 1))
-        return self._belief
-
     @torch.no_grad()
-    def _step_anew(self, y: Any, u: Any) -> Belief:
-        """The way through the door: for the first sample, another layout, or no fused kernel."""
-        cell, last = self._cell, self._belief
-        given = door.read_measurements(cell, y, "y")
-        if self._steps:
-            given = {name: each._replace(y=each.y.to(last.mean)) for name, each in given.items()}
-        call = door.fit_call(cell, last, given, u)
-        self._check_points(call.sample.ys)
-        self._bits = call.bits
-        same_batch = call.state.mean.shape == last.mean.shape
-        if same_batch and self._load(shown(call.sample.ys), call.sample.u):
-            return self._advance()
+    def smooth(self, lag: int | None = None) -> Track:
+        """The latest step and up to `lag` before it, each given all samples so far.
 
-        # A kernel serves every sensor, so that a key can come and go. A memory hears them all.
-        if door.has_memory(cell) or (self._may_fuse and self._requested in ("auto", "fused")):
-            every = door.with_silent_sensors(cell, given, call.state.mean)
-            whole = door.fit_call(cell, last, every, call.sample.u)
-            call = whole if door.has_memory(cell) else call
-            if self._may_fuse and self._fuse(whole):
-                return self._advance()
-        self._system, self._stepper = call.system, None
-        step, carry = self._step_and_carry(call)
-        carry, self._record, self._backend = run_live(
-            step, carry, call.sample, call.bits.shape, self._requested, cell.memo
-        )
-        self._watches[call.bits.shape, *call.system.gates] = carry.watch
-        return self._accept(carry.state, self._record.status, carry.watch)
+        The track's first belief is the fixed-lag estimate. By default the track covers the whole
+        history, and its steps are at `times`.
+        """
+        if self._history is None or not self._history.entries:
+            raise ValueError("smoothing needs a stream with history=, and a sample in it")
+        most = self._history.size - 1
+        lag = most if lag is None else checked_size(lag, 0, "lag")
+        if lag > most:
+            raise ValueError(f"a lag of {lag} needs a stream with history={lag + 1} or more")
+        entries = list(itertools.islice(reversed(self._history.entries), lag + 1))[::-1]
+        smoother = self._make_smoother(self._live.cell)
+        return smoother.smooth(entries[0].before.belief, *self._as_sequence(entries))
 
-    def _fuse(self, call: door.Call) -> bool:
-        batch = tuple(call.bits.shape)
-        for model in call.system.models:
-            check_noise(model, batch)
-        sample = map_tensors(lambda tensor: tensor[None], call.sample)
-        self._stepper = make_stepper(*self._step_and_carry(call), sample, batch, self._requested)
-        self._may_fuse = self._stepper is not None
-        if self._stepper is not None:
-            self._system, self._record, self._backend = call.system, self._stepper.outputs, "fused"
-            self._watches[call.bits.shape, *call.system.gates] = self._stepper.carry.watch
-        return self._may_fuse
+    def _step_in_time(self, history: History, y: Any, u: Any, time: Any) -> Belief:
+        replaced, entries = history.revise(y, u, time)
+        live, taken, late = self._live, [], None
+        present = live.mark()
+        try:
+            if replaced:
+                live.reported = present.belief.status
+                live.go_to(history.entries[-replaced].before)
+            for entry in entries:
+                taken.append(Entry(*entry[:-1], live.mark() if replaced else present))
+                live.step(entry.y, entry.u)
+                if late is None and len(entries) > 1:
+                    late = Record(
+                        log_likelihood=self._latest("log_likelihood"),
+                        innovation=self._latest("innovation"),
+                    )
+        except BaseException:
+            live.go_to(present)
+            raise
+        finally:
+            live.reported = 0
+        history.commit(replaced, taken)
+        self._late = late
+        return live.belief
 
-    def _step_and_carry(self, call: door.Call) -> tuple["_Checking", Carry]:
-        watched = self._watches.get((call.bits.shape, *call.system.gates))
-        watched = watch.start(call.system.gates, call.bits) if watched is None else watched
-        watched = watch.at_step(as_tensor(watched, "the watch"), self._steps)
-        step = _Checking(FilterStep(step_of(self._cell, call.system), "all"))
-        return step, Carry(call.state, watched)
+    def _as_sequence(self, entries: list[Entry]) -> tuple[Any, Any]:
+        """The `ys` and `us` of those steps. A sensor is NaN where it was silent."""
+        cell, like = self._live.cell, self.belief.mean
+        batch = tuple(self.belief.batch_shape)
+        heard = [door.read_measurements(cell, entry.y, "y") for entry in entries]
+        latest = {name: each for given in heard for name, each in given.items()}
+        ys = {}
+        for name, (_, space, _) in door.with_silent_sensors(cell, latest, like).items():
+            silence = like.new_full(space.point_shape, torch.nan)
+            rows = [given[name].y.to(like) if name in given else silence for given in heard]
+            ys[name] = torch.stack([shapes.expand(row, batch, space.ndim) for row in rows])
 
-    def _check_points(self, ys: dict[str, Any]) -> None:
-        for name, (_, space, y) in door.read_measurements(self._cell, shown(ys), "y").items():
-            check_on_manifold(space, y, label_of("y", name))
+        def stacked(values: list[Any]) -> Tensor:
+            rows = [shapes.as_inputs(value, "u", len(batch)) for value in values]
+            return torch.stack([shapes.fit_input(row, batch, like) for row in rows])  # type: ignore[arg-type]
+
+        # Inputs hold once they are given, so the last step has them all.
+        us, last = [entry.u for entry in entries], entries[-1].u
+        if isinstance(last, dict):
+            return shown(ys), {k: stacked([(u or {}).get(k, last[k]) for u in us]) for k in last}
+        return shown(ys), None if last is None else stacked([last if u is None else u for u in us])
 
     def _last(self, name: str) -> Any:
-        if self._record is None:
+        return self._latest(name) if self._late is None else getattr(self._late, name)
+
+    def _latest(self, name: str) -> Any:
+        if self._live.record is None:
             raise AttributeError(f"the stream has no {name} before its first sample")
-        return as_tensors(getattr(self._record, name))
-
-
-@dataclass(frozen=True)
-class _Checking:
-    """A step that also looks for points off their manifold and for new alarms of its watch.
-
-    Both would be slow to do in Python.
-    """
-
-    step: FilterStep
-
-    def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
-        after, record = self.step(carry, sample)
-        assert record.status is not None
-        spaces = {name: s.transform.target for name, s in self.step.cell.system.sensors.items()}
-        trouble = [
-            (_OFF_MANIFOLD, off_manifold(s, sample.ys[k])) for k, s in spaces.items() if not s.flat
-        ]
-        trouble += [(_ALARM, (watch.alarms(after.watch) & ~watch.alarms(carry.watch)).any(-1))]
-        return after, record._replace(status=record.status | status.mark(record.status, trouble))
+        return as_tensors(getattr(self._live.record, name))

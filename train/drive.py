@@ -1,0 +1,163 @@
+"""A real car's IMU and GNSS, with the fixes withheld for 15 s at a time."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+import torch_riukf as rk
+from torch_riukf import plot
+from torch_riukf.manifolds import Euclidean
+from train import drive_data, filters
+from train.datasets import DataFolder
+from train.drive_model import Car, Steps, arguments, on_steps
+from train.harness import Result, progress, require_positive
+
+FIRST_OUTAGE, PERIOD, OUTAGE, OUTAGES = 40.0, 45.0, 15.0, 11  # seconds, and their number
+THROW = 50.0  # metres
+GATE = {"gate": 0.999, "recovery": 4.0}
+_OPENING = 70.0  # seconds, within which the car has turned and sped up
+_SCHEDULES = 8  # of outages, in training
+
+
+def run(
+    backend: str,
+    device: torch.device,
+    seed: int,
+    data: DataFolder,
+    output: Path,
+    split: float,
+    rate: int,
+    updates: int,
+    outliers: float,
+    runs: int,
+) -> Result:
+    require_positive(rate=rate, updates=updates, runs=runs)
+    if not _OPENING <= split <= FIRST_OUTAGE + PERIOD * (OUTAGES - 1) or not 0 <= outliers < 1:
+        raise ValueError(
+            f"split must lie from 70 to 490 s and outliers from 0 to 1, got {split} and {outliers}"
+        )
+    files = (data.find("drive", name) for name in ("imu_1934.csv", "gnss_1934_sf.pos"))
+    steps, car = on_steps(drive_data.load(*files), rate, split), Car().to(device, torch.float64)
+    start = first_belief(car, steps, backend, device)
+    fit(car, start, steps.until(split), updates, backend)
+    torch.save(car.state_dict(), output / "car.pt")
+    return evaluate(car, start, steps, split, outliers, runs, backend)
+
+
+def withheld(time: Tensor, first: Any = FIRST_OUTAGE) -> Tensor:
+    """Which of the times lie in an outage, if those begin at `first`."""
+    since = time - first + 1e-6
+    return (since >= 0) & (since % PERIOD < OUTAGE) & (since < OUTAGES * PERIOD)
+
+
+def first_belief(car: Car, steps: Steps, backend: str, device: torch.device) -> rk.Belief:
+    opening = steps.until(_OPENING)
+    fixes = _given(opening, withheld(opening.time)[:, None], device)
+    return car.cell().align(*arguments(opening, fixes), velocity_std=0.1, backend=backend)[0]
+
+
+def fit(car: Car, start: rk.Belief, steps: Steps, updates: int, backend: str) -> None:
+    """Maximise the likelihood of every fix given the past, with outages at many different times.
+
+    A withheld fix is predicted from up to 15 s before, so slow errors count as well as fast ones.
+    A unit Gaussian prior about the first guess keeps a noise that the data hardly shows from
+    falling to zero.
+    """
+    firsts = FIRST_OUTAGE + 5 + PERIOD * torch.arange(_SCHEDULES) / _SCHEDULES
+    ys, us = arguments(
+        steps, _given(steps, withheld(steps.time[:, None], firsts), start.mean.device)
+    )
+    truth = steps.fixes[steps.scored, None].to(start.mean)
+    ukf = rk.RiUKF(car.cell(), backend, on_failure="ignore")
+    guess = parameters_to_vector(car.parameters()).detach()
+    optimizer = torch.optim.Rprop(car.parameters(), lr=0.1, step_sizes=(1e-4, 0.4))
+    for _ in progress(range(updates), "Learning"):
+        optimizer.zero_grad()
+        # An innovation has a prediction and a covariance even where nothing was measured.
+        fix = ukf(start, ys, us, keep="all").innovation["position"]
+        forecast = rk.Belief(fix.predicted[steps.scored], fix.covariance[steps.scored])
+        surprise = (parameters_to_vector(car.parameters()) - guess).square().sum() / 2
+        (surprise - forecast.log_prob(truth).mean(1).sum()).backward()
+        optimizer.step()
+
+
+@torch.no_grad()
+def evaluate(
+    car: Car, start: rk.Belief, steps: Steps, split: float, share: float, runs: int, backend: str
+) -> Result:
+    out, device = withheld(steps.time), start.mean.device
+    clean = _given(steps, out[:, None], device)
+    dirty = clean + _throws(clean[:, 0].isfinite().all(-1).cpu(), share, runs).to(device)
+    cases = {"none": (clean, {}), "outliers and a gate": (dirty, GATE)}
+    rows, tracks = [], {}
+    for case, (fixes, gate) in cases.items():
+        ukf = rk.RiUKF(car.cell(**gate), backend)
+        for name, method in (("filtered", ukf), ("smoothed", ukf.smooth)):
+            track = tracks[case, name] = _antenna(car, method(start, *arguments(steps, fixes)))
+            rows.append({"trouble": case, "estimate": name, **_scores(track, steps, out, split)})
+    shown = {name: tracks["none", name][:, 0] for name in ("filtered", "smoothed")}
+    return Result(pd.DataFrame(rows), _draw(shown, steps, out, split))
+
+
+def _given(steps: Steps, out: Tensor, device: torch.device) -> Tensor:
+    """The fixes `(T, runs, 3)` that are left by the outages `out` `(T, runs)`."""
+    return torch.where(out[..., None], math.nan, steps.fixes[:, None]).to(device)
+
+
+def _throws(heard: Tensor, share: float, runs: int) -> Tensor:
+    """Offsets `(T, runs, 3)` in random horizontal directions, for that share of the fixes."""
+    places, offsets = heard.nonzero()[:, 0], torch.zeros(len(heard), runs, 3, dtype=torch.float64)
+    for each in range(runs):
+        chosen = places[torch.randperm(len(places))[: round(share * len(places))]]
+        directions = filters.normal(len(chosen), 2)
+        offsets[chosen, each, :2] = THROW * directions / directions.norm(dim=-1, keepdim=True)
+    return offsets
+
+
+def _antenna(car: Car, track: rk.Track) -> rk.Belief:
+    """The antenna's east and north."""
+    space, plane = track.final.manifold, Euclidean(2)
+    parts = [
+        rk.unscented_transform(
+            lambda x: car.antenna(x)[..., :2].flip(-1), space, mean, covariance, target=plane
+        )[:2]
+        for mean, covariance in zip(track.mean.split(500), track.covariance.split(500), strict=True)
+    ]
+    return rk.Belief(*map(torch.cat, zip(*parts, strict=True)), manifold=plane).to("cpu")
+
+
+def _scores(track: rk.Belief, steps: Steps, out: Tensor, split: float) -> dict[str, float]:
+    truth, scored = steps.fixes[:, None, :2].flip(-1), out & steps.scored
+    later = scored & (steps.time >= split - 1e-6)
+    squares = (track.mean - truth).square().sum(-1)
+    nees = rk.metrics.nees(track.manifold, track[later], truth[later], per_dimension=True)
+    return {
+        "RMS, all outages (m)": squares[scored].mean().sqrt().item(),
+        "RMS, after the split (m)": squares[later].mean().sqrt().item(),
+        "worst run, after the split (m)": squares[later].mean(0).max().sqrt().item(),
+        "NEES, after the split": nees.mean().item(),
+    }
+
+
+def _draw(tracks: dict[str, rk.Belief], steps: Steps, out: Tensor, split: float) -> Figure:
+    figure, plane = Figure(figsize=(15, 8), layout="constrained"), Euclidean(2)
+    axes = figure.subplot_mosaic("ma;mb;mc;md", width_ratios=(2, 3))
+    truth, at = steps.fixes[:, :2].flip(-1), steps.scored
+    axes["m"].set(xlabel="east (m)", ylabel="north (m)")
+    plot.plane(plane, tracks["filtered"], label="filtered", ellipses=0, ax=axes["m"])
+    axes["m"].plot(*truth[at & out].T, ".", markersize=3, color="C3", label="withheld fixes")
+    axes["m"].legend()
+    for (name, track), keys in zip(tracks.items(), ("ab", "cd"), strict=True):
+        panels = [axes[key] for key in keys]
+        names = [f"{name}\n{direction} (m)" for direction in ("east", "north")]
+        plot.errors(plane, track[at], truth[at], time=steps.time[at], names=names, axes=panels)
+        for panel in panels:
+            panel.axvline(split, color="0.3", linewidth=0.8, linestyle=":")
+    axes["a"].set_title("The antenna's error. The model was learned left of the dotted line.")
+    return figure
