@@ -1,5 +1,6 @@
 """A real car's IMU and GNSS, with the fixes withheld for 15 s at a time."""
 
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -99,7 +100,9 @@ def evaluate(
     for case, (fixes, gate) in cases.items():
         ukf = rk.RiUKF(car.cell(**gate), backend)
         for name, method in (("filtered", ukf), ("smoothed", ukf.smooth)):
-            track = tracks[case, name] = _antenna(car, method(start, *arguments(steps, fixes)))
+            track = tracks[case, name] = _antenna(
+                car, method(start, *arguments(steps, fixes)), steps
+            )
             rows.append({"trouble": case, "estimate": name, **_scores(track, steps, out, split)})
     shown = {name: tracks["none", name][:, 0] for name in ("filtered", "smoothed")}
     return Result(pd.DataFrame(rows), _draw(shown, steps, out, split))
@@ -120,15 +123,17 @@ def _throws(heard: Tensor, share: float, runs: int) -> Tensor:
     return offsets
 
 
-def _antenna(car: Car, track: rk.Track) -> rk.Belief:
+def _antenna(car: Car, track: rk.Track, steps: Steps) -> rk.Belief:
     """The antenna's east and north."""
-    space, plane = track.final.manifold, Euclidean(2)
-    parts = [
-        rk.unscented_transform(
-            lambda x: car.antenna(x)[..., :2].flip(-1), space, mean, covariance, target=plane
-        )[:2]
-        for mean, covariance in zip(track.mean.split(500), track.covariance.split(500), strict=True)
-    ]
+    space, plane, parts = track.final.manifold, Euclidean(2), []
+    # In pieces, since each belief has thirty sigma points.
+    for rows in torch.arange(len(track)).split(500):
+        u, beliefs = {"time": steps.time[rows, None, None].to(track.mean)}, track[rows]
+        locate = functools.partial(car.antenna, u=u)
+        mean, covariance, _ = rk.unscented_transform(
+            locate, space, beliefs.mean, beliefs.covariance, target=Euclidean(3)
+        )
+        parts.append((mean[..., :2].flip(-1), covariance[..., :2, :2].flip(-2, -1)))
     return rk.Belief(*map(torch.cat, zip(*parts, strict=True)), manifold=plane).to("cpu")
 
 
@@ -159,5 +164,5 @@ def _draw(tracks: dict[str, rk.Belief], steps: Steps, out: Tensor, split: float)
         plot.errors(plane, track[at], truth[at], time=steps.time[at], names=names, axes=panels)
         for panel in panels:
             panel.axvline(split, color="0.3", linewidth=0.8, linestyle=":")
-    axes["a"].set_title("The antenna's error. The model was learned left of the dotted line.")
+    axes["d"].set_xlabel("time (s); the model was learned left of the dotted line")
     return figure

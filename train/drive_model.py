@@ -60,6 +60,7 @@ def on_steps(drive: Drive, rate: int, split: float) -> Steps:
         "gyro_vibration": _recent(drive.gyro, _VIBRATION_WINDOW).var(-1)[latest],
         "accel_vibration": _recent(drive.accel, _VIBRATION_WINDOW).var(-1)[latest],
         "fix_variance": at_fixes(drive.position_std.square(), 1.0),
+        "time": time[:, None],
         "dt": edges.diff()[:, None],
     }
     still = InertialNavigation.standstill(drive.gyro, drive.accel, **still_limits(drive, split))
@@ -122,15 +123,16 @@ class Wheels(nn.Module):
 
 
 class Antenna(nn.Module):
-    """Where the antenna is at the time of a fix, given what is left of the IMU's delay."""
+    """Where the antenna is at the time of a fix, since the IMU's clock is slightly off."""
 
     def __init__(self) -> None:
         super().__init__()
         self.delay = nn.Parameter(torch.zeros(1))  # 0.1 s
+        self.drift = nn.Parameter(torch.zeros(1))  # 0.1 s in 300 s, as of a poor crystal
 
-    def forward(self, x: Tensor, u: Any = None) -> Tensor:
+    def forward(self, x: Tensor, u: Any) -> Tensor:
         place = x[..., 7:10] + _SO3.act(x[..., :4], x.new_tensor(ANTENNA))
-        return place + 0.1 * self.delay * x[..., 4:7]
+        return place + 0.1 * (self.delay + self.drift * u["time"] / 300) * x[..., 4:7]
 
 
 class FixNoise(nn.Module):

@@ -1,6 +1,6 @@
 # @package _global_
 split: 265.0  # seconds; nothing later is used for learning
 rate: 20  # steps a second, a multiple of 4
-updates: 15  # of the parameters
+updates: 20  # of the parameters
 outliers: 0.01  # the share of fixes that is thrown off in the runs with a gate
 runs: 8  # draws of those outliers
