@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 import torch_riukf as rk
-from torch_riukf.models.attitude import model
+from torch_riukf.models.attitude import model, readout
 from torch_riukf.models.attitude.inputs import Feed, Log, Piece, as_array, piece
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
-_PIECE = 2**15  # samples of all logs together that are filtered at a time
-_SHORTEST_PIECE = 256  # steps
+_PIECE = 2**12  # steps of all logs together that are filtered at a time
+_SHORTEST_PIECE = 16  # steps
 
 Progress = Callable[[int], object]
 
@@ -48,7 +47,7 @@ class AttitudeFilter(nn.Module):
     no gradient until `requires_grad_()` is called. No gradient reaches the samples.
 
     Args:
-        noise: by default, values learned on the BROAD benchmark.
+        noise: by default, values learned on five sets of recordings.
         backend, on_failure: as for `RiUKF`. Sensor trouble warns, and never raises.
     """
 
@@ -85,13 +84,7 @@ class AttitudeFilter(nn.Module):
         """
         logs, (steps, *batch) = _split(gyro, accelerometer, magnetometer, dt, lengths)
         estimates = self.run(logs, smooth=smooth)
-        last = torch.tensor([len(log.gyro) - 1 for log in logs])
-        rows = torch.arange(steps)[:, None]
-        fields = [
-            pad_sequence(list(field))[rows.minimum(last), range(len(logs))]
-            for field in zip(*[each[:4] for each in estimates], strict=True)
-        ]
-        fields[3] = fields[3] * (rows <= last).to(fields[3])
+        fields = _stacked(estimates, steps)
         quaternion, std, bias, status = (x.reshape(steps, *batch, *x.shape[2:]) for x in fields)
         floating = isinstance(gyro, Tensor) and gyro.is_floating_point()
         like = gyro if floating else quaternion
@@ -118,26 +111,25 @@ class AttitudeFilter(nn.Module):
             return []
         # With the longest first, the logs that reach a piece are the first few of the batch.
         surveyed = [Feed(log) for log in logs]
-        order = sorted(range(len(logs)), key=lambda index: -len(surveyed[index]))
+        order = sorted(range(len(logs)), key=lambda index: -len(surveyed[index].ends))
         feeds = [surveyed[index] for index in order]
         like = self._like()
         results = [
-            [like.new_empty(len(feed), size) for size in (4, 3, 3)]
-            + [like.new_empty(len(feed), dtype=torch.int32)]
+            [like.new_empty(len(feed.ends), size) for size in (4, 3, 3, 3)]
+            + [like.new_empty(len(feed.ends), dtype=torch.int32)]
             for feed in feeds
         ]
         backends = {}
         sweep = self._smoothed if smooth else self._filtered
-        for begin, samples, track in sweep(feeds, progress or (lambda count: None)):
-            fields = self._read(track, samples)[:4]
-            for index, length in enumerate(samples.lengths.tolist()):
+        for begin, steps, track in sweep(feeds, progress or (lambda count: None)):
+            fields = self._read(track, steps)
+            for index, length in enumerate(steps.lengths.tolist()):
                 for whole, part in zip(results[index], fields, strict=True):
                     whole[begin : begin + length] = part[:length, index]
             backends[track.backend] = True
-        backend = " and ".join(backends)
         by_log = dict(zip(order, results, strict=True))
         estimates = [
-            _widened(Attitude._make([*by_log[index], backend]), feed)
+            _checked(self._attitude(by_log[index], feed, " and ".join(backends)), feed)
             for index, feed in enumerate(surveyed)
         ]
         self._warn(surveyed, warn)
@@ -151,22 +143,25 @@ class AttitudeFilter(nn.Module):
         `(T, len(logs))`.
         """
         feeds = [Feed(log) for log in logs]
-        samples = self._piece(feeds, 0, max(map(len, feeds)))
-
-        floors = [feed.trouble.floor() for feed in feeds]
-        floor = self._like().new_zeros(len(samples.us["dt"]), len(feeds), 3)
-        for index, each in enumerate(floors):
-            if each is not None:
-                floor[: len(each), index] = torch.from_numpy(each)
+        steps = self._piece(feeds, 0, max(len(feed.ends) for feed in feeds))
         self._warn(feeds, None)
 
         def estimate() -> Attitude:
-            track = (self.ukf.smooth if smooth else self.ukf)(self._start(feeds), *samples)
-            self._report(track.status.unbind(1))
-            attitude = self._read(track, samples)
-            return attitude._replace(std=attitude.std.maximum(floor))
+            track = (self.ukf.smooth if smooth else self.ukf)(self._start(feeds), *steps)
+            by_log = zip(*[field.unbind(1) for field in self._read(track, steps)], strict=True)
+            estimates = [
+                self._attitude(fields, feed, track.backend)
+                for fields, feed in zip(by_log, feeds, strict=True)
+            ]
+            self._report([each.status for each in estimates])
+            return Attitude._make([*_stacked(estimates, max(map(len, feeds))), track.backend])
 
         return estimate
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle holds the cell of the release that wrote it, whose state may be another.
+        super().__setstate__(state)
+        self.ukf = rk.RiUKF(model.make_cell(self.noise), self.ukf.backend, on_failure="ignore")
 
     def _warn(self, feeds: list[Feed], warn: Callable[[int, str], object] | None) -> None:
         found = [(k, text) for k, feed in enumerate(feeds) for text in feed.trouble.messages]
@@ -192,42 +187,35 @@ class AttitudeFilter(nn.Module):
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
                 return
 
-    def _read(self, track: rk.Track, samples: Piece) -> Attitude:
-        variance = model.variance_of(track.mean, track.covariance, samples.us, self.noise)
-        quaternion, bias = model.quaternion_of(track.mean), model.parts(track.mean)[2]
-        return Attitude(quaternion, variance.sqrt(), bias, track.status, track.backend)
+    def _read(self, track: rk.Track, steps: Piece) -> readout.Estimates:
+        assert track.memory is not None
+        belief = track.mean, track.covariance, track.memory
+        return readout.at_steps(*belief, track.status, steps.us, self.noise)
+
+    def _attitude(self, steps: Sequence[Tensor], feed: Feed, backend: str) -> Attitude:
+        fields = readout.at_samples(readout.Estimates(*steps), feed, self.noise)
+        return _widened(Attitude._make([*fields, backend]), feed.trouble.floor())
 
     def _like(self) -> Tensor:
         return self.noise.log["gyro"].detach()
 
     def _start(self, feeds: list[Feed]) -> rk.Belief:
-        means, variances = [], []
-        for feed in feeds:
-            quaternion, tilt, speed = feed.start
-            # With no north to find, the first heading is zero by definition.
-            heading = 1e-6 if feed.field is None else model.ANY_HEADING
-            means.append([*quaternion, *[0.0] * 7])
-            variances.append([tilt, tilt, heading, 0, 0, 0, speed, speed, 0])
-        like = self._like()
-        bias, delay = self.noise.variance("bias_start"), self.noise.variance("field_delay")
-        zero = torch.zeros_like(like)
-        shared = torch.stack([zero, zero, zero, bias, bias, bias, zero, zero, delay])
-        covariance = torch.diag_embed(like.new_tensor(variances) + shared)
-        return rk.Belief(like.new_tensor(means), covariance, manifold=model.STATE)
+        starts = [feed.start for feed in feeds]
+        return model.first_belief(starts, [feed.field is not None for feed in feeds], self.noise)
 
     def _piece(self, feeds: list[Feed], begin: int, end: int) -> Piece:
-        return piece([feed for feed in feeds if len(feed) > begin], begin, end, self._like())
+        return piece([feed for feed in feeds if len(feed.ends) > begin], begin, end, self._like())
 
     def _filtered(
         self, feeds: list[Feed], progress: Progress
     ) -> Iterator[tuple[int, Piece, rk.Track]]:
         belief = self._start(feeds)
-        for begin, end in _bounds(feeds):
-            samples = self._piece(feeds, begin, end)
-            track = self.ukf(belief[: len(samples.lengths)], *samples)
-            yield begin, samples, track
+        for begin, end, samples in _bounds(feeds):
+            steps = self._piece(feeds, begin, end)
+            track = self.ukf(belief[: len(steps.lengths)], *steps)
+            yield begin, steps, track
             belief = track.final
-            progress(int(samples.lengths.sum()))
+            progress(samples)
 
     def _smoothed(
         self, feeds: list[Feed], progress: Progress
@@ -235,28 +223,28 @@ class AttitudeFilter(nn.Module):
         """Filter forward, keeping one belief a piece; then smooth each piece from its belief."""
         bounds = list(_bounds(feeds))
         beliefs = [self._start(feeds)]
-        for begin, end in bounds[:-1]:
-            samples = self._piece(feeds, begin, end)
-            beliefs.append(self.ukf(beliefs[-1][: len(samples.lengths)], *samples).final)
-            progress(int(samples.lengths.sum()))
-        progress(sum(max(len(feed) - bounds[-1][0], 0) for feed in feeds))
+        for begin, end, samples in bounds[:-1]:
+            steps = self._piece(feeds, begin, end)
+            beliefs.append(self.ukf(beliefs[-1][: len(steps.lengths)], *steps).final)
+            progress(samples)
+        progress(bounds[-1][2])
 
         last = None
-        for index, (begin, end) in reversed(list(enumerate(bounds))):
-            # A piece ends on the first sample of the next, whose smoothed belief is known.
-            samples = self._piece(feeds, begin, end + 1)
-            count = len(samples.lengths)
+        for index, (begin, end, samples) in reversed(list(enumerate(bounds))):
+            # A piece ends on the first step of the next, whose smoothed belief is known.
+            steps = self._piece(feeds, begin, end + 1)
+            count = len(steps.lengths)
             if last is not None:
                 going_on, ended = last, beliefs[index + 1][len(last.mean) : count]
                 last = rk.Belief(
                     torch.cat([going_on.mean, ended.mean]),
                     torch.cat([going_on.covariance, ended.covariance]),
+                    memory=beliefs[index + 1][:count].memory,
                 )
-            track = self.ukf.smooth(beliefs[index][:count], *samples, last=last)
-            samples = samples._replace(lengths=samples.lengths.clamp_max(end - begin))
-            yield begin, samples, track
+            track = self.ukf.smooth(beliefs[index][:count], *steps, last=last)
+            yield begin, steps._replace(lengths=steps.lengths.clamp_max(end - begin)), track
             last = track[0]
-            progress(int(samples.lengths.sum()))
+            progress(samples)
 
 
 def attitude_error(estimate: Any, truth: Any) -> Tensor:
@@ -275,19 +263,33 @@ def attitude_error(estimate: Any, truth: Any) -> Tensor:
     return 2 * torch.atan2(opposite, torch.stack([w.abs(), w.abs(), length(w, z)], -1))
 
 
-def _widened(estimate: Attitude, feed: Feed) -> Attitude:
-    std, quaternion = estimate.std, as_array(estimate.quaternion)
-    for floor in (feed.trouble.floor(), feed.trouble.check(quaternion, feed.blocks.first)):
-        if floor is not None:
-            std = std.maximum(torch.from_numpy(floor).to(std))
-    return estimate._replace(std=std)
+def _checked(estimate: Attitude, feed: Feed) -> Attitude:
+    return _widened(estimate, feed.trouble.check(as_array(estimate.quaternion), feed.blocks.first))
 
 
-def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int]]:
+def _widened(estimate: Attitude, floor: np.ndarray | None) -> Attitude:
+    if floor is None:
+        return estimate
+    return estimate._replace(std=estimate.std.maximum(torch.from_numpy(floor).to(estimate.std)))
+
+
+def _stacked(estimates: Sequence[Attitude], length: int) -> list[Tensor]:
+    """The tensors of several logs as `(length, logs, ...)`. Each last estimate is repeated."""
+
+    def stack(tensors: Sequence[Tensor], repeats: bool) -> Tensor:
+        tails = [(x[-1:] * repeats).expand(length - len(x), *x.shape[1:]) for x in tensors]
+        return torch.stack([torch.cat(pair) for pair in zip(tensors, tails, strict=True)], 1)
+
+    *values, status = zip(*[each[:4] for each in estimates], strict=True)
+    return [*[stack(each, True) for each in values], stack(status, False)]
+
+
+def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int, int]]:
+    """Each piece's first step, the next piece's first step, and its number of samples."""
     begin = 0
-    while count := sum(len(feed) > begin for feed in feeds):
-        end = begin + max(_PIECE // count, _SHORTEST_PIECE)
-        yield begin, end
+    while reached := [feed for feed in feeds if len(feed.ends) > begin]:
+        end = begin + max(_PIECE // len(reached), _SHORTEST_PIECE)
+        yield begin, end, sum(feed.samples(begin, end) for feed in reached)
         begin = end
 
 

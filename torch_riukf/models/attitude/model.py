@@ -1,15 +1,16 @@
 """The state-space model of an IMU's attitude.
 
-The state is the attitude, the gyro's bias, the horizontal velocity and the magnetometer's delay
-behind the gyro. The gyro turns the attitude and the accelerometer drives the velocity. A wrong
-tilt lets gravity leak into the velocity, so measuring that as roughly zero corrects the tilt, while
-the body's own accelerations cancel over time. The magnetometer measures the heading, and the gyro
-at rest measures its own bias.
+The state is the attitude, the horizontal velocity and the sensors' errors. The gyro turns the
+attitude and the accelerometer drives the velocity. A wrong tilt lets gravity leak into the
+velocity, so measuring that as roughly zero corrects the tilt, while the body's own accelerations
+cancel over time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
+The cell's memory holds how far both have lately missed, and their noise follows it.
 
 inputs.py makes the `u` that these functions read.
 """
 
 import math
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,12 +19,17 @@ from torch.nn.functional import pad
 import torch_riukf as rk
 from torch_riukf import manifolds
 from torch_riukf.models.attitude.noise import AttitudeNoise
-from torch_riukf.models.attitude.survey import GRAVITY
+from torch_riukf.models.attitude.survey import GRAVITY, Start
 
 Inputs = dict[str, Tensor]
 
 SO3 = manifolds.SO3(frame="world")
 ANY_HEADING = math.pi**2 / 3  # the variance of an angle that is wholly unknown
+
+_STEADY, _MOVING, _STRAYING = 5.0, 10.0, 5.0  # seconds over which each part of `Recent` is a mean
+_BRISK = 1.0  # m/s on each axis; more than this is not put down to the body's motion
+_RUNAWAY = 3.0  # m/s from the steady velocity, beyond which the attitude must be wrong
+_RUNAWAY_NOISE = 0.01  # rad/√s for each m/s beyond that
 
 
 class TiltAndHeading(manifolds.Manifold):
@@ -63,25 +69,69 @@ STATE = manifolds.Product(
     bias=manifolds.Euclidean(3),
     velocity=manifolds.Euclidean(2),
     delay=manifolds.Euclidean(1),
+    gyro_scale=manifolds.Euclidean(3),
+    accelerometer_bias=manifolds.Euclidean(3),
 )
+BIAS = slice(3, 6)  # among the coordinates
 
 
-def parts(x: Tensor) -> tuple[Tensor, ...]:
-    """The level frame's quaternion, the heading, the bias, the velocity and the delay."""
-    return x.split([4, 1, 3, 2, 1], -1)
+class Parts(NamedTuple):
+    level: Tensor  # a quaternion, from the sensor to the level frame
+    heading: Tensor  # rad
+    bias: Tensor  # rad/s
+    velocity: Tensor  # m/s, in the level frame
+    delay: Tensor  # s, of the magnetometer behind the gyro
+    gyro_scale: Tensor  # the relative error of each axis
+    accelerometer_bias: Tensor  # m/s²
+
+
+def parts(x: Tensor) -> Parts:
+    return Parts(*x.split([4, 1, 3, 2, 1, 3, 3], -1))
+
+
+class Recent(NamedTuple):
+    """The cell's memory: running means."""
+
+    steady: Tensor  # m/s, the velocity
+    moving: Tensor  # (m/s)², the square of the velocity about `steady`, on each axis
+    straying: Tensor  # rad², the square of the angle by which the field missed north
+
+    @classmethod
+    def of(cls, memory: Tensor) -> Self:
+        return cls(*memory.split([2, 1, 1], -1))
+
+
+_FIRST_MEMORY = (0.0, 0.0, 0.2**2, 0.0)
+
+
+def remember(memory: Tensor, belief: rk.Belief, innovation: Any, u: Inputs) -> Tensor:
+    def follow(mean: Tensor, value: Tensor, sensor: str, seconds: float) -> Tensor:
+        span = u[f"{sensor}_span"] * innovation[sensor].measured[..., :1]
+        return mean + (value - mean) * span / (span + seconds)
+
+    recent, velocity = Recent.of(memory), -innovation["speed"].residual
+    steady = follow(recent.steady, velocity, "speed", _STEADY)
+    square = (velocity - steady).square().mean(-1, keepdim=True).clamp_max(_BRISK**2)
+    miss = innovation["field"].residual.square() * (1 - u["usual_up"].square())
+    moving = follow(recent.moving, square, "speed", _MOVING)
+    return torch.cat([steady, moving, follow(recent.straying, miss, "field", _STRAYING)], -1)
 
 
 def move(x: Tensor, u: Inputs) -> Tensor:
-    level, heading, bias, velocity, delay = parts(x)
-    turned = SO3.compose(level, SO3.exp(u["turn"] - bias * u["span"]))
-    faster = velocity + SO3.act(turned, u["push"])[..., :2]
-    moved = torch.cat([turned, heading, bias, faster, delay], -1)
+    state = parts(x)
+    error = _turn_error(state, u)
+    turned = SO3.compose(SO3.compose(state.level, u["turn"]), SO3.exp(-error))
+    push = u["push"] - _apply(u["by_bias"], state.accelerometer_bias)
+    push = push + u["push_age"] * torch.linalg.cross(error, push)
+    moved = state._replace(level=turned, velocity=state.velocity + SO3.act(turned, push)[..., :2])
 
     # On a restart, the last heading is still the best guess.
-    w, _, _, z = SO3.compose(level, SO3.inverse(u["start"])).split(1, -1)
+    w, _, _, z = SO3.compose(turned, SO3.inverse(u["start"])).split(1, -1)
     twist = 2 * torch.atan2(torch.where(w < 0, -z, z), w.abs() + 1e-6)
-    fresh = torch.cat([u["start"], heading + twist, bias, 0 * velocity, delay], -1)
-    return torch.where(restarts(x, u), fresh, moved)
+    fresh = state._replace(
+        level=u["start"], heading=state.heading + twist, velocity=0 * state.velocity
+    )
+    return torch.where(restarts(x, u), torch.cat(fresh, -1), torch.cat(moved, -1))
 
 
 def restarts(x: Tensor, u: Inputs) -> Tensor:
@@ -89,16 +139,17 @@ def restarts(x: Tensor, u: Inputs) -> Tensor:
 
     Upside down, no gravity leaks into the velocity, so nothing else would right the estimate.
     """
-    upward = SO3.act(parts(x)[0], u["push"])[..., 2:] / u["speed_span"]
+    level = SO3.compose(parts(x).level, u["turn"])
+    upward = SO3.act(level, u["push"])[..., 2:] / u["speed_span"]
     return (u["after_gap"] > 0) | ((u["calm"] > 0) & (upward < -GRAVITY / 2))
 
 
 def velocity_of(x: Tensor, u: Inputs) -> Tensor:
-    return parts(x)[3]
+    return parts(x).velocity
 
 
 def bias_of(x: Tensor, u: Inputs) -> Tensor:
-    return parts(x)[2]
+    return parts(x).bias
 
 
 def bearing_of_field(x: Tensor, u: Inputs, w: Tensor) -> Tensor:
@@ -109,7 +160,7 @@ def bearing_of_field(x: Tensor, u: Inputs, w: Tensor) -> Tensor:
     frame, which fixes the branch.
     """
     offset, branch = w.split(1, -1)
-    return parts(x)[1] + _wrap(_bearing(_level_field(x, u)) - branch) + offset
+    return parts(x).heading + _wrap(_bearing(_level_field(x, u)) - branch) + offset
 
 
 class _Noise(nn.Module):
@@ -126,20 +177,24 @@ class _Noise(nn.Module):
 class ProcessNoise(_Noise):
     def forward(self, x: Tensor, u: Inputs) -> Tensor:
         restart = restarts(x, u)
-        turn = self.density("gyro", u, "turning") * u["span"] + u["lost_turn"]
+        # Without this, a turn that the gyro got wrong would be blamed on the sensors' errors.
+        change = (parts(x).velocity - Recent.of(u["memory"]).steady).square().sum(-1, keepdim=True)
+        runaway = (change.clamp(_RUNAWAY**2, 1e4).sqrt() - _RUNAWAY) * _RUNAWAY_NOISE
+        turn = (self.density("gyro", u, "turning") + runaway.square()) * u["span"] + u["lost_turn"]
         tilt = torch.where(restart, u["start_tilt"], turn)
         heading = torch.where(restart, ANY_HEADING, turn)
         drift = self.noise.variance("bias_drift") * u["dt"]
         bias = torch.minimum(drift, self.noise.variance("bias_start"))
         speed = self.density("accelerometer", u, "shaking") * u["span"] + u["lost_push"]
         speed = torch.where(restart, u["start_speed"], speed)
-        variances = [tilt, tilt, heading, bias, bias, bias, speed, speed, torch.zeros_like(bias)]
-        return torch.diag_embed(torch.cat(variances, -1))
+        variances = [tilt, tilt, heading, bias, bias, bias, speed, speed]
+        return torch.diag_embed(pad(torch.cat(variances, -1), (0, STATE.dim - len(variances))))
 
 
 class SpeedNoise(_Noise):
     def forward(self, x: Tensor, u: Inputs) -> Tensor:
-        variance = self.density("speed", u, "shaking", "turning") / u["speed_span"]
+        causes = u | {"moving": Recent.of(u["memory"]).moving}
+        variance = self.density("speed", causes, "shaking", "turning", "moving") / u["speed_span"]
         return torch.diag_embed(torch.cat([variance] * 2, -1))
 
 
@@ -150,12 +205,13 @@ class RestNoise(_Noise):
 
 
 class FieldNoise(_Noise):
-    """Trusts the field less as it strays from its usual strength and dip, or stands upright."""
+    """Trusts the field less as it strays from north, its usual strength or dip, or stands upright."""
 
     def forward(self, x: Tensor, u: Inputs) -> rk.Noise:
-        heading, field = parts(x)[1], _level_field(x, u)
-        causes = u | {"dip": (field[..., 2:] - u["usual_up"]).square()}
-        density = self.density("field", causes, "turning", "strength", "dip", "unrest")
+        heading, field = parts(x).heading, _level_field(x, u)
+        dip = (field[..., 2:] - u["usual_up"]).square()
+        causes = u | {"dip": dip, "straying": Recent.of(u["memory"]).straying}
+        density = self.density("field", causes, "turning", "strength", "dip", "unrest", "straying")
         horizontal = field[..., :2].square().sum(-1, keepdim=True) + 1e-6
         variance = density / (horizontal * u["field_span"])
         branch = _bearing(field)
@@ -172,7 +228,24 @@ def make_cell(noise: AttitudeNoise) -> rk.RiUKFCell:
         # heavy tails inside it, so that a bias that has gone wrong can still be mended.
         "rest": rk.Sensor(space(3), bias_of, RestNoise(noise), gate=1 - 1e-15, tails=4),
     }
-    return rk.RiUKFCell(rk.Process(STATE, move, ProcessNoise(noise)), sensors, mean_iterations=2)
+    process = rk.Process(STATE, move, ProcessNoise(noise))
+    return rk.RiUKFCell(process, sensors, mean_iterations=2, memory=remember)
+
+
+def first_belief(starts: list[Start], has_field: list[bool], noise: AttitudeNoise) -> rk.Belief:
+    """A batch of beliefs, with the dtype and the device of `noise`."""
+    errors = ["field_delay", *["gyro_scale"] * 3, *["accelerometer_bias"] * 3]
+    bias = noise.variance("bias_start").expand(3)
+    shared = torch.cat([pad(bias, (3, 2)), torch.stack([noise.variance(name) for name in errors])])
+    # With no north to find, the first heading is zero by definition.
+    own = [
+        [tilt, tilt, ANY_HEADING if field else 1e-6, 0, 0, 0, speed, speed]
+        for (_, tilt, speed), field in zip(starts, has_field, strict=True)
+    ]
+    covariance = torch.diag_embed(pad(shared.new_tensor(own), (0, len(errors))) + shared)
+    level = shared.new_tensor([start.quaternion.tolist() for start in starts])
+    mean, memory = pad(level, (0, STATE.dim - 2)), shared.new_tensor([_FIRST_MEMORY] * len(starts))
+    return rk.Belief(mean, covariance, manifold=STATE, memory=memory)
 
 
 def quaternion_of(x: Tensor) -> Tensor:
@@ -181,25 +254,22 @@ def quaternion_of(x: Tensor) -> Tensor:
     return SO3.projx(SO3.plus(level, pad(heading, (2, 0))))
 
 
-def variance_of(x: Tensor, covariance: Tensor, u: Inputs, noise: AttitudeNoise) -> Tensor:
-    """The attitude's variance about east, north and up.
-
-    It adds what no filtering averages away: errors of calibration, and of the samples' timing.
-    """
-    heading = parts(x)[1][..., 0]
-    cos, sin = heading.cos(), heading.sin()
-    xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
-    east = cos * cos * xx - 2 * cos * sin * xy + sin * sin * yy
-    tilt = torch.stack([east, xx + yy - east], -1) + noise.variance("tilt_floor")
-    up = covariance[..., 2, 2:3] + noise.variance("heading_floor") * u["has_field"]
-    variance = torch.cat([tilt, up], -1) + noise.variance("timing") * u["turning"]
-    return variance.clamp_max(ANY_HEADING)
+def _turn_error(state: Parts, u: Inputs) -> Tensor:
+    """The rotation vector by which the gyro overstates the step's turn, in the step's last frame."""
+    return _apply(u["by_bias"], state.bias) + _apply(u["by_scale"], state.gyro_scale)
 
 
 def _level_field(x: Tensor, u: Inputs) -> Tensor:
-    """The field's direction in the level frame, from the attitude of when it was measured."""
-    level, *_, delay = parts(x)
-    return SO3.act(level, SO3.act(SO3.exp(-(delay + u["field_age"]) * u["rate"]), u["field"]))
+    """The field's direction in the level frame, from the attitudes of when it was measured."""
+    state, field = parts(x), u["field"]
+    error = u["field_age"] * _turn_error(state, u) + state.delay * state.bias
+    field = field + torch.linalg.cross(error, field) - state.delay * u["field_swing"]
+    return SO3.act(state.level, field)
+
+
+def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A 3 × 3 matrix, given as `(..., 9)`, times a vector."""
+    return (matrix.unflatten(-1, (3, 3)) * vector[..., None, :]).sum(-1)
 
 
 def _bearing(vector: Tensor) -> Tensor:

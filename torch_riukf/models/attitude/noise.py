@@ -10,7 +10,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-_FORMAT, _VERSION = "torch-riukf attitude noise", 1
+_FORMAT, _VERSION = "torch-riukf attitude noise", 2
+# Files, state dicts and pickles of version 1 lack these.
+_ADDED = (
+    "accelerometer_bias",
+    "gyro_scale",
+    "bias_least",
+    "speed_moving",
+    "field_straying",
+    "tilt_moving",
+    "heading_straying",
+)
 _DEFAULTS = Path(__file__).with_name("noise.json")
 _LEAST, _MOST = 1e-9, 1e3
 _MAX_BYTES = 2**16
@@ -36,10 +46,7 @@ class AttitudeNoise(nn.Module):
                     f"got {value!r}"
                 )
         self.log = nn.ParameterDict(
-            [
-                (name, nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64), False))
-                for name, value in (defaults | values).items()
-            ]
+            [(name, _logarithm(value)) for name, value in (defaults | values).items()]
         )
 
     def variance(self, name: str) -> Tensor:
@@ -69,6 +76,26 @@ class AttitudeNoise(nn.Module):
         values = ", ".join(f"{name}={value:.3g}" for name, value in self.values().items())
         return f"{type(self).__name__}({values})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, value in _read(_DEFAULTS).items():
+            if name not in self.log:
+                self.log[name] = _logarithm(value, self.log["gyro"])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        keys = {f"{prefix}log.{name}": name for name in _ADDED}
+        if f"{prefix}log.gyro" in state and not keys.keys() & state.keys():
+            defaults, like = _read(_DEFAULTS), state[f"{prefix}log.gyro"]
+            state.update({key: _logarithm(defaults[name], like) for key, name in keys.items()})
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _logarithm(value: float, like: Tensor | None = None) -> nn.Parameter:
+    log = torch.tensor(math.log(value), dtype=torch.float64)
+    if like is None:
+        return nn.Parameter(log, False)
+    return nn.Parameter(log.to(like), like.requires_grad)
+
 
 def _read(path: Path) -> dict[str, Any]:
     with path.open("rb") as stream:
@@ -79,9 +106,10 @@ def _read(path: Path) -> dict[str, Any]:
         raise ValueError(f"is not JSON ({error})") from None
     if not isinstance(document, Mapping) or document.get("format") != _FORMAT:
         raise ValueError(f'is not a noise file: it lacks "format": "{_FORMAT}"')
-    if document.get("version") != _VERSION:
+    if document.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
-            f"has format version {document.get('version')!r}, and this release reads {_VERSION}"
+            f"has format version {document.get('version')!r}, "
+            f"and this release reads 1 to {_VERSION}"
         )
     if not isinstance(document.get("noise"), Mapping):
         raise ValueError('needs "noise": an object of names and numbers')

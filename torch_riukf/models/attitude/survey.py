@@ -74,8 +74,8 @@ def spans(time: Array, measured: NDArray[np.bool_]) -> Spans:
     return result
 
 
-def steady_field(time: Array, field: Array) -> tuple[Array, Array]:
-    """Each reading averaged with those just before it, and the mean age of those readings.
+def steady_field(time: Array, field: Array) -> Array:
+    """The readings, each with its strength averaged with those just before it.
 
     A fast magnetometer's own noise would otherwise pass for a disturbance.
     """
@@ -83,22 +83,17 @@ def steady_field(time: Array, field: Array) -> tuple[Array, Array]:
     time, size = time[seen], norm(field[seen])
     last = np.arange(1, len(time) + 1)
     first = np.searchsorted(time, time - _FIELD_WINDOW)
-
-    def mean(values: Array) -> Array:
-        sums = np.concatenate([[0], np.cumsum(values)])
-        return (sums[last] - sums[first]) / (last - first)
-
-    # Directions and logarithms are bounded, so one wild reading cannot spoil the later sums.
-    direction = np.stack([mean(field[seen, axis] / size) for axis in range(3)], -1)
-    direction *= (np.exp(mean(np.log(size))) / np.maximum(norm(direction), 1e-9))[:, None]
-    steady, age = np.full_like(field, np.nan), np.zeros(len(field))
-    steady[seen], age[seen] = direction, (time - time[first]) / 2
-    return steady, age
+    # Logarithms are bounded, so one wild reading cannot spoil the later sums.
+    sums = np.concatenate([[0], np.cumsum(np.log(size))])
+    factor = np.full(len(field), np.nan)
+    factor[seen] = np.exp((sums[last] - sums[first]) / (last - first)) / size
+    return field * factor[:, None]
 
 
-def block_numbers(time: Array) -> Array:
+def block_numbers(time: Array, parts: int = 1) -> Array:
+    """The block that each time lies in, or the part of a block."""
     # The offset keeps round stamps off the edges, where rounding would decide their block.
-    return np.floor(time / BLOCK + 1.37e-4)
+    return np.floor((time / BLOCK + 1.37e-4) * parts)
 
 
 class Blocks:
