@@ -1,71 +1,24 @@
 """The attitude filter's noise, learned on BROAD and judged on trials left out of training."""
 
-import importlib
 import importlib.util
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_riukf import manifolds
-from torch_riukf.io import Recording, read_imu
-from torch_riukf.models import AttitudeFilter, AttitudeNoise, attitude_error
+from torch_riukf.models import AttitudeFilter, AttitudeNoise
+from train.attitude_trials import Trial, check_names, descend, thinned, vqf
 from train.datasets import DataFolder
-from train.harness import Result, progress, require_positive
+from train.harness import Result, require_positive
 
 SO3 = manifolds.SO3(frame="world")
 _OFF = 1e-9  # the value of a term that a model leaves out
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A recording, with its true quaternions `(T, 4)` and the samples `(T,)` that count."""
-
-    log: Recording
-    truth: np.ndarray
-    scored: np.ndarray
-
-    @classmethod
-    def read(cls, path: Path) -> "Trial":
-        log = read_imu(path)
-        if log.truth is None or log.movement is None or log.magnetometer is None:
-            raise ValueError(f"{path} lacks opt_quat, movement or imu_mag")
-        scored = log.movement & np.isfinite(log.truth.sum(-1))
-        if not scored.any():
-            raise ValueError(f"{path} has no sample with both truth and movement")
-        return cls(log, np.where(scored[:, None], log.truth, [1.0, 0, 0, 0]), scored)
-
-    def rows(self, rows: slice, gyro: np.ndarray, force: np.ndarray) -> "Trial":
-        """These samples, with other readings of the gyro and the accelerometer."""
-        assert self.log.magnetometer is not None
-        log = Recording(self.log.time[rows], gyro, force, self.log.magnetometer[rows])
-        return Trial(log, self.truth[rows], self.scored[rows])
-
-    def rmse(self, quaternions: Tensor | np.ndarray) -> tuple[float, float]:
-        """Total and inclination, in degrees."""
-        error = attitude_error(quaternions, self.truth)[self.scored]
-        total, _, inclination = error.square().mean(0).sqrt().rad2deg().tolist()
-        return total, inclination
-
-
-def thinned(trial: Trial, rate: float) -> Trial:
-    """The trial up to its last scored sample, as a slower IMU that integrates would see it."""
-    dt = trial.log.dt[-1]
-    group = max(round(1 / (rate * dt)), 1)
-    end = (np.flatnonzero(trial.scored)[-1] + 1) // group * group
-    turn, force = Rotation.identity(end // group), np.zeros((end // group, 3))
-    for k in range(group):
-        turn = turn * Rotation.from_rotvec(trial.log.gyro[k:end:group] * dt)
-        force += turn.apply(trial.log.accelerometer[k:end:group]) / group
-    gyro = turn.as_rotvec() / (group * dt)
-    return trial.rows(slice(group - 1, end, group), gyro, turn.inv().apply(force))
 
 
 def roughened(trial: Trial, rng: np.random.Generator) -> Trial:
@@ -80,7 +33,7 @@ def roughened(trial: Trial, rng: np.random.Generator) -> Trial:
     scale, bias = 1 + 0.003 * rng.normal(size=3), np.radians(rng.normal(size=3))
     drift = np.cumsum(5e-5 * np.sqrt(dt) * rng.normal(size=gyro.shape), axis=0)
     white = 3e-4 / np.sqrt(dt) * rng.normal(size=gyro.shape)
-    rough = trial.rows(rows, gyro * scale + bias + drift + white, trial.log.accelerometer[rows])
+    rough = trial.rows(rows, gyro=gyro * scale + bias + drift + white)
     return Trial(rough.log, rough.truth, rough.scored & (np.cumsum(rough.log.dt) > 10))
 
 
@@ -126,10 +79,11 @@ def run(
     paths = sorted(data.find("broad").glob("*.mat"))
     if not 2 <= folds <= len(paths):
         raise ValueError(f"folds must be from 2 to the {len(paths)} trials found, got {folds}")
-    names = set(AttitudeNoise().values())
-    if wrong := (names ^ set(guess)) | (set(fixed).union(*models.values()) - names):
-        raise ValueError(f"guess, fixed and models lack or misname the noise {sorted(wrong)}")
+    check_names(guess, fixed, *models.values())
     trials, rng = [Trial.read(path) for path in paths], np.random.default_rng(seed)
+    for path, trial in zip(paths, trials, strict=True):
+        if trial.log.magnetometer is None:
+            raise ValueError(f"{path} lacks imu_mag")
     thin = [thinned(trial, rate) for trial in trials]
     rough = [roughened(trial, rng) for trial in thin]
 
@@ -145,7 +99,7 @@ def run(
         def loss() -> Tensor:
             return (weights * torch.cat([filtered(), smoothed()]).cpu()).sum() / weights.sum()
 
-        _descend(loss, free, updates, lr, pull, label)
+        descend(loss, free, updates, lr, pull, label)
         return noise.cpu().double().requires_grad_(False)
 
     def score(noise: AttitudeNoise, members: Sequence[int], smooth: bool = False) -> np.ndarray:
@@ -177,36 +131,14 @@ def run(
     shown = {f"{chosen}, held out": held_out[best], "smoothed, held out": smoothed[best]}
     note = f"Chose '{chosen}'. Use it with riukf attitude --noise {output / 'attitude_noise.json'}"
     if importlib.util.find_spec("vqf"):
-        scores["VQF", "its defaults"] = shown["VQF"] = np.array([_vqf(trial) for trial in trials])
+        scores["VQF", "its defaults"] = shown["VQF"] = np.array(
+            [t.rmse(vqf(t.log)) for t in trials]
+        )
     else:
         note += "\nTo compare with VQF, pip install vqf."
     rows = [(*key, *each.mean(0)) for key, each in scores.items()]
     table = pd.DataFrame(rows, columns=["model", "trials", "total (°)", "inclination (°)"])
     return Result(table, _figure([path.stem for path in paths], shown), note)
-
-
-def _descend(
-    loss: Callable[[], Tensor],
-    logs: Sequence[Tensor],
-    updates: int,
-    lr: float,
-    pull: float,
-    label: str,
-) -> None:
-    start = torch.stack(list(logs)).detach()
-    optimizer = torch.optim.Adam([log.requires_grad_() for log in logs], lr, betas=(0.7, 0.95))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, updates)
-    for _ in progress(range(updates), label):
-        optimizer.zero_grad()
-        (loss() + pull * (torch.stack(list(logs)) - start).square().sum().cpu()).backward()
-        optimizer.step()
-        schedule.step()
-
-
-def _vqf(trial: Trial) -> tuple[float, float]:
-    log, vqf = trial.log, importlib.import_module("vqf")
-    estimate = vqf.VQF(log.dt[-1]).updateBatch(log.gyro, log.accelerometer, log.magnetometer)
-    return trial.rmse(estimate["quat9D"])
 
 
 def _figure(names: list[str], scores: dict[str, np.ndarray]) -> Figure:

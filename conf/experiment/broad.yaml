@@ -30,9 +30,16 @@ guess:
   tilt_floor: 0.003
   heading_floor: 0.015
   timing: 0.002
+  accelerometer_bias: 0.02
+  gyro_scale: 0.003
+  bias_least: 2.0e-4
+  speed_moving: 1.0
+  field_uneven: 0.03
+  tilt_bias: 0.1
+  heading_straying: 1.0
 
 # What differs between sensors cannot be learned from one of them.
-fixed: [bias_start, bias_drift, field_delay]
+fixed: [bias_start, bias_drift, field_delay, accelerometer_bias, gyro_scale, bias_least, tilt_bias]
 
 # The models to choose from, each with the terms that it leaves out.
 models:

@@ -3,6 +3,8 @@
 The files in `stored/` were written by the release that introduced each format, and never change.
 """
 
+import json
+import pickle
 from pathlib import Path
 
 import lightning
@@ -91,6 +93,29 @@ def test_attitude_noise_file_and_state_dict():
     model.load_state_dict(torch.load(STORED / "attitude-state-dict-1.pt", weights_only=True))
     for values in (loaded.values(), model.noise.values()):
         close(list(values.values())[:20], 0.001 * np.arange(1, 21)[: len(values)], 1e-12)
+
+
+def test_attitude_noise_of_version_1_gets_the_defaults_of_what_came_later():
+    stored = json.loads((STORED / "attitude-noise-1.json").read_text("utf-8"))["noise"]
+    expected = pytest.approx(models.AttitudeNoise().values() | stored)
+    model = models.AttitudeFilter(models.AttitudeNoise(gyro_scale=0.5))
+    model.load_state_dict(torch.load(STORED / "attitude-state-dict-1.pt", weights_only=True))
+    assert model.noise.values() == expected
+    assert models.AttitudeNoise.load(STORED / "attitude-noise-1.json").values() == expected
+
+
+def test_attitude_noise_of_version_2():
+    stored = json.loads((STORED / "attitude-noise-2.json").read_text("utf-8"))["noise"]
+    values = models.AttitudeNoise.load(STORED / "attitude-noise-2.json").values()
+    close([values[name] for name in stored], 0.001 * np.arange(1, 27), 1e-12)
+
+
+def test_a_pickled_attitude_filter_of_release_0_1_runs():
+    old = pickle.loads((STORED / "attitude-filter-1.pickle").read_bytes())
+    new = models.AttitudeFilter(models.AttitudeNoise(**old.noise.values()), "eager")
+    readings = torch.full((30, 3), 0.1), torch.tensor([0, 0, 9.8]).expand(30, 3)
+    assert old.noise.values()["gyro"] == pytest.approx(0.001)
+    close(old(*readings, dt=0.02).std, new(*readings, dt=0.02).std, 1e-6)
 
 
 def test_recording():

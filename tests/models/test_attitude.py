@@ -170,6 +170,55 @@ def test_leaves_behind_a_field_that_was_disturbed_at_the_start():
     assert rmse(run(log), log, after=90) < 3
 
 
+def test_the_smoother_knows_from_the_start_which_field_is_the_usual_one():
+    log = simulate(60, rest=5)
+    back = Rotation.from_quat(log.truth[:800], scalar_first=True).inv()
+    log.magnetometer[:800] += back.apply([30, 0, -15])
+    assert rmse(run(log, smooth=True), log, after=0) < 1
+
+
+def walk_in_loops(bias):
+    """A minute at 1 m/s round a circle, with a swaying hand, no rest and no magnetometer."""
+    rng, time = np.random.default_rng(0), np.arange(6001) / 100
+    yaw, gait = 0.6 * time, 2 * np.pi * 1.8 * time
+    sway = 0.15 * np.sin(time[:, None] * [0.9, 1.7] + [0, 1]) + 0.03 * np.sin(gait)[:, None]
+    pose = Rotation.from_euler("ZYX", np.c_[yaw, sway])
+    force = Rotation.from_euler("z", yaw[:, None]).apply(
+        np.c_[np.sin(gait), 0.6 + 0.7 * np.sin(gait / 2), 9.81 + 2 * np.cos(gait)]
+    )
+    gyro = 100 * (pose[:-1].inv() * pose[1:]).as_rotvec() + np.radians(bias)
+    readings = gyro, pose.inv().apply(force)[1:]
+    noisy = [
+        x + std * rng.normal(size=x.shape) for x, std in zip(readings, (2e-3, 0.03), strict=True)
+    ]
+    return Recording(time[1:], *noisy, truth=pose[1:].as_quat(scalar_first=True))
+
+
+def test_walking_in_loops_is_not_taken_for_bias():
+    log = walk_in_loops([0, 0, 0])
+    estimate = run(log)
+    assert estimate.bias[-1].rad2deg().abs().max() < 0.1
+    assert rmse(estimate, log) < 3
+
+
+def test_a_large_bias_is_found_while_walking():
+    log = walk_in_loops([3, -4, 1])
+    estimate = run(log)
+    assert_allclose(estimate.bias[-1, :2].rad2deg(), [3, -4], atol=0.3)
+    assert is_honest(estimate, log)
+
+
+def test_a_bias_about_the_vertical_alone_is_found_from_the_field():
+    log = simulate(60, bias=0, swing=0.2)
+    log.gyro[:, 2] += np.radians(3)
+    assert rmse(run(log), log, after=20) < 1
+
+
+def test_learns_the_scale_of_the_gyro():
+    log = simulate(90, rest=5, swing=2)
+    assert rmse(run(replace(log, gyro=log.gyro * [1.01, 0.99, 1.01])), log, after=60) < 0.4
+
+
 def test_learns_that_the_magnetometer_lags():
     log = simulate(60, rest=5)
     log.magnetometer[3:] = log.magnetometer[:-3].copy()

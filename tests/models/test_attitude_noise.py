@@ -25,7 +25,7 @@ def test_a_file_may_give_some_values_only(encoding, tmp_path):
     [
         ("{", "is not JSON"),
         ([1], "is not a noise file"),
-        (HEAD | {"version": 2}, "format version 2"),
+        (HEAD | {"version": 3}, "format version 3"),
         (HEAD, 'needs "noise"'),
         (HEAD | {"noise": {"gyros": 1}}, "no noise is named 'gyros'"),
         (HEAD | {"noise": {"self": 1}}, "no noise is named 'self'"),

@@ -16,7 +16,7 @@ from torch_riukf.models.attitude.inputs import Feed, Log, Piece, as_array, piece
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
 _PIECE = 2**12  # steps of all logs together that are filtered at a time
-_SHORTEST_PIECE = 16  # steps
+_SHORTEST_PIECE = 8  # steps
 
 Progress = Callable[[int], object]
 
@@ -110,7 +110,7 @@ class AttitudeFilter(nn.Module):
         if not logs:
             return []
         # With the longest first, the logs that reach a piece are the first few of the batch.
-        surveyed = [Feed(log) for log in logs]
+        surveyed = [Feed(log, smooth) for log in logs]
         order = sorted(range(len(logs)), key=lambda index: -len(surveyed[index].ends))
         feeds = [surveyed[index] for index in order]
         like = self._like()
@@ -142,7 +142,7 @@ class AttitudeFilter(nn.Module):
         The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
         `(T, len(logs))`.
         """
-        feeds = [Feed(log) for log in logs]
+        feeds = [Feed(log, smooth) for log in logs]
         steps = self._piece(feeds, 0, max(len(feed.ends) for feed in feeds))
         self._warn(feeds, None)
 

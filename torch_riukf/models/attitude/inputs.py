@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf.models.attitude import survey
-from torch_riukf.models.attitude.steps import Rows, Steps, chunks, find_ends
+from torch_riukf.models.attitude.steps import Rows, Steps, chunks
 from torch_riukf.models.attitude.survey import BLOCK, GRAVITY, START_BLOCKS, Array
 from torch_riukf.models.attitude.trouble import Trouble
 
@@ -50,7 +50,7 @@ class Since(NamedTuple):
 
 
 class Feed:
-    """One log, checked, surveyed and gathered into steps.
+    """One log, checked, surveyed and gathered into steps. `hindsight` is for the smoother.
 
     Attributes:
         ys, us: The measurements and the inputs of each step, by name.
@@ -58,7 +58,7 @@ class Feed:
         since: What leads from the steps to the samples.
     """
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log, hindsight: bool = False) -> None:
         self.gyro = _vectors(log.gyro, "gyro")
         self.force = _vectors(log.accelerometer, "accelerometer", len(self))
         field = log.magnetometer
@@ -76,17 +76,20 @@ class Feed:
         if self.field is not None:
             self.field = survey.steady_field(time, self.field)
             self.field_span = survey.spans(time, survey.is_measured(self.field)).covered
-        self.blocks = survey.Blocks(time, self.gyro, self.force, self.field)
+        self.blocks = survey.Blocks(time, self.gyro, self.force, self.field, hindsight)
         self.gyro_missed = survey.spans(time, self.turned).missed
         self.force_spans = survey.spans(time, felt)
         if not self.turned.all():
             self.gyro = np.nan_to_num(self.gyro[survey.last_measured(self.turned)], False, 0, 0, 0)
         self._find_starts(time, np.flatnonzero(felt))
 
-        urgent = survey.norm(self.gyro) * self.dt > _SUDDEN_TURN
-        urgent[self._restart_rows] = True
-        self.ends = find_ends(time, urgent)
-        ys, us, since = zip(*[self._gather(*run) for run in chunks(self.ends, len(self))], strict=True)
+        # No later sample has a say in where a step ends, so the filter stays causal.
+        is_end = survey.norm(self.gyro) * self.dt > _SUDDEN_TURN
+        is_end[self.blocks.first] = is_end[self._restart_rows] = True
+        self.ends = np.flatnonzero(is_end)
+        ys, us, since = zip(
+            *[self._gather(*run) for run in chunks(self.ends, len(self))], strict=True
+        )
         self.ys, self.us = _joined(ys), _joined(us) | {"time": time[self.ends]}
         self.since = Since._make(map(np.concatenate, zip(*since, strict=True)))
 

@@ -4,7 +4,7 @@ The state is the attitude, the horizontal velocity and the sensors' errors. The 
 attitude and the accelerometer drives the velocity. A wrong tilt lets gravity leak into the
 velocity, so measuring that as roughly zero corrects the tilt, while the body's own accelerations
 cancel over time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
-The cell's memory holds how far both have lately missed, and their noise follows it.
+The cell's memory holds how briskly the body has lately moved, and how far the field has strayed.
 
 inputs.py makes the `u` that these functions read.
 """
@@ -30,6 +30,8 @@ _STEADY, _MOVING, _STRAYING = 5.0, 10.0, 5.0  # seconds over which each part of 
 _BRISK = 1.0  # m/s on each axis; more than this is not put down to the body's motion
 _RUNAWAY = 3.0  # m/s from the steady velocity, beyond which the attitude must be wrong
 _RUNAWAY_NOISE = 0.01  # rad/√s for each m/s beyond that
+_STRAYED = 0.3  # rad; a larger miss is a disturbance, and says no more about the heading
+_UNEVEN = 0.015  # the change in strength or dip that tells a field indoors from an even one
 
 
 class TiltAndHeading(manifolds.Manifold):
@@ -114,7 +116,8 @@ def remember(memory: Tensor, belief: rk.Belief, innovation: Any, u: Inputs) -> T
     square = (velocity - steady).square().mean(-1, keepdim=True).clamp_max(_BRISK**2)
     miss = innovation["field"].residual.square() * (1 - u["usual_up"].square())
     moving = follow(recent.moving, square, "speed", _MOVING)
-    return torch.cat([steady, moving, follow(recent.straying, miss, "field", _STRAYING)], -1)
+    straying = follow(recent.straying, miss.clamp_max(_STRAYED**2), "field", _STRAYING)
+    return torch.cat([steady, moving, straying], -1)
 
 
 def move(x: Tensor, u: Inputs) -> Tensor:
@@ -205,13 +208,15 @@ class RestNoise(_Noise):
 
 
 class FieldNoise(_Noise):
-    """Trusts the field less as it strays from north, its usual strength or dip, or stands upright."""
+    """Trusts the field less as it strays from its usual strength and dip, or stands upright."""
 
     def forward(self, x: Tensor, u: Inputs) -> rk.Noise:
         heading, field = parts(x).heading, _level_field(x, u)
         dip = (field[..., 2:] - u["usual_up"]).square()
-        causes = u | {"dip": dip, "straying": Recent.of(u["memory"]).straying}
-        density = self.density("field", causes, "turning", "strength", "dip", "unrest", "straying")
+        # A field that changes at all from place to place has also lost its direction by degrees.
+        uneven = (u["unrest"] + dip) / (u["unrest"] + dip + _UNEVEN**2)
+        causes = u | {"dip": dip, "uneven": uneven}
+        density = self.density("field", causes, "turning", "strength", "dip", "unrest", "uneven")
         horizontal = field[..., :2].square().sum(-1, keepdim=True) + 1e-6
         variance = density / (horizontal * u["field_span"])
         branch = _bearing(field)
@@ -255,7 +260,7 @@ def quaternion_of(x: Tensor) -> Tensor:
 
 
 def _turn_error(state: Parts, u: Inputs) -> Tensor:
-    """The rotation vector by which the gyro overstates the step's turn, in the step's last frame."""
+    """The rotation vector by which the gyro overstates the step's turn, in its last frame."""
     return _apply(u["by_bias"], state.bias) + _apply(u["by_scale"], state.gyro_scale)
 
 

@@ -17,8 +17,8 @@ _ADDED = (
     "gyro_scale",
     "bias_least",
     "speed_moving",
-    "field_straying",
-    "tilt_moving",
+    "field_uneven",
+    "tilt_bias",
     "heading_straying",
 )
 _DEFAULTS = Path(__file__).with_name("noise.json")

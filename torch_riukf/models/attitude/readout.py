@@ -12,9 +12,9 @@ from torch_riukf.models.attitude.model import SO3, Inputs
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
 _GRADES = 5  # of gyro, from the least bias to the largest
-_ODDS = 2.0  # of each grade against the next worse one, before any evidence
+_ODDS = 3.0  # of each grade against the next worse one, before any evidence
 # A body's own motion passes for a bias more often than white noise would, so it counts for less.
-_EVIDENCE = 0.3
+_EVIDENCE = 0.35
 _CHUNK = 2**15  # samples
 
 
@@ -37,7 +37,9 @@ def at_steps(
     cos, sin = state.heading[..., 0].cos(), state.heading[..., 0].sin()
     xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
     east = cos * cos * xx - 2 * cos * sin * xy + sin * sin * yy
-    tilt = noise.variance("tilt_floor") + noise.variance("tilt_moving") * recent.moving
+    # Where nobody has removed the gyro's bias, nobody has calibrated the rest either.
+    roughness = state.bias.square().sum(-1, keepdim=True)
+    tilt = noise.variance("tilt_floor") + noise.variance("tilt_bias") * roughness
     up = noise.variance("heading_floor") + noise.variance("heading_straying") * recent.straying
     variances = [
         torch.stack([east, xx + yy - east], -1) + tilt,

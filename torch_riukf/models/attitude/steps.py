@@ -1,7 +1,7 @@
 """Samples gathered into the filter's steps, by preintegration.
 
 The gyro must be followed at every sample, but what corrects it changes slowly. So the filter steps
-eight times a second, on sums of the readings that have the turning taken out.
+four times a second, on sums of the readings that have the turning taken out.
 """
 
 import itertools
@@ -10,21 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_riukf.models.attitude.survey import BLOCK, Array, block_numbers
+from torch_riukf.models.attitude.survey import Array
 
 Rows = NDArray[np.intp]
 
-_STEPS_IN_BLOCK = 2
-STEP = BLOCK / _STEPS_IN_BLOCK  # seconds
 _CHUNK = 2**14  # samples that are integrated at a time, so that they stay in the cache
-
-
-def find_ends(time: Array, urgent: NDArray[np.bool_]) -> Rows:
-    """The samples at which a step ends: the first of each `STEP`, and the `urgent` ones.
-
-    No later sample has a say in that, so the filter stays causal.
-    """
-    return np.flatnonzero((np.diff(block_numbers(time, _STEPS_IN_BLOCK), prepend=-1) > 0) | urgent)
 
 
 def chunks(ends: Rows, length: int) -> Iterator[tuple[Rows, Rows]]:

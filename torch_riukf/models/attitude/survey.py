@@ -1,7 +1,8 @@
 """What a log says about itself: its rests, its shaking, its usual field, and where it starts.
 
 These are statistics of short blocks of time, so they do not depend on the sample rate. Each looks
-only backward, but for the first second of the log and the first after each long gap.
+only backward, but for the first second of the log and the first after each long gap, and for
+the usual field in hindsight.
 """
 
 from typing import NamedTuple
@@ -90,10 +91,9 @@ def steady_field(time: Array, field: Array) -> Array:
     return field * factor[:, None]
 
 
-def block_numbers(time: Array, parts: int = 1) -> Array:
-    """The block that each time lies in, or the part of a block."""
+def block_numbers(time: Array) -> Array:
     # The offset keeps round stamps off the edges, where rounding would decide their block.
-    return np.floor((time / BLOCK + 1.37e-4) * parts)
+    return np.floor(time / BLOCK + 1.37e-4)
 
 
 class Blocks:
@@ -105,11 +105,14 @@ class Blocks:
         shaking: (K,) the recent variance of the acceleration's size.
         rest, rest_scatter: (K, 3) a reading of the bias, NaN if not at rest; (K,) its variance.
         usual_strength, usual_up: (K,) the field's size and the vertical part of its direction;
-            NaN until it has been measured.
+            NaN until it has been measured. With `hindsight`, later blocks count too.
         unrest: (K,) the recent mean square of the relative change in the field's strength.
     """
 
-    def __init__(self, time: Array, gyro: Array, force: Array, field: Array | None) -> None:
+    def __init__(
+        self, time: Array, gyro: Array, force: Array, field: Array | None, hindsight: bool = False
+    ) -> None:
+        self._ahead = _USUAL_BLOCKS // 2 * hindsight
         self.first = np.flatnonzero(np.diff(block_numbers(time), prepend=-1))
         felt = is_measured(force)
         size = norm(force)
@@ -141,14 +144,14 @@ class Blocks:
     ) -> None:
         size = np.where(seen, norm(field), np.nan)
         strength, square = self._mean(size, seen), self._mean(size**2, seen)
-        self.usual_strength = usual = _usual(strength)
+        self.usual_strength = usual = _usual(strength, self._ahead)
         change = square / usual**2 - 2 * strength / usual + 1
         self.unrest = np.nan_to_num(_trailing_mean(change, _RECENT_BLOCKS)).clip(0)
 
         # The product of two vectors needs no attitude, and the body's accelerations cancel in it.
         force = force[last_measured(felt)]
         up = self._mean(np.einsum("ti,ti->t", force, field) / size, seen & is_measured(force))
-        up = _usual(_trailing_mean(up / GRAVITY, _RECENT_BLOCKS))
+        up = _usual(_trailing_mean(up / GRAVITY, _RECENT_BLOCKS), self._ahead)
         self.usual_up = up.clip(-1, 1)
 
     def _find_rest(
@@ -231,10 +234,11 @@ def _trailing_mean(values: Array, size: int) -> Array:
     return sums / np.where(counts > 0, counts, np.nan)
 
 
-def _usual(values: Array) -> Array:
+def _usual(values: Array, ahead: int) -> Array:
     """The median of the last `_USUAL_BLOCKS` values that are not NaN, or of all so far.
 
     The first count several times: north was set by that field, so another has to outlast it.
+    Each median is the one that is known `ahead` values later.
     """
     known = ~np.isnan(values)
     counts = known * np.where(np.cumsum(known) <= _FIRST_BLOCKS, _FIRST_WEIGHT, 1)
@@ -242,4 +246,5 @@ def _usual(values: Array) -> Array:
     before = np.resize([1e300, -1e300], _USUAL_BLOCKS - 1)
     padded = np.concatenate([before, np.repeat(values, counts)])
     medians = median_filter(padded, _USUAL_BLOCKS, origin=_USUAL_BLOCKS // 2)[len(before) :]
-    return np.concatenate([[np.nan], medians])[np.cumsum(counts)]
+    later = np.minimum(np.arange(len(values)) + ahead, len(values) - 1)
+    return np.concatenate([[np.nan], medians])[np.cumsum(counts)[later]]

@@ -1,0 +1,96 @@
+"""Recordings with a true attitude, and what the experiments that learn from them share."""
+
+import importlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from torch_riukf.io import Recording, read_imu
+from torch_riukf.models import AttitudeNoise, attitude_error
+from train.harness import progress
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A recording, with its true quaternions `(T, 4)` and the samples `(T,)` that count."""
+
+    log: Recording
+    truth: np.ndarray
+    scored: np.ndarray
+
+    @classmethod
+    def read(cls, path: Path) -> "Trial":
+        log = read_imu(path)
+        if log.truth is None or log.movement is None:
+            raise ValueError(f"{path} lacks opt_quat or movement")
+        scored = log.movement & np.isfinite(log.truth.sum(-1))
+        if not scored.any():
+            raise ValueError(f"{path} has no sample with both truth and movement")
+        return cls(log, np.where(scored[:, None], log.truth, [1.0, 0, 0, 0]), scored)
+
+    def rows(self, rows: slice, **readings: np.ndarray) -> "Trial":
+        """These samples, with other `readings` of the sensors that are named."""
+        field = None if self.log.magnetometer is None else self.log.magnetometer[rows]
+        log = Recording(
+            self.log.time[rows], self.log.gyro[rows], self.log.accelerometer[rows], field
+        )
+        return Trial(replace(log, **readings), self.truth[rows], self.scored[rows])
+
+    def rmse(self, quaternions: Tensor | np.ndarray) -> tuple[float, float]:
+        """Total and inclination, in degrees."""
+        error = attitude_error(quaternions, self.truth)[self.scored]
+        total, _, inclination = error.square().mean(0).sqrt().rad2deg().tolist()
+        return total, inclination
+
+
+def thinned(trial: Trial, rate: float) -> Trial:
+    """The trial up to its last scored sample, as a slower IMU that integrates would see it."""
+    dt = trial.log.dt[-1]
+    group = max(round(1 / (rate * dt)), 1)
+    end = (np.flatnonzero(trial.scored)[-1] + 1) // group * group
+    vectors = {"accelerometer": trial.log.accelerometer, "magnetometer": trial.log.magnetometer}
+    turn, sums = Rotation.identity(end // group), {}
+    for k in range(group):
+        turn = turn * Rotation.from_rotvec(trial.log.gyro[k:end:group] * dt)
+        for name, readings in vectors.items():
+            if readings is not None:
+                sums[name] = sums.get(name, 0) + turn.apply(readings[k:end:group])
+    means = {name: turn.inv().apply(total) / group for name, total in sums.items()}
+    return trial.rows(slice(group - 1, end, group), gyro=turn.as_rotvec() / (group * dt), **means)
+
+
+def check_names(*names: Iterable[str]) -> None:
+    if wrong := set().union(*names) - set(AttitudeNoise().values()):
+        raise ValueError(f"no noise is named {sorted(wrong)}")
+
+
+def descend(
+    loss: Callable[[], Tensor],
+    logs: Sequence[Tensor],
+    updates: int,
+    lr: float,
+    pull: float,
+    label: str,
+) -> None:
+    """Minimise `loss` over the logarithms `logs`, with a `pull` towards where they start."""
+    start = torch.stack(list(logs)).detach()
+    optimizer = torch.optim.Adam([log.requires_grad_() for log in logs], lr, betas=(0.7, 0.95))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, updates)
+    for _ in progress(range(updates), label):
+        optimizer.zero_grad()
+        (loss() + pull * (torch.stack(list(logs)) - start).square().sum().cpu()).backward()
+        optimizer.step()
+        schedule.step()
+
+
+def vqf(log: Recording, smooth: bool = False) -> np.ndarray:
+    """The quaternions of VQF with its defaults, or of its offline form. It must be installed."""
+    peer, dt = importlib.import_module("vqf"), log.dt[-1]
+    readings = log.gyro, log.accelerometer, log.magnetometer
+    estimate = peer.offlineVQF(*readings, dt) if smooth else peer.VQF(dt).updateBatch(*readings)
+    return estimate["quat6D" if log.magnetometer is None else "quat9D"]
