@@ -93,16 +93,23 @@ def run(
     pull: float,
     guess: dict[str, float],
     fixed: list[str],
+    emphasis: dict[str, float],
 ) -> Result:
     require_positive(updates=updates, lr=lr, rate=rate, pull=pull)
+    require_positive(**{f"emphasis.{name}": value for name, value in emphasis.items()})
     check_names(guess, fixed)
     trials, names = read_sets(data)
     thin, sets = [thinned(trial, rate) for trial in trials], names["set"].to_numpy(str)
+    if unknown := set(emphasis) - set(sets):
+        raise ValueError(f"emphasis names {sorted(unknown)}, which are not among the sets found")
+    # Trials of one sensor are partly alike, so a set counts as the root of their number.
+    weights = np.array([emphasis.get(name, 1) / np.sum(sets == name) ** 0.5 for name in sets])
 
     def learn(members: np.ndarray, label: str) -> AttitudeNoise:
         noise = AttitudeNoise(**guess)
         model = AttitudeFilter(noise, backend, on_failure="ignore").to(device, dtype)
-        loss = _objective(model, [thin[k] for k in np.flatnonzero(members)], sets[members])
+        chosen = [thin[k] for k in np.flatnonzero(members)]
+        loss = _objective(model, chosen, sets[members], weights[members])
         free = [log for name, log in noise.log.items() if name not in fixed]
         descend(loss, free, updates, lr, pull, label)
         return noise.cpu().double().requires_grad_(False)
@@ -139,18 +146,17 @@ def run(
 
 
 def _objective(
-    model: AttitudeFilter, trials: Sequence[Trial], sets: np.ndarray
+    model: AttitudeFilter, trials: Sequence[Trial], sets: np.ndarray, weights: np.ndarray
 ) -> Callable[[], Tensor]:
     """A loss in logarithms, so that a set with large errors does not drown the others."""
     logs, scores = [trial.log for trial in trials], scorer(trials, list(sets))
     filtered, smoothed = model.bind(logs), model.bind(logs, smooth=True)
-    _, index, counts = np.unique(sets, return_inverse=True, return_counts=True)
-    # Trials of one sensor are partly alike, so a set counts as the root of their number.
-    weights = torch.tensor(counts[index] ** -0.5)
+    shares = torch.tensor(weights / weights.sum())
 
     def part(quaternion: Tensor, std: Tensor) -> Tensor:
-        errors, ratios = scores(quaternion, std).cpu().log().split(2, -1)
-        return (weights * (errors + ratios.square() / 2).sum(-1)).sum() / weights.sum()
+        errors, ratios = scores(quaternion, std).cpu().split(2, -1)
+        # This is least at a ratio of 1, and punishes too small a `std` more than too large a one.
+        return (shares * (errors.log() + ratios - ratios.log()).sum(-1)).sum()
 
     return lambda: part(*filtered()[:2]) + part(*smoothed()[:2]) / 2
 

@@ -33,7 +33,8 @@ guess:
   accelerometer_bias: 0.02
   gyro_scale: 0.003
   bias_least: 2.0e-4
-  speed_moving: 1.0
+  travel: 0.4
+  speed_moving: 0.7
   field_uneven: 0.03
   tilt_bias: 0.1
   heading_straying: 1.0

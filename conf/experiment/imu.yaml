@@ -3,10 +3,11 @@ defaults:
   - override /dtype: float32  # of training; every score comes from the float64 filter
 
 hold_out: true  # whether to learn once more for each set, without that set
-updates: 14
+updates: 10
 lr: 0.2
 rate: 40.0  # Hz: trials are thinned to about this for training
-pull: 0.01  # towards the guesses, on each squared logarithm
+pull: 0.02  # towards the guesses, on each squared logarithm
+emphasis: {broad: 3.0}  # Only its truth has a north, so only it shows a steady error of heading.
 
 # Where learning starts.
 guess:
@@ -17,13 +18,13 @@ guess:
   rest: 5.0e-4
   accelerometer: 0.005
   accelerometer_shaking: 0.002
-  speed: 0.03
-  speed_shaking: 0.02
+  speed: 0.02
+  speed_shaking: 0.015
   speed_turning: 0.01
   field: 0.006
   field_turning: 0.001
   field_strength: 0.3
-  field_dip: 0.5
+  field_dip: 0.7
   field_unrest: 0.5
   field_delay: 0.01
   tilt_floor: 0.005
@@ -32,8 +33,9 @@ guess:
   accelerometer_bias: 0.02
   gyro_scale: 0.003
   bias_least: 2.0e-4
-  speed_moving: 1.5
-  field_uneven: 0.03
+  travel: 0.5
+  speed_moving: 0.8
+  field_uneven: 0.04
   tilt_bias: 0.1
   heading_straying: 1.0
 

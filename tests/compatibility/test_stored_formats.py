@@ -107,7 +107,7 @@ def test_attitude_noise_of_version_1_gets_the_defaults_of_what_came_later():
 def test_attitude_noise_of_version_2():
     stored = json.loads((STORED / "attitude-noise-2.json").read_text("utf-8"))["noise"]
     values = models.AttitudeNoise.load(STORED / "attitude-noise-2.json").values()
-    close([values[name] for name in stored], 0.001 * np.arange(1, 27), 1e-12)
+    close([values[name] for name in stored], 0.001 * np.arange(1, 28), 1e-12)
 
 
 def test_a_pickled_attitude_filter_of_release_0_1_runs():

@@ -91,6 +91,10 @@ class Feed:
             *[self._gather(*run) for run in chunks(self.ends, len(self))], strict=True
         )
         self.ys, self.us = _joined(ys), _joined(us) | {"time": time[self.ends]}
+        # Once another field counts as the usual one, the north that the old one gave is in doubt.
+        usual = np.column_stack([np.log(self.us.pop("usual_strength")), self.us["usual_up"]])
+        self.us["lost_north"] = np.nan_to_num((np.diff(usual, axis=0, prepend=np.nan) ** 2).sum(-1))
+        self.us["usual_up"] = np.nan_to_num(self.us["usual_up"])
         self.since = Since._make(map(np.concatenate, zip(*since, strict=True)))
 
     def __len__(self) -> int:
@@ -133,6 +137,7 @@ class Feed:
             "dt": steps.total(self.dt[rows]),
             "span": steps.elapsed[ends],
             "turn": steps.turned[ends],
+            "swept": steps.vector(turn),
             "by_bias": steps.jacobian(span[:, None]),
             "by_scale": steps.jacobian(turn),
             "turning": steps.mean(turning, span),
@@ -224,7 +229,8 @@ class Feed:
             "field_span": span,
             "has_field": np.full(count, float(self.field is not None)),
             "strength": strength,
-            "usual_up": np.nan_to_num(self.blocks.usual_up[last]),
+            "usual_strength": self.blocks.usual_strength[last],
+            "usual_up": self.blocks.usual_up[last],
             "unrest": np.nan_to_num(self.blocks.unrest[last]),
         }
 

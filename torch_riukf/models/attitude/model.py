@@ -1,9 +1,10 @@
 """The state-space model of an IMU's attitude.
 
-The state is the attitude, the horizontal velocity and the sensors' errors. The gyro turns the
-attitude and the accelerometer drives the velocity. A wrong tilt lets gravity leak into the
-velocity, so measuring that as roughly zero corrects the tilt, while the body's own accelerations
-cancel over time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
+The state is the attitude, the horizontal velocity, the body's travel and the sensors' errors. The
+gyro turns the attitude and the accelerometer drives the velocity. The travel is the lasting part of
+the velocity, and turns as the body does. A wrong tilt lets gravity leak into the velocity, so
+measuring that as roughly the travel corrects the tilt, while the body's own accelerations cancel
+over time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
 The cell's memory holds how briskly the body has lately moved, and how far the field has strayed.
 
 inputs.py makes the `u` that these functions read.
@@ -26,12 +27,13 @@ Inputs = dict[str, Tensor]
 SO3 = manifolds.SO3(frame="world")
 ANY_HEADING = math.pi**2 / 3  # the variance of an angle that is wholly unknown
 
-_STEADY, _MOVING, _STRAYING = 5.0, 10.0, 5.0  # seconds over which each part of `Recent` is a mean
+_MOVING, _STRAYING = 10.0, 5.0  # seconds over which each part of `Recent` is a mean
+_TRAVEL = 60.0  # seconds for which a body keeps its pace
 _BRISK = 1.0  # m/s on each axis; more than this is not put down to the body's motion
-_RUNAWAY = 3.0  # m/s from the steady velocity, beyond which the attitude must be wrong
-_RUNAWAY_NOISE = 0.01  # rad/√s for each m/s beyond that
+_RUNAWAY = 3.0  # m/s from the travel, beyond which the attitude must be wrong
+_RUNAWAY_TURN, _RUNAWAY_SPEED = 0.04, 1.0  # rad/√s and m/s/√s, for each m/s beyond that
 _STRAYED = 0.3  # rad; a larger miss is a disturbance, and says no more about the heading
-_UNEVEN = 0.015  # the change in strength or dip that tells a field indoors from an even one
+_UNEVEN = 0.01  # the relative change in strength that tells a field indoors from an even one
 
 
 class TiltAndHeading(manifolds.Manifold):
@@ -73,8 +75,11 @@ STATE = manifolds.Product(
     delay=manifolds.Euclidean(1),
     gyro_scale=manifolds.Euclidean(3),
     accelerometer_bias=manifolds.Euclidean(3),
+    travel=manifolds.Euclidean(2),
 )
 BIAS = slice(3, 6)  # among the coordinates
+_AXES = [None] * 6 + ["east", "north"] + [None] * 7 + ["east", "north"]
+_SHARED = [[float(a is not None and a == b) for a in _AXES] for b in _AXES]
 
 
 class Parts(NamedTuple):
@@ -85,25 +90,25 @@ class Parts(NamedTuple):
     delay: Tensor  # s, of the magnetometer behind the gyro
     gyro_scale: Tensor  # the relative error of each axis
     accelerometer_bias: Tensor  # m/s²
+    travel: Tensor  # m/s, in the level frame
 
 
 def parts(x: Tensor) -> Parts:
-    return Parts(*x.split([4, 1, 3, 2, 1, 3, 3], -1))
+    return Parts(*x.split([4, 1, 3, 2, 1, 3, 3, 2], -1))
 
 
 class Recent(NamedTuple):
     """The cell's memory: running means."""
 
-    steady: Tensor  # m/s, the velocity
-    moving: Tensor  # (m/s)², the square of the velocity about `steady`, on each axis
+    moving: Tensor  # (m/s)², the square of the velocity less the travel, on each axis
     straying: Tensor  # rad², the square of the angle by which the field missed north
 
     @classmethod
     def of(cls, memory: Tensor) -> Self:
-        return cls(*memory.split([2, 1, 1], -1))
+        return cls(*memory.split(1, -1))
 
 
-_FIRST_MEMORY = (0.0, 0.0, 0.2**2, 0.0)
+_FIRST_MEMORY = (0.3**2, 0.0)
 
 
 def remember(memory: Tensor, belief: rk.Belief, innovation: Any, u: Inputs) -> Tensor:
@@ -111,13 +116,12 @@ def remember(memory: Tensor, belief: rk.Belief, innovation: Any, u: Inputs) -> T
         span = u[f"{sensor}_span"] * innovation[sensor].measured[..., :1]
         return mean + (value - mean) * span / (span + seconds)
 
-    recent, velocity = Recent.of(memory), -innovation["speed"].residual
-    steady = follow(recent.steady, velocity, "speed", _STEADY)
-    square = (velocity - steady).square().mean(-1, keepdim=True).clamp_max(_BRISK**2)
+    recent = Recent.of(memory)
+    square = innovation["speed"].residual.square().mean(-1, keepdim=True).clamp_max(_BRISK**2)
     miss = innovation["field"].residual.square() * (1 - u["usual_up"].square())
     moving = follow(recent.moving, square, "speed", _MOVING)
     straying = follow(recent.straying, miss.clamp_max(_STRAYED**2), "field", _STRAYING)
-    return torch.cat([steady, moving, straying], -1)
+    return torch.cat([moving, straying], -1)
 
 
 def move(x: Tensor, u: Inputs) -> Tensor:
@@ -126,29 +130,35 @@ def move(x: Tensor, u: Inputs) -> Tensor:
     turned = SO3.compose(SO3.compose(state.level, u["turn"]), SO3.exp(-error))
     push = u["push"] - _apply(u["by_bias"], state.accelerometer_bias)
     push = push + u["push_age"] * torch.linalg.cross(error, push)
-    moved = state._replace(level=turned, velocity=state.velocity + SO3.act(turned, push)[..., :2])
+    velocity = state.velocity + SO3.act(turned, push)[..., :2]
+    # Without this, the steady pull of a walk in circles would pass for a bias of the gyro.
+    yaw, (east, north) = SO3.act(turned, u["swept"])[..., 2:], state.travel.split(1, -1)
+    travel = yaw.cos() * state.travel + yaw.sin() * torch.cat([-north, east], -1)
+    moved = state._replace(level=turned, velocity=velocity, travel=_kept(u) * travel)
 
     # On a restart, the last heading is still the best guess.
     w, _, _, z = SO3.compose(turned, SO3.inverse(u["start"])).split(1, -1)
     twist = 2 * torch.atan2(torch.where(w < 0, -z, z), w.abs() + 1e-6)
+    still = 0 * velocity
     fresh = state._replace(
-        level=u["start"], heading=state.heading + twist, velocity=0 * state.velocity
+        level=u["start"], heading=state.heading + twist, velocity=still, travel=still
     )
     return torch.where(restarts(x, u), torch.cat(fresh, -1), torch.cat(moved, -1))
 
 
 def restarts(x: Tensor, u: Inputs) -> Tensor:
-    """Whether to take the tilt afresh: after a long gap, or when a calm body falls upward.
+    """Whether to take the tilt afresh: after a long gap, or when a calm body feels no lift.
 
-    Upside down, no gravity leaks into the velocity, so nothing else would right the estimate.
+    On its side or upside down, the velocity no longer shows which way would right the estimate.
     """
     level = SO3.compose(parts(x).level, u["turn"])
     upward = SO3.act(level, u["push"])[..., 2:] / u["speed_span"]
-    return (u["after_gap"] > 0) | ((u["calm"] > 0) & (upward < -GRAVITY / 2))
+    return (u["after_gap"] > 0) | ((u["calm"] > 0) & (upward < GRAVITY / 5))
 
 
 def velocity_of(x: Tensor, u: Inputs) -> Tensor:
-    return parts(x).velocity
+    """The velocity less the travel, which is measured as 0."""
+    return parts(x).velocity - parts(x).travel
 
 
 def bias_of(x: Tensor, u: Inputs) -> Tensor:
@@ -181,17 +191,21 @@ class ProcessNoise(_Noise):
     def forward(self, x: Tensor, u: Inputs) -> Tensor:
         restart = restarts(x, u)
         # Without this, a turn that the gyro got wrong would be blamed on the sensors' errors.
-        change = (parts(x).velocity - Recent.of(u["memory"]).steady).square().sum(-1, keepdim=True)
-        runaway = (change.clamp(_RUNAWAY**2, 1e4).sqrt() - _RUNAWAY) * _RUNAWAY_NOISE
-        turn = (self.density("gyro", u, "turning") + runaway.square()) * u["span"] + u["lost_turn"]
+        change = velocity_of(x, u).square().sum(-1, keepdim=True)
+        runaway = (change.clamp(_RUNAWAY**2, 1e4).sqrt() - _RUNAWAY).square()
+        turn = self.density("gyro", u, "turning") + _RUNAWAY_TURN**2 * runaway
+        turn = turn * u["span"] + u["lost_turn"]
         tilt = torch.where(restart, u["start_tilt"], turn)
-        heading = torch.where(restart, ANY_HEADING, turn)
+        heading = torch.where(restart, ANY_HEADING, turn + u["lost_north"])
         drift = self.noise.variance("bias_drift") * u["dt"]
         bias = torch.minimum(drift, self.noise.variance("bias_start"))
-        speed = self.density("accelerometer", u, "shaking") * u["span"] + u["lost_push"]
-        speed = torch.where(restart, u["start_speed"], speed)
-        variances = [tilt, tilt, heading, bias, bias, bias, speed, speed]
-        return torch.diag_embed(pad(torch.cat(variances, -1), (0, STATE.dim - len(variances))))
+        speed = self.density("accelerometer", u, "shaking") + _RUNAWAY_SPEED**2 * runaway
+        speed = torch.where(restart, u["start_speed"], speed * u["span"] + u["lost_push"])
+        pace = self.noise.variance("travel")
+        travel = torch.where(restart, 0, pace * (1 - _kept(u).square()))
+        constant = [torch.zeros_like(bias)] * 7
+        variances = [tilt, tilt, heading, bias, bias, bias, speed, speed, *constant, travel, travel]
+        return torch.diag_embed(torch.cat(variances, -1)) + _unknown_travel(pace * restart)
 
 
 class SpeedNoise(_Noise):
@@ -214,7 +228,7 @@ class FieldNoise(_Noise):
         heading, field = parts(x).heading, _level_field(x, u)
         dip = (field[..., 2:] - u["usual_up"]).square()
         # A field that changes at all from place to place has also lost its direction by degrees.
-        uneven = (u["unrest"] + dip) / (u["unrest"] + dip + _UNEVEN**2)
+        uneven = u["unrest"].square() / (u["unrest"].square() + _UNEVEN**4)
         causes = u | {"dip": dip, "uneven": uneven}
         density = self.density("field", causes, "turning", "strength", "dip", "unrest", "uneven")
         horizontal = field[..., :2].square().sum(-1, keepdim=True) + 1e-6
@@ -247,7 +261,8 @@ def first_belief(starts: list[Start], has_field: list[bool], noise: AttitudeNois
         [tilt, tilt, ANY_HEADING if field else 1e-6, 0, 0, 0, speed, speed]
         for (_, tilt, speed), field in zip(starts, has_field, strict=True)
     ]
-    covariance = torch.diag_embed(pad(shared.new_tensor(own), (0, len(errors))) + shared)
+    variances = pad(pad(shared.new_tensor(own), (0, len(errors))) + shared, (0, 2))
+    covariance = torch.diag_embed(variances) + _unknown_travel(noise.variance("travel")[None])
     level = shared.new_tensor([start.quaternion.tolist() for start in starts])
     mean, memory = pad(level, (0, STATE.dim - 2)), shared.new_tensor([_FIRST_MEMORY] * len(starts))
     return rk.Belief(mean, covariance, manifold=STATE, memory=memory)
@@ -257,6 +272,16 @@ def quaternion_of(x: Tensor) -> Tensor:
     """The rotation from the sensor to east-north-up."""
     level, heading, *_ = parts(x)
     return SO3.projx(SO3.plus(level, pad(heading, (2, 0))))
+
+
+def _kept(u: Inputs) -> Tensor:
+    """The share of the travel that outlasts the step."""
+    return _TRAVEL / (_TRAVEL + u["span"])
+
+
+def _unknown_travel(variance: Tensor) -> Tensor:
+    """The covariance that an unknown travel `(..., 1)` gives both itself and the velocity."""
+    return variance[..., None] * variance.new_tensor(_SHARED)
 
 
 def _turn_error(state: Parts, u: Inputs) -> Tensor:

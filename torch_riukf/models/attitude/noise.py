@@ -16,6 +16,7 @@ _ADDED = (
     "accelerometer_bias",
     "gyro_scale",
     "bias_least",
+    "travel",
     "speed_moving",
     "field_uneven",
     "tilt_bias",

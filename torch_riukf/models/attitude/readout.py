@@ -1,6 +1,5 @@
 """From the filter's belief at each step to the estimate at each sample."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -11,10 +10,9 @@ from torch_riukf.models.attitude.inputs import Feed
 from torch_riukf.models.attitude.model import SO3, Inputs
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
-_GRADES = 5  # of gyro, from the least bias to the largest
-_ODDS = 3.0  # of each grade against the next worse one, before any evidence
-# A body's own motion passes for a bias more often than white noise would, so it counts for less.
-_EVIDENCE = 0.35
+# A gyro is calibrated, or has a moderate or a large bias. Each grade has its place from `bias_least`
+# to `bias_start` on a logarithmic scale, and its probability before any evidence.
+_GRADES = ((0.0, 0.7), (0.75, 0.2), (1.0, 0.1))
 _CHUNK = 2**15  # samples
 
 
@@ -78,9 +76,9 @@ def _graded(
     """
     worst = noise.variance("bias_start")
     best = torch.minimum(noise.variance("bias_least"), worst)
-    grade = torch.arange(_GRADES).to(x)
+    place, probability = x.new_tensor(_GRADES).T
     drift = noise.variance("bias_drift") * time
-    prior = best * (worst / best) ** (grade / (_GRADES - 1)) + drift  # (..., grades)
+    prior = best * (worst / best) ** place + drift  # (..., grades)
     precision = (1 / prior - 1 / (worst + drift))[..., None, None]
 
     bias = model.parts(x).bias[..., None, :, None]
@@ -88,8 +86,8 @@ def _graded(
     inverse, determinant = _invert(torch.eye(3).to(x) + precision * cross[..., model.BIAS, :])
     gain = cross @ (precision * inverse)
     distance = (precision * inverse * bias * bias.mT).sum((-1, -2))
-    fit = _EVIDENCE * distance + determinant.log() + 3 * prior.log()
-    weights = (-fit / 2 - grade * math.log(_ODDS)).softmax(-1)[..., None]
+    fit = distance + determinant.log() + 3 * prior.log()
+    weights = (probability.log() - fit / 2).softmax(-1)[..., None]
 
     shifts = -(gain * bias.mT).sum(-1)
     shift = (weights * shifts).sum(-2)
