@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -35,11 +35,10 @@ class Trial:
 
     def rows(self, rows: slice, **readings: np.ndarray) -> "Trial":
         """These samples, with other `readings` of the sensors that are named."""
-        field = None if self.log.magnetometer is None else self.log.magnetometer[rows]
-        log = Recording(
-            self.log.time[rows], self.log.gyro[rows], self.log.accelerometer[rows], field
-        )
-        return Trial(replace(log, **readings), self.truth[rows], self.scored[rows])
+        names = "gyro", "accelerometer", "magnetometer"
+        own = {name: x[rows] for name in names if (x := getattr(self.log, name)) is not None}
+        log = Recording(self.log.time[rows], **own | readings)
+        return Trial(log, self.truth[rows], self.scored[rows])
 
     def rmse(self, quaternions: Tensor | np.ndarray) -> tuple[float, float]:
         """Total and inclination, in degrees."""
@@ -54,7 +53,8 @@ def thinned(trial: Trial, rate: float) -> Trial:
     group = max(round(1 / (rate * dt)), 1)
     end = (np.flatnonzero(trial.scored)[-1] + 1) // group * group
     vectors = {"accelerometer": trial.log.accelerometer, "magnetometer": trial.log.magnetometer}
-    turn, sums = Rotation.identity(end // group), {}
+    turn = Rotation.identity(end // group)
+    sums: dict[str, np.ndarray] = {}
     for k in range(group):
         turn = turn * Rotation.from_rotvec(trial.log.gyro[k:end:group] * dt)
         for name, readings in vectors.items():

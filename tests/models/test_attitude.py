@@ -137,6 +137,16 @@ def test_turned_over_during_a_gap():
     assert rmse(run(log), log, after=32) < 1
 
 
+def test_the_field_from_before_a_gap_does_not_set_the_heading_after_it():
+    before, after = (simulate(5, rest=99, base=Rotation.from_euler("z", yaw)) for yaw in (0, 2))
+    fields = [
+        np.concatenate([getattr(before, name)[:-2], getattr(after, name)])
+        for name in ("gyro", "accelerometer", "magnetometer", "truth")
+    ]
+    log = Recording(np.r_[before.time[:-2], after.time + 30], *fields)
+    assert np.abs(errors(run(log), log)[log.time > 30]).max() < 5
+
+
 def test_heading_is_kept_over_a_gap_with_no_magnetometer():
     log = replace(simulate(40, rest=3, base=Rotation.identity()), magnetometer=None)
     log = take(log, np.r_[:1000, [999] * 300])

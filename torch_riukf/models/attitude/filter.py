@@ -1,9 +1,7 @@
 """Orientation from a gyro, an accelerometer and, if there is one, a magnetometer."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf.models.attitude import model, readout
+from torch_riukf.models.attitude.batches import split_logs, stacked
 from torch_riukf.models.attitude.inputs import Feed, Log, Piece, as_array, piece
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
@@ -82,9 +81,9 @@ class AttitudeFilter(nn.Module):
             lengths: `(*batch,)`. Past its end, a log's last estimate is repeated.
             smooth: whether each estimate also draws on the samples after it.
         """
-        logs, (steps, *batch) = _split(gyro, accelerometer, magnetometer, dt, lengths)
+        logs, (steps, *batch) = split_logs(gyro, accelerometer, magnetometer, dt, lengths)
         estimates = self.run(logs, smooth=smooth)
-        fields = _stacked(estimates, steps)
+        fields = stacked(estimates, steps)
         quaternion, std, bias, status = (x.reshape(steps, *batch, *x.shape[2:]) for x in fields)
         floating = isinstance(gyro, Tensor) and gyro.is_floating_point()
         like = gyro if floating else quaternion
@@ -154,7 +153,7 @@ class AttitudeFilter(nn.Module):
                 for fields, feed in zip(by_log, feeds, strict=True)
             ]
             self._report([each.status for each in estimates])
-            return Attitude._make([*_stacked(estimates, max(map(len, feeds))), track.backend])
+            return Attitude._make([*stacked(estimates, max(map(len, feeds))), track.backend])
 
         return estimate
 
@@ -273,17 +272,6 @@ def _widened(estimate: Attitude, floor: np.ndarray | None) -> Attitude:
     return estimate._replace(std=estimate.std.maximum(torch.from_numpy(floor).to(estimate.std)))
 
 
-def _stacked(estimates: Sequence[Attitude], length: int) -> list[Tensor]:
-    """The tensors of several logs as `(length, logs, ...)`. Each last estimate is repeated."""
-
-    def stack(tensors: Sequence[Tensor], repeats: bool) -> Tensor:
-        tails = [(x[-1:] * repeats).expand(length - len(x), *x.shape[1:]) for x in tensors]
-        return torch.stack([torch.cat(pair) for pair in zip(tensors, tails, strict=True)], 1)
-
-    *values, status = zip(*[each[:4] for each in estimates], strict=True)
-    return [*[stack(each, True) for each in values], stack(status, False)]
-
-
 def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int, int]]:
     """Each piece's first step, the next piece's first step, and its number of samples."""
     begin = 0
@@ -291,30 +279,3 @@ def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int, int]]:
         end = begin + max(_PIECE // len(reached), _SHORTEST_PIECE)
         yield begin, end, sum(feed.samples(begin, end) for feed in reached)
         begin = end
-
-
-def _split(
-    gyro: Any, accelerometer: Any, magnetometer: Any, dt: Any, lengths: Any
-) -> tuple[list[Any], tuple[int, ...]]:
-    """The logs of a batch, and its `(T, *batch)`."""
-    given = {"gyro": gyro, "accelerometer": accelerometer, "magnetometer": magnetometer}
-    sensors = {name: as_array(values) for name, values in given.items() if values is not None}
-    *leading, _ = shape = sensors["gyro"].shape or (0,)
-    for name, array in sensors.items():
-        if not leading or array.shape != (*leading, 3) or not array.size:
-            wanted = "(T, *batch, 3) and not empty" if name == "gyro" else f"{shape} like the gyro"
-            raise ValueError(f"the {name} must be {wanted}, got {array.shape}")
-    steps, *batch = leading
-    dt = as_array(dt)
-    if dt.shape not in ((), (steps,), tuple(leading)):
-        raise ValueError(f"dt must be a number, ({steps},) or {tuple(leading)}, got {dt.shape}")
-    dt = np.broadcast_to(dt.T, leading[::-1]).T.reshape(steps, -1)
-    ends = np.full(batch, steps) if lengths is None else as_array(lengths)
-    if ends.shape != tuple(batch) or not np.isin(ends, range(1, steps + 1)).all():
-        raise ValueError(f"lengths must be {tuple(batch)} whole numbers from 1 to {steps}")
-
-    logs = []
-    for index, end in zip(range(math.prod(batch)), ends.astype(int).flat, strict=True):
-        own = {name: array.reshape(steps, -1, 3)[:end, index] for name, array in sensors.items()}
-        logs.append(SimpleNamespace(**{"magnetometer": None, **own}, dt=dt[:end, index]))
-    return logs, tuple(leading)

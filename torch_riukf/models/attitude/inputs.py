@@ -214,6 +214,8 @@ class Feed:
         (field, swing), (span, age, strength) = np.zeros((2, count, 3)), np.zeros((3, count))
         if self.field is not None:
             weights = np.where(np.isnan(self.blocks.usual_up[known]), 0, self.field_span[rows])
+            # The gyro cannot carry a reading from before a restart to the end of its step.
+            weights *= ~steps.before_end(np.isin(rows[steps.ends], self._restart_rows))
             readings = np.where(weights[:, None] > 0, self.field[rows], 1)
             size = survey.norm(readings)
             readings *= (weights / size)[:, None]

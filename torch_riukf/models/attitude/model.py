@@ -5,13 +5,12 @@ gyro turns the attitude and the accelerometer drives the velocity. The travel is
 the velocity, and turns as the body does. A wrong tilt lets gravity leak into the velocity, so
 measuring that as roughly the travel corrects the tilt, while the body's own accelerations cancel
 over time. The magnetometer measures the heading, and the gyro at rest measures its own bias.
-The cell's memory holds how briskly the body has lately moved, and how far the field has strayed.
 
 inputs.py makes the `u` that these functions read.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +18,7 @@ from torch.nn.functional import pad
 
 import torch_riukf as rk
 from torch_riukf import manifolds
+from torch_riukf.models.attitude.memory import FIRST_MEMORY, Recent, remember
 from torch_riukf.models.attitude.noise import AttitudeNoise
 from torch_riukf.models.attitude.survey import GRAVITY, Start
 
@@ -27,12 +27,9 @@ Inputs = dict[str, Tensor]
 SO3 = manifolds.SO3(frame="world")
 ANY_HEADING = math.pi**2 / 3  # the variance of an angle that is wholly unknown
 
-_MOVING, _STRAYING = 10.0, 5.0  # seconds over which each part of `Recent` is a mean
 _TRAVEL = 60.0  # seconds for which a body keeps its pace
-_BRISK = 1.0  # m/s on each axis; more than this is not put down to the body's motion
 _RUNAWAY = 3.0  # m/s from the travel, beyond which the attitude must be wrong
 _RUNAWAY_TURN, _RUNAWAY_SPEED = 0.04, 1.0  # rad/√s and m/s/√s, for each m/s beyond that
-_STRAYED = 0.3  # rad; a larger miss is a disturbance, and says no more about the heading
 _UNEVEN = 0.01  # the relative change in strength that tells a field indoors from an even one
 
 
@@ -78,6 +75,7 @@ STATE = manifolds.Product(
     travel=manifolds.Euclidean(2),
 )
 BIAS = slice(3, 6)  # among the coordinates
+# The velocity and the travel lie along the same two axes.
 _AXES = [None] * 6 + ["east", "north"] + [None] * 7 + ["east", "north"]
 _SHARED = [[float(a is not None and a == b) for a in _AXES] for b in _AXES]
 
@@ -95,33 +93,6 @@ class Parts(NamedTuple):
 
 def parts(x: Tensor) -> Parts:
     return Parts(*x.split([4, 1, 3, 2, 1, 3, 3, 2], -1))
-
-
-class Recent(NamedTuple):
-    """The cell's memory: running means."""
-
-    moving: Tensor  # (m/s)², the square of the velocity less the travel, on each axis
-    straying: Tensor  # rad², the square of the angle by which the field missed north
-
-    @classmethod
-    def of(cls, memory: Tensor) -> Self:
-        return cls(*memory.split(1, -1))
-
-
-_FIRST_MEMORY = (0.3**2, 0.0)
-
-
-def remember(memory: Tensor, belief: rk.Belief, innovation: Any, u: Inputs) -> Tensor:
-    def follow(mean: Tensor, value: Tensor, sensor: str, seconds: float) -> Tensor:
-        span = u[f"{sensor}_span"] * innovation[sensor].measured[..., :1]
-        return mean + (value - mean) * span / (span + seconds)
-
-    recent = Recent.of(memory)
-    square = innovation["speed"].residual.square().mean(-1, keepdim=True).clamp_max(_BRISK**2)
-    miss = innovation["field"].residual.square() * (1 - u["usual_up"].square())
-    moving = follow(recent.moving, square, "speed", _MOVING)
-    straying = follow(recent.straying, miss.clamp_max(_STRAYED**2), "field", _STRAYING)
-    return torch.cat([moving, straying], -1)
 
 
 def move(x: Tensor, u: Inputs) -> Tensor:
@@ -228,7 +199,7 @@ class FieldNoise(_Noise):
         heading, field = parts(x).heading, _level_field(x, u)
         dip = (field[..., 2:] - u["usual_up"]).square()
         # A field that changes at all from place to place has also lost its direction by degrees.
-        uneven = u["unrest"].square() / (u["unrest"].square() + _UNEVEN**4)
+        uneven = 1 - 1 / (1 + (u["unrest"] / _UNEVEN**2).square())
         causes = u | {"dip": dip, "uneven": uneven}
         density = self.density("field", causes, "turning", "strength", "dip", "unrest", "uneven")
         horizontal = field[..., :2].square().sum(-1, keepdim=True) + 1e-6
@@ -264,7 +235,7 @@ def first_belief(starts: list[Start], has_field: list[bool], noise: AttitudeNois
     variances = pad(pad(shared.new_tensor(own), (0, len(errors))) + shared, (0, 2))
     covariance = torch.diag_embed(variances) + _unknown_travel(noise.variance("travel")[None])
     level = shared.new_tensor([start.quaternion.tolist() for start in starts])
-    mean, memory = pad(level, (0, STATE.dim - 2)), shared.new_tensor([_FIRST_MEMORY] * len(starts))
+    mean, memory = pad(level, (0, STATE.dim - 2)), shared.new_tensor([FIRST_MEMORY] * len(starts))
     return rk.Belief(mean, covariance, manifold=STATE, memory=memory)
 
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torch_riukf.models.attitude import model
 from torch_riukf.models.attitude.inputs import Feed
+from torch_riukf.models.attitude.memory import Recent
 from torch_riukf.models.attitude.model import SO3, Inputs
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
-# A gyro is calibrated, or has a moderate or a large bias. Each grade has its place from `bias_least`
-# to `bias_start` on a logarithmic scale, and its probability before any evidence.
+# A gyro is calibrated, or has a moderate or a large bias. Each grade has its place from
+# `bias_least` to `bias_start` on a logarithmic scale, and its probability before any evidence.
 _GRADES = ((0.0, 0.7), (0.75, 0.2), (1.0, 0.1))
 _CHUNK = 2**15  # samples
 
@@ -31,7 +32,7 @@ def at_steps(
 ) -> Estimates:
     """The estimates from a track. The variance gains what no filtering averages away."""
     x, covariance = _graded(x, covariance, u["time"], noise)
-    state, recent = model.parts(x), model.Recent.of(memory)
+    state, recent = model.parts(x), Recent.of(memory)
     cos, sin = state.heading[..., 0].cos(), state.heading[..., 0].sin()
     xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
     east = cos * cos * xx - 2 * cos * sin * xy + sin * sin * yy

@@ -64,6 +64,12 @@ class Steps:
         sums = np.concatenate([[0], np.cumsum(values)])
         return sums[1:] - sums[self._begun]
 
+    def before_end(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """(T,) which samples lie in the `chosen` (K,) steps, and are not their last."""
+        inside = np.append(chosen, False)[self._step]
+        inside[self.ends] = False
+        return inside
+
     def total(self, values: Array) -> Array:
         """(..., K) the sums of `values` (..., T)."""
         return np.add.reduceat(values[..., : self.ends[-1] + 1], self._first, axis=-1)
