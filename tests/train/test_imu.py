@@ -43,12 +43,12 @@ def test_scores_remove_the_mean_heading_where_the_truth_has_no_north(name, headi
 def data(tmp_path):
     log = hand_held()
     for index, name in enumerate(["broad/0", "imu/toy_a"]):
-        rows = slice(4000 * index, 4000 * (index + 1))
+        rows = slice(2000 * (index + 1), 2000 * (index + 1) + 300)
         variables = {
             "imu_gyr": log.gyro[rows],
             "imu_acc": log.accelerometer[rows],
             "opt_quat": log.truth[rows],
-            "movement": np.ones(4000),
+            "movement": np.ones(300),
             "sampling_rate": 200.0,
         } | ({} if index else {"imu_mag": log.magnetometer[rows]})
         (tmp_path / name).parent.mkdir()
@@ -57,12 +57,12 @@ def data(tmp_path):
 
 
 def test_learning_mends_a_bad_guess_on_the_set_left_out(experiment, data):
-    def held_out(*overrides):
-        bad = ["backend=fused", "guess.gyro=0.02", f"data={data}"]
-        table = experiment("imu", *bad, *overrides).table.set_index(["estimator", "noise", "set"])
-        return table.sort_index().loc[("filter", "held out"), "inclination (°)"]
-
-    assert (held_out("updates=4", "lr=0.8") < 0.9 * held_out("updates=1", "lr=1e-9")).all()
+    options = "backend=eager", "guess.tilt_floor=1.0", "updates=2", "lr=1.0", f"data={data}"
+    table = experiment("imu", *options).table.query("estimator == 'filter' and noise == 'held out'")
+    trials, names = imu.read_sets(DataFolder(data))
+    guessed = imu.score(AttitudeNoise(tilt_floor=1.0), trials, list(names["set"]), "eager", False)
+    assert list(table["set"]) == ["broad", "toy"]
+    assert (table["tilt / std"] > 3 * guessed[:, 2]).all()
 
 
 def test_names_the_folder_that_is_missing(experiment, data):
