@@ -35,9 +35,13 @@ class Trial:
 
     def rows(self, rows: slice, **readings: np.ndarray) -> "Trial":
         """These samples, with other `readings` of the sensors that are named."""
-        names = "gyro", "accelerometer", "magnetometer"
-        own = {name: x[rows] for name in names if (x := getattr(self.log, name)) is not None}
-        log = Recording(self.log.time[rows], **own | readings)
+        field = None if self.log.magnetometer is None else self.log.magnetometer[rows]
+        log = Recording(
+            self.log.time[rows],
+            readings.get("gyro", self.log.gyro[rows]),
+            readings.get("accelerometer", self.log.accelerometer[rows]),
+            readings.get("magnetometer", field),
+        )
         return Trial(log, self.truth[rows], self.scored[rows])
 
     def rmse(self, quaternions: Tensor | np.ndarray) -> tuple[float, float]:

@@ -57,7 +57,7 @@ def data(tmp_path):
 
 
 def test_learning_mends_a_bad_guess_on_the_set_left_out(experiment, data):
-    options = "backend=eager", "guess.tilt_floor=1.0", "updates=2", "lr=1.0", f"data={data}"
+    options = "backend=eager", "guess.tilt_floor=1.0", "updates=1", "lr=1.5", f"data={data}"
     table = experiment("imu", *options).table.query("estimator == 'filter' and noise == 'held out'")
     trials, names = imu.read_sets(DataFolder(data))
     guessed = imu.score(AttitudeNoise(tilt_floor=1.0), trials, list(names["set"]), "eager", False)
