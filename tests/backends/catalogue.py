@@ -242,6 +242,13 @@ SOLVERS = {
     "matrix_exp": lambda a: tiled(torch.linalg.matrix_exp(square(a).tanh().contiguous())),
 }
 
+# Twins that do not raise, for runs that push a matrix over the edge of definiteness on purpose.
+UNCHECKED = {
+    "cholesky that may fail": lambda a: tiled(
+        torch.linalg.cholesky_ex(regular(a + a.mT[..., :1, :1])).L
+    ),
+}
+
 # A product with one of their zeros is zero, even if the other factor is not finite.
 WITH_ZEROS = {
     "tril": lambda a: a.tril(1),

@@ -88,7 +88,10 @@ class Model(NamedTuple):
                     without_gradient = without_gradient | each.isnan().flatten(-2).any(-1)
             is_inexact = disturb and name not in catalogue.EXACT | catalogue.WITH_ZEROS
             given = [disturb(each, is_inexact) for each in arguments] if disturb else arguments
-            result = catalogue.OPERATIONS[name](*given)
+            unchecked = catalogue.UNCHECKED.get(name) if disturb else None
+            result = (unchecked or catalogue.OPERATIONS[name])(*given)
+            if disturb and name == "matrix_exp" and result.requires_grad:
+                _keep_gradient_small(given[0], result)
             if disturb and name in catalogue.COMPOSED:
                 # Their parts may cancel, which leaves the rounding error of the parts.
                 result = result + (disturb(arguments[0]) - arguments[0]).detach().nan_to_num(
@@ -126,6 +129,18 @@ def random_model(seed, inputs):
         steps.append((name, places))
         kinds.append(kind_of(values[-1]))
     return Model(seed, steps)
+
+
+def _keep_gradient_small(argument, result):
+    """Through `matrix_exp`, torch's own gradient loses a digit for each digit of its size."""
+    scales = []
+
+    def shrink(gradient):
+        scales.append(gradient.abs().nan_to_num(1, 1, 1).amax((1, 2), keepdim=True).clamp_min(1))
+        return gradient / scales[-1]
+
+    result.register_hook(shrink)
+    argument.register_hook(lambda gradient: gradient * scales[-1])
 
 
 def _is_excused(name, arguments, has_zeros):
@@ -250,7 +265,7 @@ def differences(model, inputs, ours):
         given = leaves(rows(~faulty))
         try:
             results, excused_now = model(*given, disturb=disturbance(generator, units))
-        except RuntimeError:  # rounding decides whether a matrix is definite, or a divisor 0
+        except RuntimeError:  # rounding decides whether a matrix is regular, or a divisor 0
             continue
         runs.append(
             [*map(torch.Tensor.detach, results), *gradients(results, [*given[:3], given[-1]])]

@@ -3,11 +3,13 @@
 import math
 
 import pytest
+import scipy.linalg
 import torch
 import torch.nn.functional as F
 
 import torch_riukf as rk
 from torch_riukf import manifolds
+from torch_riukf.backends import scan
 
 LINE = manifolds.Euclidean(1)
 
@@ -63,3 +65,13 @@ def test_special_values():
     us = torch.tensor([[1e20, 1.0, 0.0, 0.0]])
     expected = math.fmod(us[0, 0].item(), 2.5) + 70 + 100 * math.pi + 5000 + 90_000
     assert predicted(f, us, torch.float32).mean.item() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e9, 1e30])
+def test_a_gradient_of_any_size_passes_through_matrix_exp(size):
+    a, seed = torch.randn(2, 3, 3, dtype=torch.float64)
+    a.requires_grad_()
+    result = scan(lambda x, _: (x.matrix_exp(), None), a, None, 1, (), "fused").carry
+    (gradient,) = torch.autograd.grad(result, a, size * seed)
+    expected = scipy.linalg.expm_frechet(a.detach().T.numpy(), seed.numpy())[1]
+    torch.testing.assert_close(gradient / size, torch.from_numpy(expected), atol=1e-13, rtol=1e-12)

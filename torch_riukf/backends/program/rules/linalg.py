@@ -164,14 +164,19 @@ def _log_determinant(a: Array) -> tuple[Scalar, Scalar, Array, Array]:
 
 def _exponential(a: Array) -> Array:
     """Scaling and squaring around a Taylor series. A norm past 2²³ gives NaN."""
-    norm = functools.reduce(maximum, abs(a).sum(0))
+    half = len(a) // 2
+    # The corner of [[A, G], [0, B]] enters the series linearly, so its size does not count. That
+    # is the matrix of the backward pass, and its G is a gradient of any size.
+    is_triangular = half and all(entry.holds(0) for entry in a[half:, :half].flat)
+    blocks = (a[:half, :half], a[half:, half:]) if is_triangular else (a,)
+    norm = functools.reduce(maximum, [total for block in blocks for total in abs(block).sum(0)])
     halvings = [norm > 2.0 ** (k - 1) for k in range(24)]
     scale = functools.reduce(
         lambda s, k: select(halvings[k], 0.5 ** (k + 1), s), range(24), norm.like(1)
     )
     small = a * select(norm <= 2.0**23, scale, math.nan)
     result = identity = np.frompyfunc(norm.like, 1, 1)(np.eye(len(a)))
-    for k in range(8 if norm.dtype == torch.float32 else 14, 0, -1):
+    for k in range(9 if norm.dtype == torch.float32 else 15, 0, -1):
         result = identity + small.dot(result) * (1 / k)
     for halved in halvings:
         result = _select(np.array(halved, object), result.dot(result), result)
