@@ -20,7 +20,7 @@ from benchmarks.measure import Measurement, Row, measure
 from benchmarks.networks import layer, networks, warm_call
 from benchmarks.release import release
 from benchmarks.workloads import Workload
-from torch_riukf.backends.targets.cpu import kernel
+from torch_riukf.backends.targets import registry
 
 F32, F64 = torch.float32, torch.float64
 
@@ -93,7 +93,7 @@ def _check_dynamax(workload: Workload, device: str, gradient: bool) -> None:
 @contextlib.contextmanager
 def _cold_cache() -> Iterator[None]:
     """So that a first call includes the build."""
-    kernel.forget()
+    registry.forget()
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
         yield
 

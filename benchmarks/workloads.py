@@ -1,6 +1,7 @@
 """The models that the benchmarks time, and that the tests of the back ends run."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +13,8 @@ from torch_riukf import manifolds, sigma
 class Workload(NamedTuple):
     cell: rk.RiUKFCell
     belief: rk.Belief
-    ys: Tensor
-    us: Tensor | None
+    ys: Any
+    us: Any
 
 
 def flat_f(x: Tensor, u: None) -> Tensor:
@@ -106,6 +107,24 @@ def curved(
     return _simulated(cell, belief, steps, batch, gyro)
 
 
+def attitude(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
+    """The job that `AttitudeFilter` makes of a log, with the same samples for every filter."""
+    model, jobs = rk.models.AttitudeFilter(backend="eager").to(dtype), []
+    model.ukf.register_forward_pre_hook(lambda _, arguments: jobs.append(arguments))
+    noise = 0.1 * torch.randn(3, steps, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        model(*(noise + torch.tensor([[[0, 0, 0]], [[0, 0, 9.81]], [[0, 20, -40]]])), dt=0.1)
+    belief, *data = jobs[0][:3]
+    ys, us = (
+        {
+            key: t[:, 0].expand(*batch, *t[:, 0].shape).movedim(len(batch), 0).clone()
+            for key, t in d.items()
+        }
+        for d in data
+    )
+    return Workload(model.ukf.cell.requires_grad_(), belief[0], ys, us)
+
+
 @torch.no_grad()
 def _simulated(
     cell: rk.RiUKFCell, belief: rk.Belief, steps: int, batch: tuple[int, ...], us: Tensor | None
@@ -115,3 +134,12 @@ def _simulated(
         cell.process, cell.sensor, belief, steps, us, batch_shape=batch, generator=generator
     )
     return Workload(cell, belief, ys, us)
+
+
+ON_DEVICES = {
+    "flat": flat,
+    "curved": functools.partial(curved, learnable=True),
+    "attitude": attitude,
+    "network": functools.partial(curved, learnable=True, hidden=32),
+}
+"""The models whose kernels for a GPU are tested and measured."""

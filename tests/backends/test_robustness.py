@@ -15,8 +15,8 @@ import torch_riukf as rk
 from tests.references import check_same, close
 from torch_riukf import manifolds
 from torch_riukf.backends import scan, user_call
-from torch_riukf.backends.targets import compiler, progress
-from torch_riukf.backends.targets.cpu import host, kernel
+from torch_riukf.backends.targets import compiler, progress, registry
+from torch_riukf.backends.targets.cpu import host
 
 F64 = torch.float64
 LINE, ONE = manifolds.Euclidean(1), torch.eye(1, dtype=F64)
@@ -32,7 +32,7 @@ def scalar(gain=0.9):
 @pytest.fixture
 def fresh_kernels(tmp_path, monkeypatch):
     monkeypatch.setenv("RIUKF_CACHE", str(tmp_path))
-    monkeypatch.setattr(kernel, "_known", {})
+    monkeypatch.setattr(registry, "_known", {})
     host.host.cache_clear()
     yield
     host.host.cache_clear()
@@ -110,7 +110,7 @@ def test_threads_that_make_their_first_calls_together(fresh_kernels, monkeypatch
         "__get__",
         lambda self, owner, _=None: vars(owner).setdefault(self.attrname, self.func(owner)),
     )
-    first_calls_together(4, kernel.forget)
+    first_calls_together(4, registry.forget)
 
 
 def fail(*_, **__):

@@ -12,7 +12,7 @@ import torch_riukf as rk
 from benchmarks import workloads
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends import auto, staged_run
+from torch_riukf.backends.race import Race, staged_run
 from torch_riukf.backends.targets import compiler
 
 F64 = torch.float64
@@ -226,7 +226,7 @@ def test_a_cell_turns_to_kernels_once_they_pay_off(stages_run):
 
 
 def test_a_race_leaves_what_has_proved_slower_and_recovers_from_bad_luck():
-    race = auto.Race()
+    race = Race()
     race.estimates = {"a": 1.0, "b": 1.5}
 
     def picks(costs, count):
@@ -237,7 +237,7 @@ def test_a_race_leaves_what_has_proved_slower_and_recovers_from_bad_luck():
         return ways
 
     assert picks({"a": 20.0, "b": 2.0}, 300)[10:] == ["b"] * 290
-    race = auto.Race()
+    race = Race()
     race.estimates = {"a": 1.0, "b": 1.5}
     assert picks({"a": 4.0, "b": 2.0}, 20)[-1] == "b"
     assert picks({"a": 1.0, "b": 2.0}, 400)[-100:].count("a") >= 99

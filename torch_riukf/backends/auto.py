@@ -2,7 +2,7 @@
 
 It builds a kernel once the time that the kernel would have saved, in the calls so far and in the
 present one, reaches the time that building takes. Estimates decide only what is tried. From then
-on, measured times decide.
+on, measured times decide. For data on an accelerator, the host route of `fused` is one more way.
 """
 
 import collections
@@ -15,12 +15,16 @@ from typing import Any
 import torch
 
 from torch_riukf.backends import eager, fused, staged
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf.backends.devices import HOST
+from torch_riukf.backends.errors import DeviceError, LoweringError
 from torch_riukf.backends.hooks import Reference, watching
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import FlatStep, Problem, Scanned, Step
+from torch_riukf.backends.race import Race
 from torch_riukf.backends.targets.blueprint import slowness
-from torch_riukf.backends.targets.cpu.kernel import Kernels
+from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.kernels import Kernels
+from torch_riukf.backends.targets.registry import has_target
 from torch_riukf.backends.trace import tracing
 from torch_riukf.backends.tree import flatten, map_tensors
 
@@ -30,44 +34,11 @@ logger = logging.getLogger("torch_riukf")
 _TRACE = 0.2
 _SMALL_STEP, _SMALL_FILTER = 1.5e-3, 3e-6
 _STAGED_STEP = 2.5e-4
+_COPY_FIXED, _COPY_BYTE = 5e-4, 3e-10  # of a sequence, to the host and back
 _TRIAL_OF_STAGED = 2.0  # its build, which only a doubt about a well-used fused kernel is worth
 
 # A training step on `eager` or `staged`, over its forward pass.
 _WITH_BACKWARD = 2.5
-
-
-class Race:
-    """The seconds that a step has taken in each of several ways, at one size."""
-
-    def __init__(self) -> None:
-        self.estimates: dict[str, float] = {}
-        self.spent = 0.0
-        self._times: dict[str, collections.deque[float]] = {}
-        self._since: collections.Counter[str] = collections.Counter()
-
-    def record(self, way: str, seconds: float) -> None:
-        self._times.setdefault(way, collections.deque(maxlen=16)).append(seconds)
-        self._since.update(dict.fromkeys(self._times, seconds))
-        self._since[way] = 0
-
-    def measured(self, way: str) -> float | None:
-        return min(self._times[way]) if way in self._times else None
-
-    def pick(self, *ways: str) -> str:
-        """The fastest way, unless another deserves a try.
-
-        A way that has run fewer than three times gets the benefit of the doubt. A close loser is
-        tried again now and then, since a busy machine may have spoilt its times.
-        """
-
-        def hope(way: str) -> float:
-            if (seconds := self.measured(way)) is None:
-                return self.estimates[way] / 2
-            if len(self._times[way]) < 3:
-                return min(seconds / 2, self.estimates.get(way, seconds))
-            return seconds / 3 if self._since[way] > 100 * seconds else seconds
-
-        return min(ways, key=hope)
 
 
 class _Account:
@@ -145,21 +116,22 @@ class Stepwise:
         return runner is None or runner.plan is not None or not self._account.expects_kernel
 
     def __call__(self, carry: Any, sample: Any) -> Any:
-        runner, log, began = self._runner, None, time.perf_counter()
+        runner, log = self._runner, None
         self._left -= 1
-        if runner is None or (runner.plan is not None and self._pick() == "eager"):
-            self.backend = "eager"
+        if runner is None:
+            with watching(Reference()):
+                return self.flat(carry, sample)
+        self.backend = "eager" if runner.plan is None else self._pick()
+        began = self._race.start(self.backend, runner.device)
+        if runner.plan is not None and self.backend == "eager":
             with watching(Reference()):
                 results = self.flat(carry, sample)
         else:
             results, log = runner.step(carry, sample, self._batch)
             self.backend = "staged" if log is None else "eager"
-        if runner is not None:
-            self._race.record(self.backend, seconds := time.perf_counter() - began)
-            if log is not None:
-                self._save_up(
-                    runner, seconds, lambda: runner.trace(carry, sample, self._batch, log)
-                )
+        seconds = self._race.stop(self.backend, runner.device, began, 1)
+        if log is not None:
+            self._save_up(runner, seconds, lambda: runner.trace(carry, sample, self._batch, log))
         return results
 
     def _pick(self) -> str:
@@ -174,7 +146,8 @@ class Stepwise:
         is_measured, runner.plan = account.spent > 0, None
         account.spent += min(seconds, 0.05) * weight
         job = self._left * weight * (self._race.measured("eager") or 0.0)
-        if not self.may_build or not is_measured or account.spent + job < account.price:
+        may_build = self.may_build and is_measured and has_target(runner.device)
+        if not may_build or account.spent + job < account.price:
             return
 
         def build() -> None:
@@ -190,87 +163,122 @@ class Stepwise:
 def run(problem: Problem, memo: Memo) -> Scanned:
     # Jobs that need different kernels, such as training and validation, save up apart.
     options = tuple(v for v in vars(problem.step).values() if isinstance(v, str | bool))
-    key = ("auto", type(problem.step), options, torch.is_grad_enabled(), flatten(problem.inputs)[1])
+    device, layout = problem.device, flatten(problem.inputs)[1]
+    key = ("auto", type(problem.step), options, torch.is_grad_enabled(), device, layout)
     account = memo.recall(key) or memo.keep(key, _Account())
     filters, length = math.prod(problem.batch), problem.length
     race = account.races[_size(filters), _size(length) // 4]
 
-    last, began = account.trace, time.perf_counter()
+    last, asked = account.trace, time.perf_counter()
     if (found := _fused_if_best(problem, memo, account, race)) is not None:
-        plan, kernel, was_built = found
+        way, plan, kernel, was_built = found
+        began = race.start(way, device)
         # Finding the kernel counts towards its time only if the step needed a new trace for it.
-        if was_built or last in (None, plan.trace):
-            began = time.perf_counter()
+        began = began if was_built or last in (None, plan.trace) else asked
         results = fused.run(problem, plan, kernel)
-        seconds = (time.perf_counter() - began) * _weight(plan, filters)
-        race.record("fused", seconds / length)
+        weight = _weight(plan, filters)
+        seconds = weight * race.stop(way, device, began, length / weight)
         race.spent += seconds
+        account.spent += seconds * (way == "host")  # towards a kernel on the device
         return Scanned(*results, "fused")
 
     first = map_tensors(lambda tensor: tensor[0], problem.inputs)
     steps = Stepwise(problem.step, problem.carry, first, problem.batch, memo, length)
     steps.may_build = not account.expects_kernel
-    was_settled, began = steps.is_settled, time.perf_counter()
+    was_settled = steps.is_settled
+    began = race.start(way := "steps" if was_settled else "eager", device)
     results = eager.run_flat(problem, steps)
     seconds = time.perf_counter() - began
-    account.spent += seconds * (_WITH_BACKWARD if torch.is_grad_enabled() else 1)
     if was_settled or steps.backend == "eager":
-        race.record("steps" if was_settled else "eager", seconds / length)
+        seconds = race.stop(way, device, began, length)
+    account.spent += seconds * (_WITH_BACKWARD if torch.is_grad_enabled() else 1)
     return Scanned(*results, steps.backend)
 
 
 def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) -> Any:
-    """A plan, its kernel and whether that had to be built; or None."""
+    """A way, its plan, its kernel and whether that had to be built; or None."""
     filters, length = math.prod(problem.batch), problem.length
-    guess = slowness() * (_SMALL_STEP + filters * _SMALL_FILTER)
+    guess = slowness() * (_SMALL_STEP + filters * _per_filter(problem))
     present = race.measured("steps") or race.measured("eager")
     if account.spent + length * (present or guess) < account.price:
         logger.info("not running fused: the job is too short to repay a kernel")
         return None
-    if "fused" in race.estimates and _prefers_steps(race):
+    if race.estimates and _prefers_steps(race):
         account.expects_kernel = False
         return None
 
     def build() -> Any:
         if not _can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
             return None
-        plan = fused.prepare(problem, memo, cautious=True)
-        account.trace, race.estimates = plan.trace, estimates(plan, filters)
+        best = fused.prepare(problem, memo, cautious=True)
+        plans = {"fused": best} if best.forward.device == problem.device else {}
+        if problem.device != HOST:
+            plans["host"] = best.on_host()
+        account.trace, race.estimates = best.trace, estimates(problem, plans)
         if _prefers_steps(race):
             logger.info("not running fused: it would be slower than staged")
             account.expects_kernel = False
             return None
-        now = present or race.estimates["eager"]
-        job = length * now * (1 if plan.backward is None else _WITH_BACKWARD)
-        kernels = [each for each in (plan.forward, plan.backward) if each is not None]
-        share = max(0.1, 1 - race.estimates["fused"] / now)
-        if not plan.forward.is_built and not account.affords(kernels, filters, job, share):
-            # A kernel that is long in coming should not keep a cheaper one from being built.
-            account.expects_kernel = account.price < 10 * slowness()
-            return None
-        is_new, account.spent, account.price = not plan.forward.is_built, 0.0, 0.0
-        return plan, plan.build(problem), is_new
+
+        # A way whose kernel is not there yet must gain enough on those that are.
+        ready = [race.expected(way) for way, plan in plans.items() if plan.forward.is_built]
+        now = min([present or race.estimates["eager"], *ready])
+        job = length * now * (1 if best.backward is None else _WITH_BACKWARD)
+        for way in race.ranked(*plans):
+            plan, share = plans[way], max(0.1, 1 - race.estimates[way] / now)
+            kernels = [each for each in (plan.forward, plan.backward) if each is not None]
+            is_new = not plan.forward.is_built
+            if not is_new or account.affords(kernels, filters, job, share):
+                try:
+                    kernel = plan.build(problem)
+                except DeviceError as error:
+                    trust.withdraw(problem.device, str(error))
+                    continue
+                account.price = 0.0
+                if is_new or way != "host":
+                    account.spent = 0.0
+                if is_new and way == "host":
+                    logger.info("the data on %s takes the host route", problem.device)
+                return way, plan, kernel, is_new
+        # A kernel that is long in coming should not keep a cheaper one from being built.
+        account.expects_kernel = account.price < 10 * slowness()
+        return None
 
     return account.attempt(build, "fused")
 
 
 def _prefers_steps(race: Race) -> bool:
+    ways = [way for way in ("fused", "host") if way in race.estimates]
     if race.measured("steps") is None and race.spent < _TRIAL_OF_STAGED * slowness():
-        return 1.5 * race.estimates["steps"] < race.estimates["fused"]
-    return race.pick("fused", "steps") == "steps"
+        return 1.5 * race.estimates["steps"] < min([race.estimates[way] for way in ways])
+    return race.pick(*ways, "steps") == "steps"
 
 
-def estimates(plan: fused.Plan, filters: int) -> dict[str, float]:
-    """The seconds of a forward step in each way, with `fused` weighed for its backward pass."""
-    timing, scale = plan.trace.timing, min(1.0, filters / plan.trace.filters)
-    more = max(0, filters - plan.trace.filters) * _SMALL_FILTER * slowness()
-    threads = min(torch.get_num_threads(), -(-filters // plan.forward.lanes(filters)))
+def estimates(problem: Problem, plans: dict[str, fused.Plan]) -> dict[str, float]:
+    """The seconds of a forward step in each way, with a plan's weighed for its backward pass."""
+    trace, filters = next(iter(plans.values())).trace, math.prod(problem.batch)
+    timing, scale = trace.timing, min(1.0, filters / trace.filters)
+    more = max(0, filters - trace.filters) * _per_filter(problem) * slowness()
     algebra = (timing.total - timing.in_user_calls + more) / 20
-    return {
-        "fused": plan.forward.seconds(filters) / threads * _weight(plan, filters),
+    found = {
         "steps": timing.in_user_calls * scale + max(algebra, _STAGED_STEP * slowness()),
         "eager": timing.total + more,
     }
+    found |= {way: p.forward.seconds(filters) * _weight(p, filters) for way, p in plans.items()}
+    if "host" in plans:
+        ports = [
+            port for port in (*trace.forward.inputs, *trace.forward.outputs) if not port.shared
+        ]
+        size = filters * sum([port.size * port.operand.dtype.itemsize for port in ports])
+        found["host"] += _COPY_FIXED / problem.length + size * _COPY_BYTE
+        if "fused" not in plans:
+            found["steps"] = found["eager"]  # staged has no kernels there either
+    return found
+
+
+def _per_filter(problem: Problem) -> float:
+    """What one more filter adds to a small step on `eager`."""
+    return _SMALL_FILTER if problem.device == HOST else _SMALL_FILTER / 30
 
 
 def _weight(plan: fused.Plan, filters: int) -> float:

@@ -1,4 +1,8 @@
-"""The `fused` back end: the model and the filter as one native loop over the whole sequence."""
+"""The `fused` back end: the model and the filter as one native loop over the whole sequence.
+
+The kernel runs on the data's device if it can. Otherwise the data takes the host route: the whole
+sequence goes to the CPU's kernel, and the results come back.
+"""
 
 import logging
 import math
@@ -9,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_riukf.backends import eager
+from torch_riukf.backends.devices import HOST, moved
+from torch_riukf.backends.errors import DeviceError
 from torch_riukf.backends.memo import Memo
-from torch_riukf.backends.problem import Problem
-from torch_riukf.backends.targets.cpu.kernel import Kernel, Kernels, kernels_of
-from torch_riukf.backends.targets.cpu.launch import Launch
+from torch_riukf.backends.problem import FlatResults, Problem
+from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.kernels import Extent, Kernels
+from torch_riukf.backends.targets.registry import has_target, kernels_of
 from torch_riukf.backends.trace import tracing, whole
 from torch_riukf.backends.trace.recorder import Captured
 from torch_riukf.backends.tree import Structure, flatten, unflatten
@@ -21,14 +28,22 @@ logger = logging.getLogger("torch_riukf")
 
 
 class Plan(NamedTuple):
-    """A step as it is now: its trace, the tensors that it captures, and its kernels."""
+    """A step as it is now: its trace, the tensors that it captures, and its kernels on a device."""
 
     trace: whole.Trace
     captured: list[Captured]
     forward: Kernels
     backward: Kernels | None
 
-    def build(self, problem: Problem) -> Kernel:
+    @classmethod
+    def of(cls, trace: whole.Trace, captured: list[Captured], device: torch.device) -> "Plan":
+        forward = kernels_of(trace.forward, device)
+        return cls(trace, captured, forward, trace.backward and kernels_of(trace.backward, device))
+
+    def on_host(self) -> "Plan":
+        return Plan.of(self.trace, self.captured, HOST)
+
+    def build(self, problem: Problem) -> Any:
         """The forward kernel. The backward one is compiled when a gradient is first taken."""
         filters = math.prod(problem.batch)
         if self.backward is not None:
@@ -41,38 +56,44 @@ class Plan(NamedTuple):
         return [
             *tensors[:own],
             *[
-                t.detach().expand(*leading, *t.shape[each.batch_ndim :]) if each.batch_ndim else t
+                t.detach().expand(*leading, *each.own_shape) if each.batch_ndim else t
                 for each, t in zip(self.captured, tensors[own:], strict=True)
             ],
         ]
 
+    def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The tensors where the kernels are."""
+        return [moved(tensor, self.forward.device) for tensor in tensors]
+
 
 def prepare(problem: Problem, memo: Memo, cautious: bool = False) -> Plan:
     tracing.check_traceable(flatten((problem.carry, problem.inputs))[0], problem.batch)
-    trace, captured = whole.trace(problem, memo, cautious)
-    backward = None if trace.backward is None else kernels_of(trace.backward)
-    return Plan(trace, captured, kernels_of(trace.forward), backward)
+    device = problem.device
+    return Plan.of(*whole.trace(problem, memo, cautious), device if has_target(device) else HOST)
 
 
-def run(problem: Problem, plan: Plan, kernel: Kernel) -> tuple[Any, Any]:
+def run(problem: Problem, plan: Plan, kernel: Any = None) -> tuple[Any, Any]:
+    """`kernel` is the plan's, if it has been built already."""
     (carry, layout), (inputs, _) = flatten(problem.carry), flatten(problem.inputs)
     tensors = [*carry, *inputs, *[each.tensor for each in plan.captured]]
-    if plan.backward is None:
-        next_carry, outputs = _forward(problem, plan, kernel, tensors)
-    else:
-        results = _Differentiable.apply(problem, plan, kernel, *tensors)
-        next_carry, outputs = results[: len(carry)], results[len(carry) :]
+    try:
+        kernel = kernel or plan.build(problem)
+        if plan.backward is None:
+            next_carry, outputs = _forward(problem, plan, kernel, tensors)
+            results = [moved(each, carry[0].device) for each in next_carry + outputs]
+        else:
+            results = _Differentiable.apply(problem, plan, kernel, *tensors)
+    except DeviceError as error:
+        trust.withdraw(plan.forward.device, str(error))
+        return run(problem, plan.on_host())
+    next_carry, outputs = results[: len(carry)], results[len(carry) :]
     return unflatten(next_carry, layout), unflatten(outputs, plan.trace.outputs)
 
 
-def _forward(
-    problem: Problem, plan: Plan, kernel: Kernel, tensors: Sequence[Tensor]
-) -> tuple[list[Tensor], list[Tensor]]:
-    graph = plan.trace.forward
-    carry, inputs = tensors[: len(graph.carry)], plan.inputs(problem, tensors[len(graph.carry) :])
-    launch = Launch(kernel, graph, carry, inputs, problem.length, problem.batch, problem.reverse)
-    launch.run()
-    return launch.carry, launch.outputs
+def _forward(problem: Problem, plan: Plan, kernel: Any, tensors: Sequence[Tensor]) -> FlatResults:
+    count, tensors = len(plan.trace.forward.carry), plan.local(tensors)
+    extent = Extent(problem.length, problem.batch, problem.reverse)
+    return plan.forward.scan(kernel, tensors[:count], plan.inputs(problem, tensors[count:]), extent)
 
 
 class _Differentiable(torch.autograd.Function):
@@ -80,7 +101,7 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, problem: Problem, plan: Plan, kernel: Kernel, *tensors: Tensor
+        ctx: Any, problem: Problem, plan: Plan, kernel: Any, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         carry, outputs = _forward(problem, plan, kernel, tensors)
         results, history = (*carry, *outputs[: -len(carry)]), outputs[-len(carry) :]
@@ -89,54 +110,72 @@ class _Differentiable(torch.autograd.Function):
         ctx.results = [(result.shape, result.dtype) for result in results]
         ctx.save_for_backward(*history, *tensors)
         ctx.set_materialize_grads(False)
-        return results
+        return tuple([moved(result, tensors[0].device) for result in results])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         problem, plan, saved = ctx.problem, ctx.plan, ctx.saved_tensors
-        count = len(plan.trace.forward.carry)
+        count, gradients = len(plan.trace.forward.carry), None
+        history, tensors = saved[:count], saved[count:]
         cotangents = tuple(None if c is None or c._is_zerotensor() else c for c in cotangents)
-        kernel = None
         if tracing.kernel_can_take(cotangents):
-            kernel = backward_kernel(plan.backward, math.prod(problem.batch), problem.length)
-        if kernel is None:
-            return (
-                None,
-                None,
-                None,
-                *_on_eager(problem, plan, ctx.layout, saved[count:], cotangents),
-            )
-
-        history, inputs = saved[:count], plan.inputs(problem, saved[2 * count :])
-        seeds = [
-            (saved[0].new_zeros((), dtype=dtype).expand(shape) if seed is None else seed, k < count)
-            for k, (seed, (shape, dtype)) in enumerate(zip(cotangents, ctx.results, strict=True))
-            if dtype.is_floating_point
-        ]
-        sums = [
-            each.tensor.new_zeros(()).expand(
-                (*problem.batch, *each.tensor.shape[each.batch_ndim :])
-            )
-            for each, trained in zip(plan.captured[::-1], plan.trace.trained[::-1], strict=False)
-            if trained
-        ][::-1]
-        carry = [seed for seed, carried in seeds if carried]
-        given = [*history, *inputs, *[seed for seed, carried in seeds if not carried]]
-        graph, length, batch = plan.trace.backward, problem.length, problem.batch
-        launch = Launch(kernel, graph, carry + sums, given, length, batch, not problem.reverse)
-        launch.run()
-
-        found = iter([*launch.carry[: len(carry)], *launch.outputs, *launch.carry[len(carry) :]])
-        wanted = [tensor.is_floating_point() for tensor in history] + plan.trace.trained
-        # Autograd sums each filter's share of a captured tensor's gradient over the batch.
-        return None, None, None, *[next(found) if flag else None for flag in wanted]
+            seeds = [
+                history[0].new_zeros((), dtype=dtype).expand(shape) if seed is None else seed
+                for seed, (shape, dtype) in zip(cotangents, ctx.results, strict=True)
+                if dtype.is_floating_point
+            ]
+            gradients = _backward(problem, plan, history, tensors, seeds)
+        if gradients is None:
+            gradients = _on_eager(problem, plan, ctx.layout, tensors, cotangents)
+        return None, None, None, *gradients
 
 
-def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Kernel | None:
+def _backward(
+    problem: Problem,
+    plan: Plan,
+    history: Sequence[Tensor],
+    tensors: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+) -> list[Tensor | None] | None:
+    """The gradients of `tensors`, from those of the float results; None if no kernel gives them."""
+    kernels, batch = plan.backward, problem.batch
+    if kernels is None or not (
+        kernel := backward_kernel(kernels, math.prod(batch), problem.length)
+    ):
+        return None
+    wanted = [tensor.is_floating_point() for tensor in history] + plan.trace.trained
+    carried, seeds = sum(wanted[: len(history)]), plan.local(seeds)
+    sums = [
+        seeds[0].new_zeros((), dtype=each.tensor.dtype).expand(*batch, *each.own_shape)
+        for each, trained in zip(plan.captured[::-1], wanted[::-1], strict=False)
+        if trained
+    ][::-1]
+    given = [*plan.local(history), *plan.inputs(problem, plan.local(tensors[len(history) :]))]
+    extent = Extent(problem.length, batch, not problem.reverse)
+    try:
+        carry, outputs = kernels.scan(
+            kernel, seeds[:carried] + sums, given + seeds[carried:], extent
+        )
+    except DeviceError as error:
+        trust.withdraw(kernels.device, str(error))
+        return _backward(problem, plan.on_host(), history, tensors, seeds)
+
+    # Each filter has its own share of a captured tensor's gradient.
+    found = iter([*carry[:carried], *outputs, *carry[carried:]])
+    return [
+        next(found).sum_to_size(tensor.shape).to(tensor.device) if flag else None
+        for tensor, flag in zip(tensors, wanted, strict=True)
+    ]
+
+
+def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Any:
     """None if it cannot be had. The forward pass has run, so `eager` must give the gradient."""
     if kernels is not None and not kernels.has_failed:
         try:
             return kernels.get(filters, steps)
+        except DeviceError as error:
+            kernels.has_failed = True
+            trust.withdraw(kernels.device, str(error))
         except Exception as error:
             kernels.has_failed = True
             logger.warning("the backward pass runs on eager, as its kernel failed: %s", error)

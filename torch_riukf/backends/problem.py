@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_riukf.backends.devices import device_of
 from torch_riukf.backends.tree import Structure, flatten, unflatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -19,6 +21,10 @@ class Problem(NamedTuple):
     length: int
     batch: tuple[int, ...]
     reverse: bool = False
+
+    @property
+    def device(self) -> torch.device:
+        return device_of(flatten(self.carry)[0])
 
 
 class Scanned(NamedTuple):

@@ -1,7 +1,6 @@
 """Running a step on the back end that was asked for."""
 
 import logging
-import math
 from typing import Any
 
 import torch
@@ -9,11 +8,13 @@ from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
 from torch_riukf.backends import auto, compiled, eager, fused, staged
+from torch_riukf.backends.devices import HOST, device_of
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import Reference, current_watcher, watching
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import FlatResults, Problem, Scanned, Step
 from torch_riukf.backends.stepper import Stepper
+from torch_riukf.backends.targets.registry import has_target
 from torch_riukf.backends.trace.tracing import has_saved_tensor_hooks
 from torch_riukf.backends.tree import flatten, map_tensors
 
@@ -48,14 +49,13 @@ def scan(
     check_backend(backend)
     problem, memo = Problem(step, carry, inputs, length, tuple(batch), reverse), memo or Memo()
     if backend == "fused":
-        plan = fused.prepare(problem, memo)
-        return Scanned(*fused.run(problem, plan, plan.build(problem)), backend)
+        return Scanned(*fused.run(problem, fused.prepare(problem, memo)), backend)
     if backend == "auto" and runs_directly():
         return auto.run(problem, memo)
-    if backend == "staged" and not has_saved_tensor_hooks():
+    if backend == "staged" and _can_stage(carry):
         first = map_tensors(lambda tensor: tensor[0], inputs)
         steps = _AlwaysStaged(step, carry, first, problem.batch, memo)
-        return Scanned(*eager.run_flat(problem, steps), backend)
+        return Scanned(*eager.run_flat(problem, steps), steps.backend)
     if torch.compiler.is_compiling():
         return Scanned(*eager.run(problem), "eager")
     with watching(current_watcher() or Reference()):
@@ -86,7 +86,7 @@ def run_live(
     steps: auto.Stepwise | _AlwaysStaged
     if backend == "auto":
         steps = auto.Stepwise(step, carry, sample, tuple(batch), memo, expected)
-    elif backend == "staged" and not has_saved_tensor_hooks():
+    elif backend == "staged" and _can_stage(carry):
         steps = _AlwaysStaged(step, carry, sample, tuple(batch), memo)
     else:
         with watching(Reference()):
@@ -95,19 +95,26 @@ def run_live(
     return Scanned(*steps.flat.as_trees(*results), steps.backend)
 
 
-class _AlwaysStaged:
-    backend = "staged"
+def _can_stage(carry: Any) -> bool:
+    """If not, `eager` makes the same calls in the same order."""
+    return not has_saved_tensor_hooks() and has_target(device_of(flatten(carry)[0]))
 
+
+class _AlwaysStaged:
     def __init__(
         self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo
     ) -> None:
         self._runner, self._batch = staged.runner_for(step, carry, sample, batch, memo), batch
         self.flat = self._runner.flat
 
+    @property
+    def backend(self) -> str:
+        return "eager" if self._runner.plan is None else "staged"
+
     def __call__(self, carry: list[Tensor], sample: list[Tensor]) -> FlatResults:
         runner, batch = self._runner, self._batch
         results, log = runner.step(carry, sample, batch)
-        if log is not None:
+        if log is not None and has_target(runner.device):
             runner.adopt(runner.trace(carry, sample, batch, log), batch)
         return results
 
@@ -117,11 +124,15 @@ def make_stepper(
 ) -> Stepper | None:
     """A fused kernel for one step at a time, or None if that is not asked for or is not best."""
     problem = Problem(step, carry, inputs, 1, batch)
+    if problem.device != HOST:
+        if backend == "fused":
+            raise LoweringError(f"a stream on {problem.device} runs on staged or eager, not fused")
+        return None
     if backend != "auto":
         return Stepper(problem, fused.prepare(problem, Memo())) if backend == "fused" else None
     try:
         plan = fused.prepare(problem, Memo(), cautious=True)
-        costs = auto.estimates(plan, math.prod(batch))
+        costs = auto.estimates(problem, {"fused": plan})
         return Stepper(problem, plan) if costs["fused"] < costs["steps"] else None
     except Warning:
         raise

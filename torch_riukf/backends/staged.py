@@ -10,11 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_riukf.backends.devices import device_of
+from torch_riukf.backends.errors import DeviceError
 from torch_riukf.backends.hooks import Log, watching
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import FlatResults, FlatStep, Step
 from torch_riukf.backends.staged_run import Bound
-from torch_riukf.backends.targets.cpu.kernel import kernels_of
+from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.registry import has_target, kernels_of
 from torch_riukf.backends.trace import stages, tracing
 from torch_riukf.backends.trace.fingerprint import structure
 from torch_riukf.backends.tree import flatten
@@ -25,10 +28,10 @@ _MOST_BATCH_SHAPES = 8
 class Plan:
     """A script with its kernels."""
 
-    def __init__(self, step: FlatStep, script: stages.Script) -> None:
-        self.step, self.script = step, script
-        self.forward = kernels_of(script.forward) if script.stages else None
-        self.backward = None if script.backward is None else kernels_of(script.backward)
+    def __init__(self, step: FlatStep, script: stages.Script, device: torch.device) -> None:
+        self.step, self.script, self.device = step, script, device
+        self.forward = kernels_of(script.forward, device) if script.stages else None
+        self.backward = None if script.backward is None else kernels_of(script.backward, device)
         self.read = [tensor.clone() for tensor in script.read]
         self._bound: dict[tuple[int, ...], Bound] = {}
 
@@ -36,7 +39,7 @@ class Plan:
         if (bound := self._bound.get(batch)) is None:
             if len(self._bound) >= _MOST_BATCH_SHAPES:
                 self._bound = {}
-            bound = Bound(self.step, self.script, self.forward, self.backward, batch)
+            bound = Bound(self.step, self.script, self.forward, self.backward, batch, self.device)
             self._bound[batch] = bound
         return bound
 
@@ -44,8 +47,8 @@ class Plan:
 class Runner:
     """Takes steps of one kind, on kernels once it has adopted a plan for them."""
 
-    def __init__(self, step: FlatStep, held: list[Tensor]) -> None:
-        self.flat, self._held = step, held
+    def __init__(self, step: FlatStep, held: list[Tensor], device: torch.device) -> None:
+        self.flat, self._held, self.device = step, held, device
         self._plans: dict[Any, Plan] = {}
         self.plan: Plan | None = None
         self.notes: dict[Any, Any] = {}  # for `auto`
@@ -56,9 +59,11 @@ class Runner:
         """The step's results, and its log if it ran on `eager`."""
         made: list[Any] = []
         if (plan := self.plan) is not None:
-            results = plan.bind(batch).run(carry + sample, made)
-            if results is not None:
-                return (results[: len(carry)], results[len(carry) :]), None
+            try:
+                if (results := plan.bind(batch).run(carry + sample, made)) is not None:
+                    return (results[: len(carry)], results[len(carry) :]), None
+            except DeviceError as error:
+                self._give_up(error)
         with watching(log := Log(made)):
             return self.flat(carry, sample), log
 
@@ -74,14 +79,21 @@ class Runner:
         plan = self._plans.get(key)
         if plan is None or plan is self.plan:
             script = stages.trace(self.flat, (carry, sample), log.results, len(batch), learning)
-            plan = self._plans[key] = Plan(self.flat, script)
+            plan = self._plans[key] = Plan(self.flat, script, self.device)
         return plan
 
     def adopt(self, plan: Plan, batch: tuple[int, ...]) -> None:
         if plan.backward is not None:
             plan.backward.check(math.prod(batch))
-        plan.bind(batch)
-        self.plan = plan
+        try:
+            plan.bind(batch)
+            self.plan = plan
+        except DeviceError as error:
+            self._give_up(error)
+
+    def _give_up(self, error: DeviceError) -> None:
+        trust.withdraw(self.device, str(error))
+        self.plan = None
 
     def is_current(self) -> bool:
         """Whether the tensors that went into the plans as numbers still hold those."""
@@ -92,12 +104,14 @@ def runner_for(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo
     """Raises `LoweringError` if kernels cannot run here."""
     (tensors, layout), rank = flatten((carry, sample)), len(batch)
     tracing.check_traceable(tensors, batch)
+    if not has_target(device := device_of(tensors)):
+        raise DeviceError(f"the kernels of staged cannot run on {device}")
     reached = structure(step)
     shapes = tuple([(tensor.shape[rank:], tensor.dtype) for tensor in tensors])
-    key = (reached.key, *map(id, reached.tensors), tracing.modes(), rank, layout, shapes)
+    key = (reached.key, *map(id, reached.tensors), tracing.modes(), device, rank, layout, shapes)
     runner = memo.recall(key)
     if runner is None or not runner.is_current():
-        runner = Runner(FlatStep(step, carry, sample), reached.tensors)
+        runner = Runner(FlatStep(step, carry, sample), reached.tensors, device)
         if reached.key is not None:
             memo.keep(key, runner)
     return runner

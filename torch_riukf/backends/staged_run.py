@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_riukf.backends.devices import resident
+from torch_riukf.backends.errors import DeviceError
 from torch_riukf.backends.fused import backward_kernel
 from torch_riukf.backends.hooks import Log, watching
 from torch_riukf.backends.problem import FlatStep
-from torch_riukf.backends.targets.cpu.kernel import Kernels
-from torch_riukf.backends.targets.cpu.stages import StageLauncher
+from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.kernels import Kernels, Stages
 from torch_riukf.backends.trace import tracing
 from torch_riukf.backends.trace.fingerprint import structure
 from torch_riukf.backends.trace.stages import Script
@@ -28,12 +30,14 @@ class Bound:
         forward: Kernels | None,
         backward: Kernels | None,
         batch: tuple[int, ...],
+        device: torch.device,
     ) -> None:
+        self.device = device
         self.step, self.script, self.batch, self._kernels = step, script, batch, (forward, backward)
         self.shapes = [slot.shape(() if slot.shared else batch) for slot in script.slots]
         # `empty_like` is the quickest way to a new tensor.
         self.blanks = [
-            torch.zeros((), dtype=slot.dtype, device="cpu").expand(slot.shape(batch))
+            torch.zeros((), dtype=slot.dtype, device=device).expand(slot.shape(batch))
             for slot in script.slots
         ]
         self.steps = 0
@@ -42,21 +46,21 @@ class Bound:
 
     def _choose_width(self) -> None:
         """Now and then, as a kernel of a better width may have become worth building."""
-        self._backward: StageLauncher | None = None
+        self._backward: Stages | None = None
         if (kernels := self._kernels[0]) is not None:
             slots = self.script.slots
             ports = [[slots[k] for k in s.inputs + s.outputs] for s in self.script.stages]
             kernel = kernels.get(math.prod(self.batch), self.steps // 2)
-            self.forward = StageLauncher(kernel, self.batch, ports)
+            self.forward = kernels.stages(kernel, self.batch, ports)
 
-    def backward(self) -> StageLauncher | None:
-        if self._backward is None:
-            kernel = backward_kernel(self._kernels[1], math.prod(self.batch), self.steps // 2)
+    def backward(self) -> Stages | None:
+        if self._backward is None and (kernels := self._kernels[1]) is not None:
+            kernel = backward_kernel(kernels, math.prod(self.batch), self.steps // 2)
             slots, stages = self.script.slots, self.script.stages[::-1]
             cotangents = [[s.outputs[place] for place in s.seeded] + s.trained for s in stages]
             ports = [[slots[k]._replace(shared=False) for k in each] for each in cotangents]
             ports[0][:0] = [slots[k] for k in stages[0].known]
-            self._backward = None if kernel is None else StageLauncher(kernel, self.batch, ports)
+            self._backward = kernel and kernels.stages(kernel, self.batch, ports)
         return self._backward
 
     def run(self, given: list[Tensor], made: list[Any]) -> list[Tensor] | None:
@@ -67,7 +71,8 @@ class Bound:
             self._choose_width()
         values: list[Any] = given + [None] * (len(shapes) - len(given))
         for number, each in script.captured.items():
-            values[number] = each.tensor if each.differentiable else each.tensor.detach()
+            tensor = each.tensor if each.differentiable else each.tensor.detach()
+            values[number] = resident(tensor, self.device)
         learning = script.backward is not None
         refuses_gradients = not learning and torch.is_grad_enabled()
         if refuses_gradients and any(tensor.requires_grad for tensor in given):
@@ -100,9 +105,10 @@ class Bound:
             for number, result in zip(numbers, results, strict=True):
                 if result.shape != shapes[number] or result.dtype is not script.slots[number].dtype:
                     return None
-                if not result.is_cpu or (refuses_gradients and result.requires_grad):
+                if refuses_gradients and result.requires_grad:
                     return None
-                values[number] = result
+                is_here = result.device == self.device
+                values[number] = result if is_here else resident(result, self.device)
         raise AssertionError("a script ends with the step's results")
 
 
@@ -147,7 +153,13 @@ class _Run:
             if needed[3 + place]:
                 gradients[place] = torch.empty_like(bound.blanks[stage.known[place]])
         outputs = [gradients[place] for place in stage.trained_places]
-        self.launcher.run(last - index, self.scratch, inputs, outputs)
+        try:
+            self.launcher.run(last - index, self.scratch, inputs, outputs)
+        except DeviceError as error:
+            trust.withdraw(bound.device, str(error))
+            if index < last:
+                raise  # what the later stages have passed back is lost with the scratch area
+            return self.on_eager(index, ctx.saved_tensors, cotangents[: len(stage.outputs)])
         self.next_backward = task, index - 1
         if not needed[2]:
             self.finish()
@@ -191,7 +203,9 @@ class _Stage(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         if stage.constant:
             ctx.mark_non_differentiable(*[outputs[place] for place in stage.constant])
-        return tuple(outputs) if stage.seeded else (*outputs, torch.empty(0, device="cpu"))
+        return (
+            tuple(outputs) if stage.seeded else (*outputs, torch.empty(0, device=run.bound.device))
+        )
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -12,6 +12,7 @@ from torch_riukf._tensor import as_tensor
 from torch_riukf.backends import fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.cpu.launch import Launch
+from torch_riukf.backends.targets.kernels import Extent
 from torch_riukf.backends.tree import flatten, unflatten
 
 _EXPECTED_SAMPLES = 10**7
@@ -30,7 +31,7 @@ class Stepper:
         given = plan.inputs(problem, inputs + [_own_copy(each.tensor) for each in plan.captured])
         kernel = plan.forward.get(math.prod(problem.batch), _EXPECTED_SAMPLES)
         graph = plan.trace.forward
-        launch = Launch(kernel, graph, carry, given, 1, problem.batch, False, in_place=True)
+        launch = Launch(kernel, graph, carry, given, Extent(1, problem.batch), in_place=True)
         self.carry = unflatten([t.numpy() for t in carry], carry_layout)
         self.inputs = unflatten([t[0].numpy() for t in inputs], layout)
         self.outputs = unflatten([t[0].numpy() for t in launch.outputs], plan.trace.outputs)

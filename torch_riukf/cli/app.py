@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from torch_riukf import __version__
-from torch_riukf.cli import attitude, experiments
+from torch_riukf.cli import attitude, doctor, experiments
 
 _HELP = ["--help", "-h"]
 
@@ -23,6 +23,7 @@ app.command()(attitude.attitude)
 app.command()(attitude.demo)
 app.command(context_settings=experiments.PASS_ALL)(experiments.train)
 app.command()(experiments.predict)
+app.command()(doctor.doctor)
 
 
 def _show_version(asked: bool) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import choose, constant, eye, pad_right, surely_all
+from torch_riukf.backends.devices import resident_constants
 from torch_riukf.manifolds._algebra import dot
 from torch_riukf.manifolds.base import Manifold
 
@@ -60,11 +61,14 @@ class Derived(Manifold):
         return self._vector(self._frame(x), c)
 
     def projx(self, x: Tensor) -> Tensor:
-        projected = _attempt(self.source.projx, x)
-        return x if projected is None else projected
+        try:
+            projected = self._ask("projx", x)
+        except NotImplementedError:
+            return x
+        return projected if isinstance(projected, Tensor) else x
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.source.proju(*torch.broadcast_tensors(x, u))
+        return self._ask("proju", x, u)
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
         stays = self._size(self.projx(x) - x) <= tolerance * self._size(x).clamp_min(1)
@@ -76,6 +80,11 @@ class Derived(Manifold):
         errors = self.proju(stacked, self._axes(x) * stacked)
         spread = self._coordinates(stacked, frame, errors).abs().sum(-2)
         return (1 + spread) * torch.finfo(x.dtype).eps
+
+    def _ask(self, method: str, *tensors: Tensor, **options: bool) -> Tensor:
+        """A method of the user's manifold, on tensors of one shape."""
+        with resident_constants(tensors[0]):
+            return getattr(self.source, method)(*torch.broadcast_tensors(*tensors), **options)
 
     def _frame(self, x: Tensor) -> Tensor:
         """The frame's vectors, flattened, as the rows of `(..., dim, size)`."""
@@ -89,10 +98,13 @@ class Derived(Manifold):
     def _inner(self, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
         """The metric on flattened vectors, `(..., 1)`."""
         shaped = [vector.unflatten(-1, self.point_shape) for vector in (a, b)]
-        x, u, v = torch.broadcast_tensors(x, *shaped)
-        inner = self.source.inner(x, u, v, keepdim=True)
+        inner = self._ask("inner", x, *shaped, keepdim=True)
         # An elementwise manifold gives one value for each entry.
-        return pad_right(inner, x.ndim).flatten(-self.ndim).sum(-1, keepdim=True)
+        return (
+            pad_right(inner, max(x.ndim, *[each.ndim for each in shaped]))
+            .flatten(-self.ndim)
+            .sum(-1, keepdim=True)
+        )
 
     def _vector(self, frame: Tensor, c: Tensor) -> Tensor:
         return (frame * c[..., None]).sum(-2).unflatten(-1, self.point_shape)
@@ -105,10 +117,10 @@ class Derived(Manifold):
         least = torch.finfo(c.dtype).eps / 16
         c = c + (dot(c, c) < (least / 2) ** 2) * (least * eye(self.dim, c)[0])
         # Projecting keeps rounding errors from piling up over a long track.
-        return self.projx(self.source.expmap(*torch.broadcast_tensors(x, self._vector(frame, c))))
+        return self.projx(self._ask("expmap", x, self._vector(frame, c)))
 
     def _log(self, x: Tensor, frame: Tensor, y: Tensor) -> Tensor:
-        return self._coordinates(x, frame, self.source.logmap(*torch.broadcast_tensors(x, y)))
+        return self._coordinates(x, frame, self._ask("logmap", x, y))
 
     def _size(self, u: Tensor) -> Tensor:
         return u.abs().flatten(-self.ndim).amax(-1)
@@ -175,12 +187,3 @@ def _candidates(manifold: geoopt.Manifold, shape: tuple[int, ...]) -> Iterator[T
                 if isinstance(x, Tensor) and x.shape == shape:
                     yield x.to(noise)
         yield identity
-
-
-def _attempt(method: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:
-    """`method(x)`, or None where it is a stub."""
-    try:
-        result = method(x)
-    except NotImplementedError:
-        return None
-    return result if isinstance(result, Tensor) else None

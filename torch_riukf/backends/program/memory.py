@@ -16,18 +16,20 @@ from torch_riukf.backends.program.schedule import Cycle, Schedule, Work
 class _Area:
     def __init__(self) -> None:
         self.size = 0
-        self._free: dict[int, list[int]] = defaultdict(list)
+        # Only a value of the same width takes another's place: on a GPU, one of another width
+        # would lie across the bytes of other threads.
+        self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
 
     def take(self, node: Scalar) -> int:
         size = _bytes(node)
-        if self._free[size]:
-            return self._free[size].pop()
+        if free := self._free[size, node.dtype.itemsize]:
+            return free.pop()
         alignment = min(size, 8)
         self.size = -(-self.size // alignment) * alignment + size
         return self.size - size
 
     def give_back(self, node: Scalar, offset: int) -> None:
-        self._free[_bytes(node)].append(offset)
+        self._free[_bytes(node), node.dtype.itemsize].append(offset)
 
 
 def _bytes(node: Scalar) -> int:

@@ -16,7 +16,6 @@ from torch_riukf.backends.program.lowering import Lowered
 from torch_riukf.backends.program.pruning import prune
 from torch_riukf.backends.program.scalars import SETUP, STEP, Scalar
 
-SEGMENT = 1500  # nodes
 _LEAST_SKIPPED = 40  # operations; fewer do not repay a branch
 
 VIEWS = ("take", "pack", "part")
@@ -61,7 +60,8 @@ class Schedule(NamedTuple):
     needed: dict[Scalar, Array | None]
 
 
-def schedule(lowered: Lowered) -> Schedule:
+def schedule(lowered: Lowered, longest: int) -> Schedule:
+    """`longest` is the most nodes in a segment."""
     graph = lowered.graph
     ports, roots = (*graph.next_carry, *graph.outputs), [*lowered.next_carry, *lowered.outputs]
     needed = prune(lowered.program, roots)
@@ -69,7 +69,8 @@ def schedule(lowered: Lowered) -> Schedule:
         [r for r, p in zip(roots, ports, strict=True) if p.stage == k] for k in range(graph.stages)
     ]
     shared = [a for node in needed if node.scope != SETUP for a in node.args if a.scope == SETUP]
-    return Schedule(lowered, _arrange([shared], SETUP)[0], _arrange(by_stage, STEP), needed)
+    (setup,), stages = _arrange([shared], SETUP, longest), _arrange(by_stage, STEP, longest)
+    return Schedule(lowered, setup, stages, needed)
 
 
 def segments_in(work: Work) -> list[Segment]:
@@ -105,13 +106,13 @@ def _turns(node: Scalar) -> int:
     return node.args[0].extent if node.op == "fold" else node.extent
 
 
-def _arrange(stages: list[list[Scalar]], scope: int) -> list[Work]:
+def _arrange(stages: list[list[Scalar]], scope: int, longest: int) -> list[Work]:
     """The work in `scope` that each stage's roots need, and that no earlier stage has done."""
     seen: set[Scalar] = set()
     orders = [_depth_first(roots, scope, seen) for roots in stages]
     whole, roots = [node for order in orders for node in order], sum(stages, [])  # noqa: RUF017
     guards = _guards(whole, roots) if scope != SETUP else dict.fromkeys(whole, frozenset())
-    return [_merged(_blocks(order, guards)) for order in orders]
+    return [_merged(_blocks(order, guards, longest), longest) for order in orders]
 
 
 def _depth_first(roots: list[Scalar], scope: int, seen: set[Scalar]) -> list[Scalar]:
@@ -150,7 +151,9 @@ def _guards(order: list[Scalar], roots: list[Scalar]) -> dict[Scalar, Guard]:
     return {node: worthwhile[guards[node]] for node in order}
 
 
-def _blocks(order: list[Scalar], guards: dict[Scalar, Guard]) -> list[tuple[Guard, Block]]:
+def _blocks(
+    order: list[Scalar], guards: dict[Scalar, Guard], longest: int
+) -> list[tuple[Guard, Block]]:
     """List scheduling that stays with one guard and one loop while it can."""
     members, waiting, users = set(order), [0] * len(order), defaultdict[Scalar, list[int]](list)
     ready: dict[tuple[Guard, int], list[int]] = defaultdict(list)
@@ -187,23 +190,23 @@ def _blocks(order: list[Scalar], guards: dict[Scalar, Guard]) -> list[tuple[Guar
                 (afterwards if in_memory else at_once).append(user)
             release(at_once)
         release(afterwards)
-        size = -(-len(nodes) // -(-len(nodes) // SEGMENT))
+        size = -(-len(nodes) // -(-len(nodes) // longest))
         blocks += [(guard, Block(turns, nodes[k : k + size])) for k in range(0, len(nodes), size)]
     return blocks
 
 
-def _merged(blocks: list[tuple[Guard, Block]]) -> Work:
+def _merged(blocks: list[tuple[Guard, Block]], longest: int) -> Work:
     work: Work = []
     size = 0
     for guard, block in blocks:
         node, last = block.nodes[0], work[-1] if work else None
         size += len(block.nodes) + 8 * (block.turns != 1)
         if node.op == "repeat":
-            (body,) = _arrange([list(node.detail.next_state)], node.detail.scope)
+            (body,) = _arrange([list(node.detail.next_state)], node.detail.scope, longest)
             if isinstance(first := body[0], Segment) and _turns_are_apart(node, body):
                 body = [first._replace(repeat=node)]
             work.append(Cycle(guard, node, body))
-        elif isinstance(last, Segment) and last.guard == guard and size <= SEGMENT:
+        elif isinstance(last, Segment) and last.guard == guard and size <= longest:
             last.blocks.append(block)
         else:
             work.append(Segment(guard, [block]))

@@ -6,7 +6,6 @@ import time
 
 from torch_riukf.backends.program.lowering import lower
 from torch_riukf.backends.program.schedule import Schedule, operations, schedule, segments_in
-from torch_riukf.backends.targets.compiler import cores
 from torch_riukf.backends.trace.graph import Graph, walk
 
 # Seconds on a machine that takes `_REFERENCE` seconds for the loop in `slowness`.
@@ -18,15 +17,15 @@ _WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 2e-5, 1.5e-4, 0.15
 class Blueprint:
     """A graph, and its schedule from the first time that it is needed."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, segment: int) -> None:
+        self.graph, self._segment = graph, segment
         self._schedule: Schedule | None = None
         self._operations: float | None = None
 
     def schedule(self) -> Schedule:
         """Raises `LoweringError` if the graph has no scalar form."""
         if self._schedule is None:
-            self._schedule, self._operations = schedule(lower(self.graph)), None
+            self._schedule, self._operations = schedule(lower(self.graph), self._segment), None
         return self._schedule
 
     def release(self) -> None:
@@ -40,13 +39,13 @@ class Blueprint:
         count = sum(1 for _ in walk(self.graph.operations))
         return slowness() * (count * _LOWER_OPERATION + self.graph.elements * _LOWER_ELEMENT)
 
-    def compile_seconds(self) -> float:
+    def compile_seconds(self, cores: int) -> float:
         plan = self.schedule()
         segments = [s for work in (plan.setup, *plan.stages) for s in segments_in(work)]
         nodes = sum(
             len(block.nodes) + 8 * (block.turns != 1) for s in segments for block in s.blocks
         )
-        parallel = (_COMPILE_FIXED + nodes * _COMPILE_NODE) / min(cores(), 1 + nodes // 1500)
+        parallel = (_COMPILE_FIXED + nodes * _COMPILE_NODE) / min(cores, 1 + nodes // 1500)
         return slowness() * (nodes * _WRITE_NODE + parallel)
 
     def operations(self) -> float:

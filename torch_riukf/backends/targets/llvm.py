@@ -25,10 +25,11 @@ class Processor(NamedTuple):
 
 
 class Module:
-    """Functions and declarations that are compiled together."""
+    """Functions and declarations that are compiled together. Its data lies in `address_space`."""
 
-    def __init__(self, processor: Processor) -> None:
+    def __init__(self, processor: Processor, address_space: int = 0) -> None:
         self.processor = processor
+        self.space = f" addrspace({address_space})" if address_space else ""
         self.pieces: dict[Any, str] = {}
 
     def table(self, entries: np.ndarray) -> str:
@@ -37,7 +38,8 @@ class Module:
         if data not in self.pieces:
             escaped = "\\" + data.hex("\\")
             array = f'[{len(data)} x i8] c"{escaped}"'
-            self.pieces[data] = f"@table{len(self.pieces)} = private constant {array}, align 4"
+            name = f"@table{len(self.pieces)}"
+            self.pieces[data] = f"{name} = private{self.space} constant {array}, align 4"
         return self.pieces[data].partition(" ")[0]
 
     def text(self) -> str:
@@ -48,21 +50,29 @@ class Module:
 class Function:
     """A function under construction, on vectors of `lanes` elements.
 
-    Its first two parameters are the `%scratch` and the `%shared` area.
+    Its first two parameters are the `%scratch` and the `%shared` area. In the scratch area, the
+    values of `width` filters lie side by side.
     """
 
     def __init__(
         self, module: Module, name: str, lanes: int, parameters: str = "", exported: bool = False
     ) -> None:
         self.module, self.name, self.lanes = module, f"@{name}", lanes
-        linkage, areas = (
-            "" if exported else "internal ",
-            "ptr noalias %scratch, ptr noalias %shared",
-        )
+        self.width, self.ptr = lanes, f"ptr{module.space}"
+        linkage = "" if exported else "internal "
+        areas = f"{self.ptr} noalias %scratch, {self.ptr} noalias %shared"
         self.lines = [f"define {linkage}void {self.name}({areas}{parameters}) #0 {{", "entry:"]
         self.block = "entry"
         self.latch = ""  # the block that closes the innermost open loop
         self._count = 0
+
+    def scratch(self, dtype: torch.dtype) -> str:
+        """Where the first lane's values of `dtype` are counted from."""
+        return "%scratch"
+
+    def sibling(self, name: str, parameters: str) -> "Function":
+        """A new function of the same kind, for this one to call."""
+        return Function(self.module, name, self.lanes, parameters)
 
     def vector(self, dtype: torch.dtype) -> str:
         return f"<{self.lanes} x {ELEMENTS[dtype]}>"
@@ -89,7 +99,7 @@ class Function:
         self.lines.append(instruction)
 
     def call(self, function: str, arguments: str = "") -> None:
-        self.do(f"call void {function}(ptr %scratch, ptr %shared{arguments})")
+        self.do(f"call void {function}({self.ptr} %scratch, {self.ptr} %shared{arguments})")
 
     def fresh(self, stem: str) -> str:
         self._count += 1
@@ -100,24 +110,24 @@ class Function:
         self.block = block
 
     def offset(self, pointer: str, distance: int | str) -> str:
-        return self.value(f"getelementptr inbounds i8, ptr {pointer}, i64 {distance}")
+        return self.value(f"getelementptr inbounds i8, {self.ptr} {pointer}, i64 {distance}")
 
     def entry(self, table: str, position: int | str) -> str:
         """An entry of a table of 32-bit integers, as an i64."""
-        place = self.value(f"getelementptr inbounds i32, ptr {table}, i64 {position}")
-        return self.value(f"zext i32 {self.value(f'load i32, ptr {place}')} to i64")
+        place = self.value(f"getelementptr inbounds i32, {self.ptr} {table}, i64 {position}")
+        return self.value(f"zext i32 {self.value(f'load i32, {self.ptr} {place}')} to i64")
 
     def load(self, address: str, dtype: torch.dtype, shared: bool = False) -> str:
         """A vector from memory. A `shared` value is stored once, and goes to every lane."""
         lanes, element = self.lanes, "i8" if dtype == torch.bool else ELEMENTS[dtype]
         kind = f"<{lanes} x {element}>"
         if shared:
-            one = self.value(f"load {element}, ptr {address}")
+            one = self.value(f"load {element}, {self.ptr} {address}")
             first = self.value(f"insertelement {kind} poison, {element} {one}, i64 0")
             everywhere = f"<{lanes} x i32> zeroinitializer"
             value = self.value(f"shufflevector {kind} {first}, {kind} poison, {everywhere}")
         else:
-            value = self.value(f"load {kind}, ptr {address}, align {lanes * dtype.itemsize}")
+            value = self.value(f"load {kind}, {self.ptr} {address}, align {lanes * dtype.itemsize}")
         return self.value(f"icmp ne {kind} {value}, splat (i8 0)") if dtype == torch.bool else value
 
     def store(self, value: str, address: str, dtype: torch.dtype) -> None:
@@ -125,7 +135,7 @@ class Function:
         if dtype == torch.bool:
             wide = f"<{self.lanes} x i8>"
             value, kind = self.value(f"zext {kind} {value} to {wide}"), wide
-        self.do(f"store {kind} {value}, ptr {address}, align {self.lanes * dtype.itemsize}")
+        self.do(f"store {kind} {value}, {self.ptr} {address}, align {self.lanes * dtype.itemsize}")
 
     def any_lane(self, conditions: str, side: bool = True) -> str:
         """Whether some lane of a boolean vector is `side`."""

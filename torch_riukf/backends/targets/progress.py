@@ -17,8 +17,8 @@ class Progress:
     The builder sets `done`, from 0 to 1. Raising the logger's level above WARNING silences it.
     """
 
-    def __init__(self) -> None:
-        self.done = 0.0
+    def __init__(self, task: str = "compiling a kernel for this model. It will be cached") -> None:
+        self.done, self._task = 0.0, task
         self._began, self._ended = time.perf_counter(), threading.Event()
         self._thread = threading.Thread(target=self._report, daemon=True)
 
@@ -33,7 +33,7 @@ class Progress:
     def _report(self) -> None:
         if self._ended.wait(_PATIENCE) or not logger.isEnabledFor(logging.WARNING):
             return
-        logger.warning("torch_riukf is compiling a kernel for this model. It will be cached.")
+        logger.warning("torch_riukf is %s.", self._task)
         if not (sys.stderr and sys.stderr.isatty()):
             return
         while not self._ended.wait(0.2):

@@ -11,9 +11,24 @@ from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import SERIAL_SHIFT, SETUP, Scalar
 from torch_riukf.backends.program.schedule import Block, Cycle, Schedule, Segment, Work
 from torch_riukf.backends.targets.instructions import binary, compute
-from torch_riukf.backends.targets.llvm import Function, Module
+from torch_riukf.backends.targets.llvm import Function
+from torch_riukf.backends.trace.graph import Port
 
 _NEUTRAL = {"add": -0.0, "or": 0, "and": -1}
+
+
+def ports_of(plan: Schedule, stage: int, shared: bool) -> list[list[tuple[Port, Scalar]]]:
+    """The carry, inputs, next carry and outputs that one entry of a kernel moves."""
+    graph, _, *nodes = plan.lowered
+    groups = zip((graph.carry, graph.inputs, graph.next_carry, graph.outputs), nodes, strict=True)
+    return [
+        [
+            pair
+            for pair in zip(*group, strict=True)
+            if (pair[0].stage, pair[0].shared) == (stage, shared)
+        ]
+        for group in groups
+    ]
 
 
 class Writer:
@@ -85,7 +100,7 @@ class Writer:
                 for put in new.args
             ]
             for put, value, old, new in results:
-                back = (homes[old] - homes[new]) * f.lanes
+                back = (homes[old] - homes[new]) * f.width
                 f.store(value, f.offset(self._address(f, put, turn), back), put.dtype)
 
     def _loop(
@@ -158,23 +173,23 @@ class Writer:
         count, table = tiles.table(node, self.plan.needed[node], locate, memory.discard)
         firsts = [nodes[factor.arrays()[0][0, 0] >> SERIAL_SHIFT] for factor in node.detail]
         shared = [first.scope == SETUP for first in firsts]
-        loop = _tile_loop(f.module, f.lanes, node.dtype, tiles.shape_of(node), shared)
-        f.call(loop, f", ptr {f.module.table(table)}, i64 {count}")
+        loop = _tile_loop(f, node.dtype, tiles.shape_of(node), shared)
+        f.call(loop, f", {f.ptr} {f.module.table(table)}, i64 {count}")
 
 
 def _area(f: Function, node: Scalar) -> tuple[str, int]:
     """The area that holds `node`, and the bytes there for each byte of one filter."""
-    return ("%shared", 1) if node.scope == SETUP else ("%scratch", f.lanes)
+    return ("%shared", 1) if node.scope == SETUP else (f.scratch(node.dtype), f.width)
 
 
 def _tile_loop(
-    module: Module, lanes: int, dtype: torch.dtype, shape: tuple[int, int], shared: list[bool]
+    caller: Function, dtype: torch.dtype, shape: tuple[int, int], shared: list[bool]
 ) -> str:
     """The function that works through a table of `tiles`."""
-    name = "tiles." + ".".join(str(int(n)) for n in (dtype.itemsize, *shape, *shared))
-    if f"@{name}" in module.pieces:
+    name = "tiles_" + "_".join(str(int(n)) for n in (dtype.itemsize, *shape, *shared))
+    if f"@{name}" in caller.module.pieces:
         return f"@{name}"
-    f = Function(module, name, lanes, ", ptr %table, i64 %count")
+    f = caller.sibling(name, f", {caller.ptr} %table, i64 %count")
     kind, size = f.vector(dtype), shape[0] * shape[1]
     with f.loop("%count") as block:
         row = f.offset("%table", f.value(f"mul i64 {block}, {4 * (3 + size)}"))
@@ -189,7 +204,7 @@ def _tile_loop(
             sides = []
             for panel, width, is_shared in zip(panels, shape, shared, strict=True):
                 entries = f.offset(panel, f.value(f"mul i64 {term}, {4 * width}"))
-                area = "%shared" if is_shared else "%scratch"
+                area = "%shared" if is_shared else f.scratch(dtype)
                 addresses = [f.offset(area, f.entry(entries, n)) for n in range(width)]
                 sides.append([f.load(address, dtype, is_shared) for address in addresses])
             for n, total in enumerate(sums):
@@ -197,5 +212,5 @@ def _tile_loop(
                 total = f.intrinsic("fmuladd", dtype, a, b, total)
                 f.do(f"%sum{n} = bitcast {kind} {total} to {kind}")
         for n in range(size):
-            f.store(f"%sum{n}", f.offset("%scratch", f.entry(row, 3 + n)), dtype)
+            f.store(f"%sum{n}", f.offset(f.scratch(dtype), f.entry(row, 3 + n)), dtype)
     return f.finish()

@@ -116,6 +116,12 @@ class Graph:
         object.__setattr__(self, "digest", hashlib.sha256(repr(self).encode()).hexdigest())
         object.__setattr__(self, "elements", sum(math.prod(window.shape) for window in results))
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type in which it does most of its arithmetic."""
+        dtypes = [port.operand.dtype for port in (*self.carry, *self.inputs)]
+        return next((dtype for dtype in dtypes if dtype.is_floating_point), torch.float32)
+
 
 def walk(operations: tuple[Operation, ...]) -> Iterator[Operation]:
     """The operations, with those in the bodies of loops."""

@@ -13,6 +13,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_riukf._tensor import untraced
+from torch_riukf.backends.devices import HOST
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import State, Watcher, watching
 from torch_riukf.backends.program.scalars import DTYPES
@@ -20,6 +21,7 @@ from torch_riukf.backends.trace import graph
 from torch_riukf.backends.trace.graph import Literal, Loop, Operand, Operation, Window
 from torch_riukf.backends.trace.host_reads import BRANCH, HostReadGuard
 from torch_riukf.backends.trace.kinds import Kind, classify, decomposition, may_fault
+from torch_riukf.backends.trace.twins import Twins
 from torch_riukf.backends.tree import flatten, map_tensors
 
 _MOST_CAPTURED = 200_000
@@ -29,10 +31,14 @@ class Captured(NamedTuple):
     """A tensor from outside the step, and so an argument of the kernel."""
 
     tensor: Tensor
-    example: Tensor  # what the step saw: the tensor, or one filter's share of it
+    example: Tensor  # what the step saw: the tensor, its twin, or one filter's share of it
     window: Window
     differentiable: bool  # false for a result that the backward graph accounts for
     batch_ndim: int = 0
+
+    @property
+    def own_shape(self) -> torch.Size:
+        return self.tensor.shape[self.batch_ndim :]
 
     @property
     def trains(self) -> bool:
@@ -49,12 +55,17 @@ class _Storage:
 
 
 class Recorder(TorchDispatchMode, Watcher):
-    """Records the operations that depend on declared inputs or on captured tensors."""
+    """Records the operations that depend on declared inputs or on captured tensors.
+
+    It works on the host. `device` is where the step's real data and the model's tensors are.
+    """
 
     is_recording = True
 
-    def __init__(self, differentiates: bool) -> None:
+    def __init__(self, differentiates: bool, device: torch.device) -> None:
         super().__init__()
+        self.twins = Twins(self.paused)
+        self._on_host = contextlib.nullcontext() if device == HOST else self.twins
         self.differentiates, self.declared = differentiates, 0
         self.operations: list[Operation] = []
         self.captured: list[Captured] = []
@@ -74,7 +85,7 @@ class Recorder(TorchDispatchMode, Watcher):
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        with watching(self), HostReadGuard(self._read_on_host, self.paused), self:
+        with watching(self), HostReadGuard(self._read_on_host, self.paused), self._on_host, self:
             yield
         if self._failure is not None:  # the model caught it
             raise self._failure
@@ -87,7 +98,7 @@ class Recorder(TorchDispatchMode, Watcher):
 
     def latest_input(self, tensor: Tensor) -> int:
         """What `declared` was after the last input that `tensor` depends on."""
-        return self._storage(tensor).latest
+        return self._storage(self.twins.of(tensor)).latest
 
     def has_computed(self, tensor: Tensor) -> bool:
         storage = self._storages.get(_address(tensor))
@@ -112,6 +123,7 @@ class Recorder(TorchDispatchMode, Watcher):
         )
 
     def lay_out(self, tensor: Tensor, looped_axes: int) -> Tensor:
+        tensor = self.twins.of(tensor)
         is_literal = self._storage(tensor).memory is None
         return tensor if is_literal else _LaidOut.apply(tensor, looped_axes, self)
 
@@ -135,7 +147,7 @@ class Recorder(TorchDispatchMode, Watcher):
             inner, ends = tuple(self.operations), tuple(map(self.operand, state))
         finally:
             self.operations = outer
-        with self.paused(), untraced(), watching(None), torch.no_grad():
+        with self.paused(deaf=False), untraced(), watching(None), torch.no_grad():
             # The rest of the trace should see real values.
             for _ in range(most - 1):
                 state = body(state) if state[0].any() else state
@@ -149,7 +161,7 @@ class Recorder(TorchDispatchMode, Watcher):
             if known.tensor is tensor and known.batch_ndim:
                 return known.example
         with self.paused():
-            example = tensor.detach()[(slice(1),) * (tensor.ndim - own_ndim)].clone()
+            example = tensor.detach()[(slice(1),) * (tensor.ndim - own_ndim)].to(HOST, copy=True)
             example.requires_grad_(tensor.requires_grad)
         self.captured.append(
             Captured(tensor, example, self.declare(example), True, tensor.ndim - own_ndim)
@@ -157,6 +169,7 @@ class Recorder(TorchDispatchMode, Watcher):
         return example
 
     def operand(self, tensor: Tensor) -> Operand:
+        tensor = self.twins.of(tensor)
         if self._storage(tensor).memory is not None:
             return self._window(tensor)
         self._check(tensor)
@@ -172,7 +185,10 @@ class Recorder(TorchDispatchMode, Watcher):
         storages = [] if self._paused else [self._storage(tensor) for tensor in flatten(value)[0]]
         if any(storage.latest for storage in storages):
             self._refuse(BRANCH)
-        self.read |= {key: self._seen[key] for storage in storages for key in storage.sources}
+        self._note_read([self._seen[key] for storage in storages for key in storage.sources])
+
+    def _note_read(self, tensors: list[Tensor]) -> None:
+        self.read |= {id(tensor): tensor for tensor in map(self.twins.original, tensors)}
 
     def __torch_dispatch__(
         self, func: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -300,9 +316,10 @@ class Recorder(TorchDispatchMode, Watcher):
         self._adopt(tensor, storage)
         storage.sources |= {id(tensor)}
         if storage.memory is None:
-            self.read[id(tensor)] = tensor
+            self._note_read([tensor])
         else:
-            self.captured.append(Captured(tensor, tensor, self._window(tensor), differentiable))
+            original = self.twins.original(tensor)
+            self.captured.append(Captured(original, tensor, self._window(tensor), differentiable))
         return storage
 
     def _adopt(self, tensor: Tensor, storage: _Storage) -> None:
@@ -324,14 +341,15 @@ class Recorder(TorchDispatchMode, Watcher):
         if tensor.dtype not in DTYPES or not tensor.is_cpu or tensor.layout != torch.strided:
             self._refuse(
                 f"the model uses a {tensor.layout} tensor of {tensor.dtype} on {tensor.device}; "
-                "kernels take dense CPU tensors of float32, float64, int32, int64 and bool"
+                "kernels take dense tensors of float32, float64, int32, int64 and bool"
             )
 
     @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
+    def paused(self, deaf: bool = True) -> Iterator[None]:
+        """Record nothing. While it is `deaf`, the tensors of a device get no twins either."""
         paused, self._paused = self._paused, True
         try:
-            with torch._C.DisableTorchFunction():
+            with torch._C.DisableTorchFunction() if deaf else contextlib.nullcontext():
                 yield
         finally:
             self._paused = paused

@@ -9,8 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_riukf.backends.devices import device_of
 from torch_riukf.backends.problem import Step
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import tracing
@@ -58,7 +60,7 @@ class Script(NamedTuple):
 def trace(step: Step, arguments: Any, results: Sequence[Any], rank: int, learning: bool) -> Script:
     """The script of `step`, given the `results` of the user's calls in a real step."""
     with tracing.exclusively(), tracing.ordinary_tensors():
-        recorder = _StageRecorder(results, rank, learning)
+        recorder = _StageRecorder(results, rank, learning, device_of(flatten(arguments)[0]))
         given = recorder.take_in(arguments, 0)[0]
         with recorder.recording():
             recorder.hand_out(None, step(*given), ())
@@ -66,8 +68,10 @@ def trace(step: Step, arguments: Any, results: Sequence[Any], rank: int, learnin
 
 
 class _StageRecorder(Recorder):
-    def __init__(self, results: Sequence[Any], rank: int, learning: bool) -> None:
-        super().__init__(learning)
+    def __init__(
+        self, results: Sequence[Any], rank: int, learning: bool, device: torch.device
+    ) -> None:
+        super().__init__(learning, device)
         self.results, self.rank = iter(results), rank
         self.slots: list[Slot] = []
         self.tensors: list[Tensor] = []  # one for each slot
@@ -134,7 +138,7 @@ class _StageRecorder(Recorder):
     def script(self) -> Script:
         captured, stages = {}, self.stages
         for each in self.captured if stages else ():
-            captured[number := self._new_slot(each.tensor, 0, shared=True)] = each
+            captured[number := self._new_slot(each.example, 0, shared=True)] = each
             self.operands[number] = each.window
             stages[0].inputs.append(number)
         outputs = [self.operands[number] for stage in stages for number in stage.outputs]

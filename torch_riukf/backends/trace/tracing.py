@@ -38,9 +38,8 @@ def has_saved_tensor_hooks() -> bool:
 def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
     if not runs_directly() or torch.autograd.forward_ad._current_level >= 0:
         raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
-    for tensor in tensors:
-        if not tensor.is_cpu:
-            raise LoweringError(f"kernels run on the CPU, and the data is on {tensor.device}")
+    if any(tensor.is_meta for tensor in tensors):
+        raise LoweringError("the data is on the meta device, and has no values")
     if 0 in batch:
         raise LoweringError("the batch is empty")
 
@@ -63,7 +62,7 @@ def ordinary_tensors() -> Iterator[None]:
 
 
 def example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
-    """A part of `tensor` as a new leaf with a storage of its own."""
+    """A part of `tensor` as a new leaf on the host, with a storage of its own."""
     part = tensor.detach()[index]
     part = torch.empty(part.shape, dtype=part.dtype, device="cpu").copy_(part)
     return part.requires_grad_(trained and part.is_floating_point())
@@ -82,6 +81,11 @@ def pull_back(
 ) -> list[Tensor]:
     """Record autograd's own backward pass, so that the gradients are those of `eager`."""
     pairs = [pair for pair in zip(results, cotangents, strict=True) if pair[0].requires_grad]
+    if recorder.twins.are_bypassed(results, [each.example for each in recorder.captured]):
+        raise LoweringError(
+            "the model passes a learned tensor on a device straight to a custom autograd.Function; "
+            "pass a view of it, such as tensor[...]"
+        )
     recorder.sealed = True
     with _as_leaves(sources), recorder.recording():
         found: Sequence[Tensor | None] = [None] * len(sources)

@@ -103,7 +103,7 @@ def _signature(problem: Problem) -> tuple[Any, ...]:
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
     rank, learning = len(problem.batch), torch.is_grad_enabled()
     return (
-        (tracing.modes(), rank, math.prod(problem.batch) > 1, carry_layout, layout),
+        (tracing.modes(), problem.device, rank, math.prod(problem.batch) > 1, carry_layout, layout),
         learning and any(tensor.requires_grad for tensor in carry),
         tuple([(t.shape[rank:], t.dtype) for t in carry]),
         tuple([(t.shape[rank + 1 :], t.dtype, learning and t.requires_grad) for t in inputs]),
@@ -136,7 +136,7 @@ def _keep(memo: Memo, key: Any, reached: Fingerprint, result: Trace, recorder: R
 
 
 def _bytes(tensor: Tensor) -> bytes:
-    return tensor.numpy(force=True).tobytes()
+    return tensor.cpu().numpy(force=True).tobytes()
 
 
 def _trace_anew(
@@ -176,7 +176,7 @@ def _run_once(problem: Problem, watcher: Watcher) -> Any:
 
 def _check_apart(together: Tensor, alone: Tensor, rank: int) -> None:
     """The first filter must come out much the same with its neighbours and without."""
-    first, alone = together.detach()[(slice(1),) * rank], alone.detach()
+    first, alone = together.detach()[(slice(1),) * rank].cpu(), alone.detach()
     slack = torch.finfo(alone.dtype).eps ** 0.25
     if (first - alone).abs().max() > slack * (alone.abs().max() + slack):
         raise LoweringError(
@@ -192,7 +192,7 @@ def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, Recorder, Ten
     carry = [example(t, one, with_gradient) for t in carry]
     inputs = [example(t, (0, *one), with_gradient and t.requires_grad) for t in inputs]
 
-    recorder = Recorder(with_gradient)
+    recorder = Recorder(with_gradient, problem.device)
     carry_ports, input_ports = (_declared(recorder, tensors) for tensors in (carry, inputs))
     try:
         with recorder.recording():

@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import Scalar
-from torch_riukf.backends.program.schedule import SEGMENT, Schedule, Segment, segments_in
+from torch_riukf.backends.program.schedule import Schedule, Segment, segments_in
 from torch_riukf.backends.targets.cpu import transpose
 from torch_riukf.backends.targets.llvm import Function, Module, Processor
-from torch_riukf.backends.targets.segments import Writer
+from torch_riukf.backends.targets.segments import Writer, ports_of
 from torch_riukf.backends.trace.graph import Port
 
 STEPS, FILTERS, NEXT_FILTER, SCRATCH, SHARED, SEGMENTS, STOP, HEADER = range(8)
+SEGMENT = 1500  # nodes
 
 _ENTRY = """
 define void @{name}(ptr %call) {{
@@ -162,21 +163,13 @@ class Emitter:
 
     def _channels(self, f: Function, stage: int, shared: bool) -> list[list[_Channel]]:
         """The carry, inputs, next carry and outputs that one entry moves."""
-        graph, _, *nodes = self.plan.lowered
         groups, position = [], HEADER
-        for group in zip(
-            (graph.carry, graph.inputs, graph.next_carry, graph.outputs), nodes, strict=True
-        ):
+        for ports in ports_of(self.plan, stage, shared):
             channels = []
-            for port, node in zip(*group, strict=True):
-                if (port.stage, port.shared) == (stage, shared):
-                    words = (
-                        _word(f, position, "ptr"),
-                        _word(f, position + 1),
-                        _word(f, position + 2),
-                    )
-                    channels.append(_Channel(port, node, *words))
-                    position += 3
+            for port, node in ports:
+                words = _word(f, position, "ptr"), _word(f, position + 1), _word(f, position + 2)
+                channels.append(_Channel(port, node, *words))
+                position += 3
             groups.append(channels)
         return groups
 

@@ -17,6 +17,8 @@ from torch import Tensor
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.targets.cpu.emit import NEXT_FILTER, SCRATCH, STOP
 from torch_riukf.backends.targets.cpu.kernel import Kernel
+from torch_riukf.backends.targets.kernels import Extent
+from torch_riukf.backends.targets.rows import rows
 from torch_riukf.backends.trace.graph import Graph
 
 # Work, counted in vector instructions. Two billion take about a second.
@@ -44,10 +46,7 @@ def shared_area(kernel: Kernel, tensors: Sequence[Tensor]) -> Area:
 
 
 class Launch:
-    """A kernel of one stage bound to its tensors. The results are made here, and filled by `run`.
-
-    `carry` leads with `batch`. `inputs` lead with `(length, *batch)`, but for the shared ones.
-    """
+    """A kernel of one stage bound to its tensors. It makes the results, and `run` fills them."""
 
     def __init__(
         self,
@@ -55,11 +54,10 @@ class Launch:
         graph: Graph,
         carry: Sequence[Tensor],
         inputs: Sequence[Tensor],
-        length: int,
-        batch: tuple[int, ...],
-        reverse: bool,
+        extent: Extent,
         in_place: bool = False,
     ) -> None:
+        length, batch, reverse = extent
         rank, filters = len(batch), math.prod(batch)
         self.carry = list(carry) if in_place else [empty(t.shape, t.dtype) for t in carry]
         self.outputs = [
@@ -144,43 +142,3 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     memory = np.empty(size + 64, DTYPES[dtype])
     start = -memory.ctypes.data % 64 // memory.itemsize
     return torch.from_numpy(memory[start : start + size].reshape(shape))
-
-
-def rows(tensor: Tensor, outer_axes: int, rank: int) -> tuple[Tensor, int, int]:
-    """A tensor with one dense row per filter, and its strides in bytes.
-
-    The first stride is over the axis before the batch, if `outer_axes` is 1; the other is over
-    the batch. An axis that is only broadcast is not copied out.
-    """
-    kept, along, across = _row_layout(tensor.shape, tensor.stride(), outer_axes, rank)
-    if kept is not None:
-        tensor = tensor.detach().as_strided(kept, tensor.stride()).contiguous()
-    item = tensor.element_size()
-    return tensor, along * item, across * item
-
-
-@functools.lru_cache(maxsize=1024)
-def _row_layout(
-    shape: tuple[int, ...], strides: tuple[int, ...], outer_axes: int, rank: int
-) -> tuple[tuple[int, ...] | None, int, int]:
-    """The shape to copy out, if a copy is needed, and the strides in elements."""
-    lead = outer_axes + rank
-    own, batch = (
-        _as_one_axis(shape[a:b], strides[a:b]) for a, b in ((lead, None), (outer_axes, lead))
-    )
-    along = strides[0] if outer_axes and shape[0] > 1 else 0
-    size = math.prod(shape[lead:])
-    if (own == 1 or size <= 1) and batch is not None:
-        return None, along, batch
-    outer = (shape[0] if along else 1,) * outer_axes
-    filters = (1,) * rank if batch == 0 else shape[outer_axes:lead]
-    along = size * math.prod(filters) if along else 0
-    return (*outer, *filters, *shape[lead:]), along, 0 if batch == 0 else size
-
-
-def _as_one_axis(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
-    """The stride of these axes flattened, if they have one."""
-    axes = [(size, stride) for size, stride in zip(shape, strides, strict=True) if size > 1]
-    if any(outer[1] != inner[0] * inner[1] for outer, inner in zip(axes, axes[1:], strict=False)):  # noqa: RUF007
-        return None
-    return axes[-1][1] if axes else 0

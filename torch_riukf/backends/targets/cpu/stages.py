@@ -11,15 +11,13 @@ from torch import Tensor
 
 from torch_riukf.backends.targets.cpu.emit import HEADER, SCRATCH
 from torch_riukf.backends.targets.cpu.kernel import Kernel
-from torch_riukf.backends.targets.cpu.launch import Area, execute, rows, shared_area, threads_for
+from torch_riukf.backends.targets.cpu.launch import Area, execute, shared_area, threads_for
+from torch_riukf.backends.targets.rows import rows
 from torch_riukf.backends.trace.graph import Slot
 
 
 class StageLauncher:
-    """A kernel for one batch shape. Between its stages, a step's values wait in an `Area`.
-
-    `ports` are each stage's inputs, followed by its outputs.
-    """
+    """The `Stages` of a kernel on the CPU."""
 
     def __init__(
         self, kernel: Kernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
@@ -41,7 +39,6 @@ class StageLauncher:
         self._zeros, self._waste = Area(largest), Area(largest)
 
     def begin(self) -> Area:
-        """Working memory for one step."""
         try:
             return self._spare.pop()
         except IndexError:
@@ -57,7 +54,6 @@ class StageLauncher:
         inputs: Sequence[Tensor | None],
         outputs: Sequence[Tensor | None],
     ) -> None:
-        """An input of None is zero, and an output of None is not wanted. Outputs are contiguous."""
         call, word, held = self._calls[stage][:], HEADER, [self, scratch, inputs, outputs]
         call[SCRATCH] = scratch.address
         for tensor in inputs:

@@ -1,0 +1,201 @@
+"""The way that data on a device takes, when the device is trusted and when it fails."""
+
+import logging
+import sys
+
+import geoopt
+import pytest
+import torch
+
+import torch_riukf as rk
+from tests.cuda.compare import check_job, small
+from tests.references import close
+from torch_riukf import manifolds
+from torch_riukf.backends import auto
+from torch_riukf.backends.devices import resident
+from torch_riukf.backends.targets import child, registry
+from torch_riukf.backends.targets.cuda import driver as real_driver
+from torch_riukf.backends.targets.cuda import launch, trust
+
+F64 = torch.float64
+
+
+@pytest.fixture
+def untested(device, monkeypatch):
+    """A device that has had no self-test, with kernels that are not loaded yet."""
+    verdicts = {}
+    monkeypatch.setattr(trust, "_objections", {})
+    monkeypatch.setattr(registry, "_known", {})
+    monkeypatch.setattr(
+        trust, "store", type("Store", (), {"read": verdicts.get, "write": verdicts.__setitem__})
+    )
+    return device
+
+
+def warnings_in(caplog):
+    return [
+        r.message
+        for r in caplog.records
+        if r.levelno == logging.WARNING and "will not" in r.message
+    ]
+
+
+def plant(fault, monkeypatch):
+    monkeypatch.setattr(child, "COMMAND", (sys.executable, "-m", "tests.cuda.child", fault))
+
+
+def test_the_self_test_passes_and_runs_once(untested, monkeypatch, caplog):
+    if untested.type != "cuda":
+        plant("none", monkeypatch)
+    check_job(*small(), backend="fused", device=untested)
+    # As a later process would find it.
+    monkeypatch.setattr(trust, "_objections", {})
+    monkeypatch.delattr(child, "self_test")
+    check_job(*small(), backend="fused", device=untested)
+    assert trust.may_use(untested)
+    assert not warnings_in(caplog)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("error", "UNSUPPORTED_PTX_VERSION"), ("wrong", "means are off"), ("crash", "code -11")],
+)
+def test_a_failed_self_test_ends_in_a_right_run(
+    fault, cause, untested, driver, monkeypatch, caplog
+):
+    plant(fault, monkeypatch)
+    check_job(*small(), backend="fused", device=untested)
+    check_job(*small(), backend="staged", device=untested, ran="eager")
+    (warning,) = warnings_in(caplog)
+    assert "fused float32" in warning
+    assert cause in warning
+    assert not driver.launches
+    monkeypatch.setattr(trust, "_objections", {})
+    assert not trust.may_use(untested)
+
+
+def test_a_full_device_is_tested_again_later(untested, driver, monkeypatch):
+    script = f'print({child.MARK!r} + \'["fused", "CUDA out of memory"]\')'
+    monkeypatch.setattr(child, "COMMAND", (sys.executable, "-c", script))
+    check_job(*small(), backend="fused", device=untested)
+    assert not trust.may_use(untested)
+    monkeypatch.setattr(trust, "_objections", {})
+    assert trust.may_use(untested)
+
+
+@pytest.mark.parametrize("call", ["cuModuleLoadDataEx", "cuLaunchKernel"])
+@pytest.mark.parametrize(("backend", "ran"), [("fused", "fused"), ("staged", "eager")])
+def test_a_driver_error_after_the_self_test(backend, ran, call, untested, driver, caplog):
+    trust.grant(untested)
+    driver.failures[call] = driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
+    check_job(*small(), backend=backend, device=untested, ran=ran)
+    (warning,) = warnings_in(caplog)
+    assert f"{call} failed with CUDA_ERROR_OUT_OF_MEMORY" in warning
+
+
+@pytest.mark.parametrize("call", ["cuModuleLoadDataEx", "cuLaunchKernel"])
+@pytest.mark.parametrize("backend", ["fused", "staged"])
+def test_a_driver_error_in_the_backward_pass(backend, call, untested, driver):
+    trust.grant(untested)
+    cell, belief, ys, us = (each.to(untested) for each in small())
+    losses = [rk.RiUKF(cell, name)(belief, ys, us).mean.sum() for name in ("eager", backend)]
+    driver.failures[call] = driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
+    weight = next(cell.parameters())
+    close(*[torch.autograd.grad(loss, weight)[0].cpu() for loss in losses], 1e-11)
+    assert not trust.may_use(untested)
+
+
+def copies_for(steps, ukf, job, counts, gradient=False):
+    belief, ys, us = job
+    counts.clear()
+    track = ukf(belief, ys.repeat(9, 1, 1)[:steps], us.repeat(9, 1, 1)[:steps])
+    if gradient:
+        track.log_likelihood.sum().backward()
+    return dict(counts)
+
+
+def test_the_host_route_copies_as_often_whatever_the_length(device, counts, driver, monkeypatch):
+    monkeypatch.setattr(real_driver, "serves", lambda device: False)
+    check_job(*small(), backend="fused", device=device, method="smooth")
+    cell, *job = (each.to(device) for each in small())
+    ukf = rk.RiUKF(cell, "fused")
+    _, few, many = (copies_for(steps, ukf, job, counts, gradient=True) for steps in (4, 4, 50))
+    assert few == many
+    assert few["to host"] > 0
+    assert not driver.launches
+
+
+@pytest.mark.parametrize(("seconds", "way"), [(1.0, "host"), (1e-9, "fused")])
+def test_auto_takes_the_route_that_looks_quicker(seconds, way, device, driver, monkeypatch):
+    monkeypatch.setattr(launch, "step_seconds", lambda *_: seconds)
+    monkeypatch.setattr(auto, "_TRACE", 0.0)
+    monkeypatch.setattr(auto._Account, "affords", lambda *_: True)
+    check_job(*small(), backend="auto", device=device, ran="fused")
+    assert bool(driver.launches) == (way == "fused")
+
+
+def test_auto_runs_no_self_test_for_a_short_job(untested, driver, monkeypatch):
+    monkeypatch.delattr(child, "self_test")
+    cell, belief, ys, us = (each.to(untested) for each in small())
+    assert rk.RiUKF(cell)(belief, ys, us).mean.isfinite().all()
+    assert trust.may_use(untested)
+    assert not driver.launches
+
+
+class Line(geoopt.Manifold):
+    """A line with a metric, whose tensor is no buffer and so stays on the host."""
+
+    ndim, name, reversible = 1, "line", True
+    weights = torch.tensor([4.0])
+
+    def inner(self, x, u, v=None, *, keepdim=False):
+        return (self.weights.to(x) * u * v).sum(-1, keepdim=keepdim)
+
+    def expmap(self, x, u):
+        return x + u * x.new_tensor([1.0])
+
+    def logmap(self, x, y):
+        return y - x
+
+    def proju(self, x, u):
+        return u
+
+    def projx(self, x):
+        return x
+
+    retr = egrad2rgrad = _check_point_on_manifold = _check_vector_on_tangent = None
+
+
+@pytest.mark.parametrize("backend", ["eager", "staged"])
+@pytest.mark.parametrize(
+    "space", [manifolds.Circle(), geoopt.PoincareBall(), Line()], ids=["own", "stock", "user's"]
+)
+def test_a_step_copies_nothing_from_the_host(space, backend, device, counts):
+    gain = torch.tensor([0.9])
+
+    def f(x, u):
+        return gain.to(x) * x + x.new_tensor([0.01]) * u + torch.tensor([0.0], device=x.device)
+
+    one = torch.eye(1, dtype=F64)
+    noise = rk.Noise(0.1 * one, 0.01 * one[0])
+    sensor = rk.Sensor(manifolds.Euclidean(1), lambda x, u: x.sin(), noise)
+    cell = rk.RiUKFCell(rk.Process(space, f, 0.001 * one), sensor, mean_iterations=1)
+    belief, ys, us = rk.Belief(0.1 * one[0], 0.01 * one), *small()[2:]
+    ukf, job = (
+        rk.RiUKF(cell, backend, on_failure="ignore"),
+        [t.to(device) for t in (belief, ys, us)],
+    )
+    _, few, many = (copies_for(steps, ukf, job, counts) for steps in (2, 2, 4))
+    assert few == many
+    gain.data.fill_(0.5)
+    expected = rk.RiUKF(cell, "eager", on_failure="ignore")(belief, ys[:2], us[:2]).mean
+    close(ukf(job[0], job[1][:2], job[2][:2]).mean.cpu(), expected, 1e-12)
+
+
+def test_a_resident_tensor_is_the_callers_own_and_has_a_gradient(device):
+    source = torch.tensor([[1.0, 2.0], [3.0, 4.0]], requires_grad=True)
+    resident(source.detach().T, device).zero_()
+    sent = resident(source.T, device, F64)
+    close(sent.detach().cpu(), [[1, 3], [2, 4]], 0)
+    close(torch.autograd.grad(sent.square().sum(), source)[0], 2 * source.detach(), 0)
+    close(resident(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)

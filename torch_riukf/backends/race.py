@@ -1,0 +1,69 @@
+"""The measured times by which `auto` chooses."""
+
+import collections
+import time
+
+import torch
+
+from torch_riukf.backends.devices import HOST, wait_for
+
+_ENOUGH_RUNS = 3
+
+
+class Race:
+    """The seconds that a step has taken in each of several ways, at one size."""
+
+    def __init__(self) -> None:
+        self.estimates: dict[str, float] = {}
+        self.spent = 0.0
+        self._times: dict[str, collections.deque[float]] = {}
+        self._since: collections.Counter[str] = collections.Counter()
+
+    def start(self, way: str, device: torch.device) -> float:
+        """The time at which a run in that `way` begins, for `stop`."""
+        if self._waits(way, device):
+            wait_for(device)
+        return time.perf_counter()
+
+    def stop(self, way: str, device: torch.device, began: float, steps: float) -> float:
+        """Record a run of so many steps, and return its seconds."""
+        if self._waits(way, device):
+            wait_for(device)
+        elif device != HOST:
+            return (self.measured(way) or 0.0) * steps
+        self.record(way, (seconds := time.perf_counter() - began) / steps)
+        return seconds
+
+    def _waits(self, way: str, device: torch.device) -> bool:
+        """An accelerator must be waited for to be timed, so only its first runs are."""
+        return device != HOST and len(self._times.get(way, ())) < _ENOUGH_RUNS
+
+    def record(self, way: str, seconds: float) -> None:
+        self._times.setdefault(way, collections.deque(maxlen=16)).append(seconds)
+        self._since.update(dict.fromkeys(self._times, seconds))
+        self._since[way] = 0
+
+    def measured(self, way: str) -> float | None:
+        return min(self._times[way]) if way in self._times else None
+
+    def expected(self, way: str) -> float:
+        return self.measured(way) or self.estimates[way]
+
+    def pick(self, *ways: str) -> str:
+        return self.ranked(*ways)[0]
+
+    def ranked(self, *ways: str) -> list[str]:
+        """The fastest way first, unless another deserves a try.
+
+        A way that has run fewer than three times gets the benefit of the doubt. A close loser is
+        tried again now and then, since a busy machine may have spoilt its times.
+        """
+
+        def hope(way: str) -> float:
+            if (seconds := self.measured(way)) is None:
+                return self.estimates[way] / 2
+            if len(self._times[way]) < _ENOUGH_RUNS:
+                return min(seconds / 2, self.estimates.get(way, seconds))
+            return seconds / 3 if self._since[way] > 100 * seconds else seconds
+
+        return sorted(ways, key=hope)

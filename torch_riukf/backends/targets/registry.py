@@ -1,0 +1,42 @@
+"""Which target serves a device, and the kernels that this process holds."""
+
+import torch
+
+from torch_riukf.backends.devices import HOST
+from torch_riukf.backends.targets.cpu.target import CpuKernels
+from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.cuda.target import CudaKernels
+from torch_riukf.backends.targets.kernels import Kernels
+from torch_riukf.backends.trace.graph import Graph
+from torch_riukf.backends.trace.tracing import exclusively
+
+_MOST_LOADED = 64
+
+_known: dict[tuple[str, torch.device], Kernels] = {}
+
+
+def has_target(device: torch.device) -> bool:
+    """Whether kernels can run on the device itself, as far as is known yet."""
+    return device == HOST or trust.may_use(device)
+
+
+def kernels_of(graph: Graph, device: torch.device) -> Kernels:
+    """Graphs that are equal share their kernels."""
+    if (found := _known.get(key := (graph.digest, device))) is None:
+        with exclusively():
+            if (found := _known.get(key)) is None:
+                found = CpuKernels(graph) if device == HOST else CudaKernels(graph, device)
+                _known[key] = found
+            for oldest in list(_known)[:-_MOST_LOADED]:
+                del _known[oldest]
+    return found
+
+
+def graphs() -> list[Graph]:
+    """Those that have been asked for, the oldest first."""
+    return [kernels.graph for kernels in _known.values()]
+
+
+def forget() -> None:
+    """Drop the kernels in memory, so that the next use reads the disk cache or builds."""
+    _known.clear()
