@@ -56,8 +56,8 @@ def rule_name(name: str) -> str:
     return f"{base}.{overload}" if f"{base}.{overload}" in RULES else base
 
 
-def lower(graph: Graph) -> Lowered:
-    machine = _Machine(graph)
+def lower(graph: Graph, always_loops: bool = False) -> Lowered:
+    machine = _Machine(graph, always_loops or graph.elements >= _LEAST_LOOPED_STEP)
     with np.errstate(all="ignore"):
         carry, inputs = (list(map(machine.declare, ps)) for ps in (graph.carry, graph.inputs))
         machine.run(graph.operations)
@@ -68,10 +68,10 @@ def lower(graph: Graph) -> Lowered:
 class _Machine:
     """Memories that hold a program's values in place of numbers."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, loops_over_points: bool) -> None:
         self.on = Arrays()
         self.memories: dict[int, Array] = {}
-        self.loops_over_points = graph.elements >= _LEAST_LOOPED_STEP
+        self.loops_over_points = loops_over_points
         # Captured tensors that share a storage may lie before the first of them.
         self.starts: dict[int, int] = {}
         for window in [port.operand for port in graph.inputs]:

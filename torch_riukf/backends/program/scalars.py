@@ -41,6 +41,9 @@ SETUP, STEP = 0, 1
 # the turn of that loop.
 SERIAL_SHIFT, LOOPED, TURN = 25, 1 << 24, (1 << 24) - 1
 
+NEUTRAL = {"add": -0.0, "or": 0, "and": -1}
+"""What each kind of `fold` starts from."""
+
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,

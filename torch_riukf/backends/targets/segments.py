@@ -8,13 +8,11 @@ import torch
 from torch_riukf.backends.program import tiles
 from torch_riukf.backends.program.arrays import Array, Repeat
 from torch_riukf.backends.program.memory import Memory
-from torch_riukf.backends.program.scalars import SERIAL_SHIFT, SETUP, Scalar
+from torch_riukf.backends.program.scalars import NEUTRAL, SERIAL_SHIFT, SETUP, Scalar
 from torch_riukf.backends.program.schedule import Block, Cycle, Schedule, Segment, Work
 from torch_riukf.backends.targets.instructions import binary, compute
 from torch_riukf.backends.targets.llvm import Function
 from torch_riukf.backends.trace.graph import Port
-
-_NEUTRAL = {"add": -0.0, "or": 0, "and": -1}
 
 
 def ports_of(plan: Schedule, stage: int, shared: bool) -> list[list[tuple[Port, Scalar]]]:
@@ -113,7 +111,7 @@ class Writer:
         with f.loop(block.turns) as turn:
             sums = [
                 f.value(
-                    f"phi {f.vector(term.dtype)} [{f.splat(_NEUTRAL[op], term.dtype)}, %{before}], "
+                    f"phi {f.vector(term.dtype)} [{f.splat(NEUTRAL[op], term.dtype)}, %{before}], "
                     f"[{total}, %{f.latch}]"
                 )
                 for (term, op), total in zip(folds, totals, strict=True)

@@ -32,8 +32,9 @@ class Area:
     """Working memory, aligned for the widest vectors."""
 
     def __init__(self, size: int) -> None:
-        self._memory = np.zeros(size + 128, np.uint8)
-        self.size, self.address = size, -(-self._memory.ctypes.data // 128) * 128
+        memory = np.zeros(size + 128, np.uint8)
+        self.bytes = memory[-memory.ctypes.data % 128 :]
+        self.address = self.bytes.ctypes.data
 
 
 def shared_area(kernel: Kernel, tensors: Sequence[Tensor]) -> Area:

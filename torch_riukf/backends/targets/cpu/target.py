@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torch_riukf.backends.targets.blueprint import slowness
 from torch_riukf.backends.targets.cpu.emit import SEGMENT, Emitter
 from torch_riukf.backends.targets.cpu.host import host
 from torch_riukf.backends.targets.cpu.kernel import Kernel
-from torch_riukf.backends.targets.cpu.launch import Launch
+from torch_riukf.backends.targets.cpu.launch import Launch, shared_area
 from torch_riukf.backends.targets.cpu.stages import StageLauncher
 from torch_riukf.backends.targets.kernels import Extent, Facts, Kernels
 from torch_riukf.backends.trace.graph import Graph, Slot
@@ -51,20 +52,31 @@ class CpuKernels(Kernels):
     def _compile(
         self, plan: Schedule, lanes: int, advance: Callable[[float], None]
     ) -> tuple[Facts, bytes]:
-        emitter = Emitter(plan, lanes, host().processor)
-        objects = compiler.compile_all(emitter.modules(), host().machine, advance)
-        facts = {
-            "lanes": lanes,
-            "scratch_bytes": emitter.scratch_bytes,
-            "shared_bytes": emitter.shared_bytes,
-            "segments": len(emitter.segments),
-            "stages": len(plan.stages),
-            "sizes": list(map(len, objects)),
-        }
-        return facts, b"".join(objects)
+        return _compile(plan, lanes, advance)
 
     def _compile_seconds(self) -> float:
         return self.blueprint.compile_seconds(compiler.cores())
 
     def _load(self, facts: Facts, code: bytes) -> Kernel:
         return Kernel(facts, code)
+
+
+def shared_values(plan: Schedule, inputs: Sequence[Tensor]) -> np.ndarray:
+    """The bytes of a schedule's shared area, given its shared inputs."""
+    facts, code = _compile(plan._replace(stages=[]), 1, lambda share: None)
+    return shared_area(Kernel(facts | {"operations": 0}, code), inputs).bytes
+
+
+def _compile(plan: Schedule, lanes: int, advance: Callable[[float], None]) -> tuple[Facts, bytes]:
+    emitter = Emitter(plan, lanes, host().processor)
+    objects = compiler.compile_all(emitter.modules(), host().machine, advance)
+    facts = {
+        "lanes": lanes,
+        "scratch_bytes": emitter.scratch_bytes,
+        "shared_bytes": emitter.shared_bytes,
+        "segments": len(emitter.segments),
+        "stages": len(plan.stages),
+        "sizes": list(map(len, objects)),
+    }
+    return facts, b"".join(objects)
+

@@ -1,0 +1,112 @@
+"""A small program that uses an exported filter, and checks it against values from `eager`."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_riukf.backends import map_tensors
+from torch_riukf.backends.tree import flatten
+from torch_riukf.export.layout import initialiser
+from torch_riukf.export.model import Model
+from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.steps import shown
+from torch_riukf.running.sequence import RiUKF
+
+_STEPS, _SILENT_STEP = 4, 2
+_TOLERANCES = {torch.float32: "2e-3f", torch.float64: "1e-8"}
+
+_EXAMPLE = """\
+/* How to use the filter, with a check against values that torch-riukf has recorded.
+ *
+ *     cc -std=c99 -O2 {name}.c {name}_example.c -lm -o {name}_example && ./{name}_example
+ */
+#include <math.h>
+#include <stdio.h>
+
+#include "{name}.h"
+
+#define COUNT(array) (sizeof(array) / sizeof(array)[0])
+
+static const {name}_input u = {u};
+
+static const {name}_measurement ys[] = {{
+    {ys},
+}};
+
+static const struct {{
+    {name}_real mean[{mean_size}], covariance[{covariance_size}];
+    int32_t status[1];
+}} recorded[] = {{
+    {recorded},
+}};
+
+/* Whether two arrays agree to a small part of their largest number. */
+static int agree(const {name}_real *found, const {name}_real *expected, size_t count) {{
+    {name}_real largest = 0;
+    for (size_t i = 0; i < count; ++i)
+        if (fabs{f}(expected[i]) > largest) largest = fabs{f}(expected[i]);
+    for (size_t i = 0; i < count; ++i) {{
+        const int is_near = fabs{f}(found[i] - expected[i]) <= {tolerance} * largest;
+        if (isfinite(expected[i]) ? !is_near : isfinite(found[i])) return 0;
+    }}
+    return 1;
+}}
+
+int main(void) {{
+    {name}_belief belief;
+    {name}_init(&belief);
+    for (size_t k = 0; k < COUNT(ys); ++k) {{
+        const int32_t status = {name}_step(&belief, &ys[k], &u);
+        if (status != recorded[k].status[0] ||
+            !agree(belief.mean, recorded[k].mean, COUNT(belief.mean)) ||
+            !agree(belief.covariance, recorded[k].covariance, COUNT(belief.covariance))) {{
+            printf("Step %d differs from the recorded one.\\n", (int)k);
+            return 1;
+        }}
+    }}
+    printf("All %d steps agree with the recorded ones.\\n", (int)COUNT(ys));
+    return 0;
+}}
+"""
+
+
+def example(model: Model, name: str) -> str:
+    belief, ys, recorded = model.belief, [], []
+    for step in range(_STEPS):
+        y = _silence(model) if step == _SILENT_STEP else _likely(model, belief, step)
+        track = _step(model, belief, y)
+        belief = track.final
+        ys.append(initialiser(flatten(y)[0], "    "))
+        recorded.append(initialiser([belief.mean, belief.covariance, track.status], "    "))
+    return _EXAMPLE.format(
+        name=name,
+        u=initialiser([field.value for field in model.inputs]),
+        ys=",\n    ".join(ys),
+        recorded=",\n    ".join(recorded),
+        mean_size=belief.mean.numel(),
+        covariance_size=belief.covariance.numel(),
+        tolerance=_TOLERANCES[model.dtype],
+        f="f" * (model.dtype == torch.float32),
+    )
+
+
+def _step(model: Model, belief: Belief, y: Any) -> Any:
+    ukf = RiUKF(model.cell, "eager", on_failure="ignore")
+    return ukf(belief, *map_tensors(lambda tensor: tensor[None], (y, model.u)), keep="all")
+
+
+def _silence(model: Model) -> Any:
+    return map_tensors(lambda y: torch.full_like(y, math.nan), model.y)
+
+
+def _likely(model: Model, belief: Belief, step: int) -> Any:
+    """Measurements near those that the filter expects. The user's example may be any numbers."""
+    forecast, ys = _step(model, belief, _silence(model)).innovation, dict[str, Tensor]()
+    for name, sensor in model.system.sensors.items():
+        expected = forecast[name] if isinstance(forecast, dict) else forecast
+        std = expected.covariance[0].diagonal().sqrt()
+        wobble = (1 + step + 2 * torch.arange(len(std)).to(std)).sin() / 2
+        ys[name] = sensor.transform.target.plus(expected.predicted[0], wobble * std)
+    return shown(ys)

@@ -1,0 +1,45 @@
+"""`export_c`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_riukf.export.example import example
+from torch_riukf.export.interface import Interface
+from torch_riukf.export.model import Model
+from torch_riukf.export.names import check_prefix
+from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.cell import Cell
+
+
+def export_c(
+    cell: Cell, belief: Belief, y: Any, u: Any, folder: str | os.PathLike[str], name: str = "filter"
+) -> list[Path]:
+    """Write a filter as C99, with its weights and noise as they are now.
+
+    Args:
+        cell: a `RiUKFCell` or an `IMMCell` that can run on `fused`.
+        belief: of one filter. The C function `init` sets it.
+        y, u: one step's measurement and inputs, as the cell takes them. They are examples, which
+            give the shapes and the dtype.
+        folder: it is made if need be. Files of an earlier export with this name are replaced.
+        name: begins the files' names and every name in the header.
+
+    Returns:
+        The paths of the header, the source file and the example.
+
+    Raises:
+        LoweringError: with the cause, if the model cannot be written as C.
+    """
+    check_prefix(name)
+    with torch.no_grad():
+        model = Model(cell, belief, y, u, name)
+        interface = Interface(model, name)
+        texts = {".h": interface.header(), ".c": interface.source(), "_example.c": example(model, name)}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths = [Path(folder, name + ending) for ending in texts]
+    for path, text in zip(paths, texts.values(), strict=True):
+        path.write_text(text, encoding="ascii")
+    return paths
