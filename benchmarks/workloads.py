@@ -94,8 +94,8 @@ def curved(
         return Diagonal(std) if learnable else torch.diag(torch.tensor(std, dtype=dtype) ** 2)
 
     generator = torch.Generator().manual_seed(1)
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
         turn = Turn(hidden)
     cell = rk.RiUKFCell(
         rk.Process(STATE, turn, noise=noise([1e-3] * 3 + [1e-4] * 3)),

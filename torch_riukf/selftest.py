@@ -3,7 +3,7 @@
 It runs in a child process, and prints its report as `backends/targets/child.py` reads it.
 """
 
-import copy
+import functools
 import json
 import sys
 from collections.abc import Iterator
@@ -57,7 +57,7 @@ def _results(check: Check, device: torch.device) -> dict[str, Tensor]:
     )
     sensor = rk.Sensor(manifolds.Euclidean(1), lambda x, u: x[..., :1].sin(), 0.1 * eye[:1, :1])
     cell = rk.RiUKFCell(rk.Process(space, turning, 0.01 * eye), sensor, mean_iterations=2)
-    ukf = rk.RiUKF(copy.deepcopy(cell).to(device, check.dtype), check.backend, on_failure="ignore")
+    ukf = rk.RiUKF(cell.to(device, check.dtype), check.backend, on_failure="ignore")
     ys, us = ys.to(device, check.dtype), us.to(device, check.dtype).requires_grad_()
     lengths = torch.arange(_FILTERS).to(device) % _STEPS + 1
     track = ukf(rk.Belief(0.1 * eye[0], 0.1 * eye).to(device), ys, us, lengths)
@@ -74,9 +74,13 @@ def _results(check: Check, device: torch.device) -> dict[str, Tensor]:
     }
 
 
+@functools.cache
+def _expected() -> dict[str, Tensor]:
+    return _results(Check("eager", torch.float64), HOST)
+
+
 def failure_of(check: Check, device: torch.device) -> str | None:
     """What is wrong with a back end on a device, or None."""
-    expected = _results(Check("eager", torch.float64), HOST)
     had_target = registry.has_target(device)
     try:
         found = {name: t.detach().cpu().double() for name, t in _results(check, device).items()}
@@ -84,7 +88,7 @@ def failure_of(check: Check, device: torch.device) -> str | None:
         return trust.objection(device) or f"{type(error).__name__}: {error}"
     if had_target and not registry.has_target(device):
         return trust.objection(device)
-    for name, right in expected.items():
+    for name, right in _expected().items():
         gap = float((found[name] - right.detach()).abs().max() / right.detach().abs().max())
         if not gap <= _TOLERANCES[check.dtype]:
             return f"the {name} are off by {gap:.1e} of their size"

@@ -18,7 +18,7 @@ def with_gaps(ys):
     return ys
 
 
-def small(dtype=torch.float64, **options):
+def small(steps=6, dtype=torch.float64, **options):
     """A heading, with a network in its process."""
     net, one = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1)), torch.eye(1)
 
@@ -34,7 +34,7 @@ def small(dtype=torch.float64, **options):
     cell = rk.RiUKFCell(
         rk.Process(manifolds.Circle(), Turn(), 0.01 * one), sensor, mean_iterations=2, **options
     )
-    ys, us = 0.3 * torch.randn(2, 6, 70, 1, dtype=dtype)
+    ys, us = 0.3 * torch.randn(2, steps, 70, 1, dtype=dtype)
     return cell.to(dtype), rk.Belief(0.2 * one[0], 0.1 * one).to(dtype), with_gaps(ys), us
 
 

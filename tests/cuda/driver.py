@@ -5,6 +5,7 @@ refuses a launch with a wrong context, stream, argument size or address.
 """
 
 import ctypes
+import functools
 import re
 import threading
 
@@ -20,6 +21,19 @@ OK, CONTEXT = (Result.CUDA_SUCCESS,), 0xC0
 
 _ENTRY = re.compile(r"define ptx_kernel void @(\w+)\(ptr byval\(\[(\d+) x i64\]\) align 8 ")
 _REGISTER = re.compile(r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)")
+
+
+@functools.cache
+def _compiled(image):
+    """An engine with the code, and the number of words that each entry takes."""
+    text = image[:-1].decode()
+    words = {name: int(size) for name, size in _ENTRY.findall(text)}
+    text = _REGISTER.sub(r"load volatile i32, ptr @\1", _ENTRY.sub(r"define void @\1(ptr ", text))
+    text += "".join(f"\n@{name} = global i32 0" for name in ("tid", "ntid", "ctaid"))
+    machine = llvm.Target.from_triple(host().triple).create_target_machine(*host()[1:], opt=0)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+    engine.finalize_object()
+    return engine, words
 
 
 class Driver:
@@ -81,16 +95,7 @@ class Driver:
             return Result.CUDA_ERROR_INVALID_CONTEXT, None
         assert image.endswith(b"\0")
         assert count == len(options) == len(values)
-        text = image[:-1].decode()
-        words = {name: int(size) for name, size in _ENTRY.findall(text)}
-        text = _REGISTER.sub(
-            r"load volatile i32, ptr @\1", _ENTRY.sub(r"define void @\1(ptr ", text)
-        )
-        text += "".join(f"\n@{name} = global i32 0" for name in ("tid", "ntid", "ctaid"))
-        machine = llvm.Target.from_triple(host().triple).create_target_machine(*host()[1:], opt=0)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-        engine.finalize_object()
-        self._modules.append((engine, words))
+        self._modules.append(_compiled(image))
         return *OK, api.CUmodule(len(self._modules))
 
     def _cuModuleGetFunction(self, module, name):

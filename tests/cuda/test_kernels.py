@@ -1,6 +1,5 @@
 """Kernels on a device give what `eager` gives on the host."""
 
-
 import pytest
 import torch
 from torch import nn

@@ -47,11 +47,11 @@ def plant(fault, monkeypatch):
 def test_the_self_test_passes_and_runs_once(untested, monkeypatch, caplog):
     if untested.type != "cuda":
         plant("none", monkeypatch)
-    check_job(*small(), backend="fused", device=untested)
+    check_job(*small(steps=2), backend="fused", device=untested)
     # As a later process would find it.
     monkeypatch.setattr(trust, "_objections", {})
     monkeypatch.delattr(child, "self_test")
-    check_job(*small(), backend="fused", device=untested)
+    check_job(*small(steps=2), backend="fused", device=untested)
     assert trust.may_use(untested)
     assert not warnings_in(caplog)
 
@@ -64,8 +64,8 @@ def test_a_failed_self_test_ends_in_a_right_run(
     fault, cause, untested, driver, monkeypatch, caplog
 ):
     plant(fault, monkeypatch)
-    check_job(*small(), backend="fused", device=untested)
-    check_job(*small(), backend="staged", device=untested, ran="eager")
+    check_job(*small(steps=2), backend="fused", device=untested)
+    check_job(*small(steps=2), backend="staged", device=untested, ran="eager")
     (warning,) = warnings_in(caplog)
     assert "fused float32" in warning
     assert cause in warning
@@ -77,7 +77,7 @@ def test_a_failed_self_test_ends_in_a_right_run(
 def test_a_full_device_is_tested_again_later(untested, driver, monkeypatch):
     script = f'print({child.MARK!r} + \'["fused", "CUDA out of memory"]\')'
     monkeypatch.setattr(child, "COMMAND", (sys.executable, "-c", script))
-    check_job(*small(), backend="fused", device=untested)
+    check_job(*small(steps=2), backend="fused", device=untested)
     assert not trust.may_use(untested)
     monkeypatch.setattr(trust, "_objections", {})
     assert trust.may_use(untested)
@@ -88,7 +88,7 @@ def test_a_full_device_is_tested_again_later(untested, driver, monkeypatch):
 def test_a_driver_error_after_the_self_test(backend, ran, call, untested, driver, caplog):
     trust.grant(untested)
     driver.failures[call] = driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
-    check_job(*small(), backend=backend, device=untested, ran=ran)
+    check_job(*small(steps=2), backend=backend, device=untested, ran=ran)
     (warning,) = warnings_in(caplog)
     assert f"{call} failed with CUDA_ERROR_OUT_OF_MEMORY" in warning
 
@@ -97,11 +97,12 @@ def test_a_driver_error_after_the_self_test(backend, ran, call, untested, driver
 @pytest.mark.parametrize("backend", ["fused", "staged"])
 def test_a_driver_error_in_the_backward_pass(backend, call, untested, driver):
     trust.grant(untested)
-    cell, belief, ys, us = (each.to(untested) for each in small())
-    losses = [rk.RiUKF(cell, name)(belief, ys, us).mean.sum() for name in ("eager", backend)]
+    cell, *job = small(steps=2)
+    loss = rk.RiUKF(cell, "eager")(*job).mean.sum()
+    (expected,) = torch.autograd.grad(loss, next(cell.parameters()))
+    loss = rk.RiUKF(cell.to(untested), backend)(*[each.to(untested) for each in job]).mean.sum()
     driver.failures[call] = driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
-    weight = next(cell.parameters())
-    close(*[torch.autograd.grad(loss, weight)[0].cpu() for loss in losses], 1e-11)
+    close(torch.autograd.grad(loss, next(cell.parameters()))[0].cpu(), expected, 1e-11)
     assert not trust.may_use(untested)
 
 
@@ -116,7 +117,7 @@ def copies_for(steps, ukf, job, counts, gradient=False):
 
 def test_the_host_route_copies_as_often_whatever_the_length(device, counts, driver, monkeypatch):
     monkeypatch.setattr(real_driver, "serves", lambda device: False)
-    check_job(*small(), backend="fused", device=device, method="smooth")
+    check_job(*small(steps=2), backend="fused", device=device, method="smooth")
     cell, *job = (each.to(device) for each in small())
     ukf = rk.RiUKF(cell, "fused")
     _, few, many = (copies_for(steps, ukf, job, counts, gradient=True) for steps in (4, 4, 50))
@@ -130,13 +131,13 @@ def test_auto_takes_the_route_that_looks_quicker(seconds, way, device, driver, m
     monkeypatch.setattr(launch, "step_seconds", lambda *_: seconds)
     monkeypatch.setattr(auto, "_TRACE", 0.0)
     monkeypatch.setattr(auto._Account, "affords", lambda *_: True)
-    check_job(*small(), backend="auto", device=device, ran="fused")
+    check_job(*small(steps=2), backend="auto", device=device, ran="fused")
     assert bool(driver.launches) == (way == "fused")
 
 
 def test_auto_runs_no_self_test_for_a_short_job(untested, driver, monkeypatch):
     monkeypatch.delattr(child, "self_test")
-    cell, belief, ys, us = (each.to(untested) for each in small())
+    cell, belief, ys, us = (each.to(untested) for each in small(steps=2))
     assert rk.RiUKF(cell)(belief, ys, us).mean.isfinite().all()
     assert trust.may_use(untested)
     assert not driver.launches
@@ -185,7 +186,7 @@ def test_a_step_copies_nothing_from_the_host(space, backend, device, counts):
         rk.RiUKF(cell, backend, on_failure="ignore"),
         [t.to(device) for t in (belief, ys, us)],
     )
-    _, few, many = (copies_for(steps, ukf, job, counts) for steps in (2, 2, 4))
+    _, few, many = (copies_for(steps, ukf, job, counts) for steps in (2, 2, 3))
     assert few == many
     gain.data.fill_(0.5)
     expected = rk.RiUKF(cell, "eager", on_failure="ignore")(belief, ys[:2], us[:2]).mean

@@ -37,7 +37,11 @@ def export_c(
     with torch.no_grad():
         model = Model(cell, belief, y, u, name)
         interface = Interface(model, name)
-        texts = {".h": interface.header(), ".c": interface.source(), "_example.c": example(model, name)}
+        texts = {
+            ".h": interface.header(),
+            ".c": interface.source(),
+            "_example.c": example(model, name),
+        }
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder, name + ending) for ending in texts]
     for path, text in zip(paths, texts.values(), strict=True):

@@ -101,7 +101,9 @@ class Interface:
             work_bytes=self._work_bytes,
             bits="\n".join(f"#define {name.upper()}_{bit.name} {bit.value}" for bit in Status),
             structs="\n\n".join(self._struct(*struct) for struct in structs),
-            functions="\n\n".join(f"{_comment(f.comment)}\n{f.signature};" for f in self._functions),
+            functions="\n\n".join(
+                f"{_comment(f.comment)}\n{f.signature};" for f in self._functions
+            ),
         )
 
     def _struct(self, kind: str, fields: list[Field], comment: str) -> str:
@@ -148,7 +150,9 @@ class Interface:
         self._add("int32_t", "step", [self._belief, self._y, self._u], body, comment)
 
     def _hearing(self, stem: str, traced: Traced) -> list[str]:
-        given = self._addresses("y", self.model.measurements) + self._addresses("u", self.model.inputs)
+        given = self._addresses("y", self.model.measurements) + self._addresses(
+            "u", self.model.inputs
+        )
         return self._routine(stem, traced, given, "belief->log_likelihood")
 
     def _routine(self, stem: str, traced: Traced, given: list[str], *more: str) -> list[str]:
@@ -160,7 +164,8 @@ class Interface:
             )
         self._work_bytes = max(self._work_bytes, routine.stack_bytes)
         carried, reported = (
-            self._addresses("belief", fields) for fields in (self.model.carried, self.model.reported)
+            self._addresses("belief", fields)
+            for fields in (self.model.carried, self.model.reported)
         )
         body = routine.body([*carried, *given], [*carried, *reported, "&status", *more])
         unused = ["    (void)u;"] * (stem != "restart" and not self.model.inputs)
@@ -169,7 +174,9 @@ class Interface:
     def _addresses(self, struct: str, fields: list[Field]) -> list[str]:
         return [f"{struct}->{field.name}" for field in fields]
 
-    def _add(self, kind: str, stem: str, parameters: list[str], body: list[str], comment: str) -> None:
+    def _add(
+        self, kind: str, stem: str, parameters: list[str], body: list[str], comment: str
+    ) -> None:
         signature = f"{kind} {self.name}_{stem}({', '.join(parameters)})"
         self._functions.append(_Function(signature, comment))
         self._source.functions.append("\n".join([f"{signature} {{", *body, "}"]))

@@ -40,7 +40,9 @@ class Model:
     def __init__(self, cell: Cell, belief: Belief, y: Any, u: Any, prefix: str) -> None:
         if not isinstance(cell, Cell):
             hint = "; give its .cell" if hasattr(cell, "cell") else ""
-            raise ValueError(f"cell must be a RiUKFCell or an IMMCell, got {type(cell).__name__}{hint}")
+            raise ValueError(
+                f"cell must be a RiUKFCell or an IMMCell, got {type(cell).__name__}{hint}"
+            )
         check_values(belief, door.state_space(cell, belief))
         heard = door.with_silent_sensors(cell, door.read_measurements(cell, y, "y"), belief.mean)
         if unknown := [name for name in door.sensors_of(cell) if name not in heard]:
@@ -53,7 +55,12 @@ class Model:
             )
         for model in self.system.models:
             check_noise(model, ())
-        self.cell, self.y, self.u, self.dtype = cell, shown(sample.ys), sample.u, self.start.mean.dtype
+        self.cell, self.y, self.u, self.dtype = (
+            cell,
+            shown(sample.ys),
+            sample.u,
+            self.start.mean.dtype,
+        )
         self.belief = self.start.belief(self.system, None)
 
         self.carried = layout.carried(self.start, self.belief.has_scale_tril)

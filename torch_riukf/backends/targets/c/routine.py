@@ -77,7 +77,9 @@ class Routine:
             for dtype in DTYPES
             if dtype in self.dtypes | {node.dtype for node in taken}
         ]
-        self.source.functions.append("\n".join(["typedef union {", *members, f"}} {self.name}_work;"]))
+        self.source.functions.append(
+            "\n".join(["typedef union {", *members, f"}} {self.name}_work;"])
+        )
         lines.add(f"{self.name}_work work, *const w = &work;")
         lines.add("memset(w, 0, sizeof work);")
         for node, address in zip(taken, given, strict=True):
@@ -90,7 +92,9 @@ class Routine:
     def _gather(self, area: np.ndarray) -> dict[torch.dtype, np.ndarray]:
         """What the step reads of the shared `area`, packed by type. The homes move with it."""
         nodes = [node for node in self.plan.needed if node.scope != SETUP]
-        read = [owner(a) for node in nodes for a in node.args if a.scope == SETUP and a.op != "constant"]
+        read = [
+            owner(a) for node in nodes for a in node.args if a.scope == SETUP and a.op != "constant"
+        ]
         packed: dict[torch.dtype, list[np.ndarray]] = {}
         for node in dict.fromkeys(read):
             home, earlier = self.memory.homes[node], packed.setdefault(node.dtype, [])
@@ -131,7 +135,9 @@ class Routine:
                 self._nodes(lines, block.nodes, "0")
             else:
                 self._loop(lines, block)
-        self.source.functions.append("\n".join([f"SEGMENT {name}({self.name}_work *w) {{", *lines, "}"]))
+        self.source.functions.append(
+            "\n".join([f"SEGMENT {name}({self.name}_work *w) {{", *lines, "}"])
+        )
         return name
 
     def _loop(self, lines: _Lines, block: Block) -> None:
@@ -188,7 +194,9 @@ class Routine:
         if node.op == "constant":
             return literal(node.detail, node.dtype)
         if node.extent <= 1 or turn == "0":
-            return f"{self._array(node)}[{(self.memory.address(node) + shift) // node.dtype.itemsize}]"
+            return (
+                f"{self._array(node)}[{(self.memory.address(node) + shift) // node.dtype.itemsize}]"
+            )
         places = (self.memory.addresses(node) + shift) // node.dtype.itemsize
         first, strides = int(places[0]), np.diff(places)
         if (strides != strides[0]).any():
@@ -215,7 +223,9 @@ def _tile_loop(source: Source, dtype: torch.dtype, shape: tuple[int, int], index
     with lines.block(f"for (const {index} *row = table; count--; row += {3 + len(sums)})"):
         lines.add(f"const {index} *from_left = table + row[1], *from_right = table + row[2];")
         lines.add(f"{kind} {', '.join([f's{n} = 0' for n in sums])};")
-        with lines.block(f"for ({index} k = row[0]; k--; from_left += {height}, from_right += {width})"):
+        with lines.block(
+            f"for ({index} k = row[0]; k--; from_left += {height}, from_right += {width})"
+        ):
             for side, size in (("left", height), ("right", width)):
                 terms = [f"{side[0]}{n} = {side}[from_{side}[{n}]]" for n in range(size)]
                 lines.add(f"const {kind} {', '.join(terms)};")

@@ -31,12 +31,16 @@ class Source:
         return self._array("table", index_type(entries), entries, map(str, entries.tolist()))
 
     def text(self) -> str:
-        return "\n\n".join([PREAMBLE.rstrip(), *self._definitions, *self.helpers.values(), *self.functions])
+        return "\n\n".join(
+            [PREAMBLE.rstrip(), *self._definitions, *self.helpers.values(), *self.functions]
+        )
 
     def _array(self, stem: str, kind: str, values: np.ndarray, texts: Iterable[str]) -> str:
         if (key := (kind, values.tobytes())) not in self._arrays:
             name = self._arrays[key] = f"{stem}_{len(self._arrays)}"
-            self._definitions.append(f"static const {kind} {name}[{len(values)}] = {braced(texts)};")
+            self._definitions.append(
+                f"static const {kind} {name}[{len(values)}] = {braced(texts)};"
+            )
             self.constant_bytes += values.nbytes
         return self._arrays[key]
 
@@ -50,5 +54,7 @@ def braced(items: Iterable[Any], indent: str = "") -> str:
     text, inner = ", ".join(map(str, items)), indent + "    "
     if len(text) <= 60:
         return f"{{{text}}}"
-    lines = textwrap.wrap(text, 100, initial_indent=inner, subsequent_indent=inner, break_on_hyphens=False)
+    lines = textwrap.wrap(
+        text, 100, initial_indent=inner, subsequent_indent=inner, break_on_hyphens=False
+    )
     return "\n".join(["{", *lines, indent + "}"])

@@ -79,4 +79,3 @@ def _compile(plan: Schedule, lanes: int, advance: Callable[[float], None]) -> tu
         "sizes": list(map(len, objects)),
     }
     return facts, b"".join(objects)
-

@@ -1,0 +1,111 @@
+"""Building and running an exported filter, on the host or on an emulated Cortex-M4F."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_riukf.backends.tree import flatten
+
+C = Path(__file__).with_name("c")
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+CORTEX_M4F = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-O2"]
+EMULATOR = ["qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting", "-nic", "none"]
+HAS_EMULATOR = bool(shutil.which("arm-none-eabi-gcc") and shutil.which(EMULATOR[0]))
+
+
+class Replay(NamedTuple):
+    """The belief's fields after each step, flattened, and `status` among them."""
+
+    fields: dict[str, torch.Tensor]
+    seconds: float
+    stack_bytes: int  # measured on the Cortex-M4F alone
+
+
+def run(*command: Any, folder: Path) -> str:
+    done = subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
+    if done.returncode:
+        raise RuntimeError(
+            f"{command[0]} ended with {done.returncode}: {done.stdout}{done.stderr[:3000]}"
+        )
+    return done.stdout
+
+
+def struct(folder: Path, name: str) -> np.dtype:
+    """The layout of a struct, as read from the header."""
+    header = (folder / "filter.h").read_text()
+    real = re.search(r"typedef (\w+) filter_real", header)[1]
+    types = {"filter_real": "f4" if real == "float" else "f8", "char": "u1"}
+    body = re.search(rf"struct filter_{name} {{(.*?)\n}}", header, re.DOTALL)[1]
+    members = re.findall(r"^    (\w+) (\w+)(?:\[(\d+)\])?;", body, re.MULTILINE)
+    fields = [(n, types.get(kind, kind[:-2]), (int(size or 1),)) for kind, n, size in members]
+    return np.dtype(fields, align=True)
+
+
+def build_for_host(folder: Path, *flags: str) -> list[str]:
+    """Returns the command that replays."""
+    run(
+        "gcc",
+        *STRICT,
+        *flags,
+        "-I.",
+        "filter.c",
+        C / "replay.c",
+        "-lm",
+        "-o",
+        "replay",
+        folder=folder,
+    )
+    return ["./replay"]
+
+
+def build_for_cortex(folder: Path) -> list[str]:
+    compiler = ["arm-none-eabi-gcc", *CORTEX_M4F]
+    run(*compiler, *STRICT, "-Wdouble-promotion", "-c", "filter.c", folder=folder)
+    sources = ["-I.", "filter.o", C / "replay.c", C / "cortex_m4.c", "-lm"]
+    linking = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", "-o", "replay.elf"]
+    run(*compiler, *sources, *linking, folder=folder)
+    # The filter and what it needs of the libraries, with no program around it.
+    run(
+        *compiler,
+        "filter.o",
+        "-lm",
+        "-nostartfiles",
+        "-Wl,-e,filter_step",
+        "-o",
+        "alone.elf",
+        folder=folder,
+    )
+    return [*EMULATOR, "-kernel", "replay.elf"]
+
+
+def sizes_on_cortex(folder: Path) -> tuple[int, int]:
+    """The bytes of flash, and those of RAM apart from the stack."""
+    text, data, zeroed = run("arm-none-eabi-size", "alone.elf", folder=folder).split()[6:9]
+    return int(text) + int(data), int(data) + int(zeroed) + struct(folder, "belief").itemsize
+
+
+def replay(folder: Path, command: list[str], ys: Any, us: Any) -> Replay:
+    """`ys` and `us` lead with `(T,)`, and hold the fields of their structs in order."""
+    steps = len(flatten(ys)[0][0])
+    samples = np.zeros(steps, [(name, struct(folder, name)) for name in ("measurement", "input")])
+    for name, given in zip(samples.dtype.names, (ys, us), strict=True):
+        for field, tensor in zip(samples[name].dtype.names, flatten(given)[0], strict=False):
+            samples[name][field] = tensor.reshape(steps, -1).numpy()
+    samples.tofile(folder / "samples")
+    seconds, stack_bytes = run(*command, folder=folder).split()
+    found = np.fromfile(
+        folder / "beliefs", [("belief", struct(folder, "belief")), ("status", "i4")]
+    )
+    fields = {name: found["belief"][name] for name in found["belief"].dtype.names}
+    fields = {
+        name: torch.from_numpy(v.copy())
+        for name, v in (fields | {"status": found["status"]}).items()
+    }
+    return Replay(fields, float(seconds), int(stack_bytes))
