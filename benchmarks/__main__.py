@@ -37,20 +37,27 @@ def main() -> None:
     console.print("µs is per filter and step. A speed-up is over the first row of its case.")
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.sections or SECTIONS:
-        rows = list(SECTIONS[name](options.device))
-        table = Table(*COLUMNS, title=f"{name}: {SECTIONS[name].__doc__}")
-        for cells in _cells(rows):
+        if not (rows := list(SECTIONS[name](options.device))):
+            console.print(f"{name}: left out, as it needs a device or a tool that is not here")
+            continue
+        header, *body = _timings(rows) if isinstance(rows[0], Row) else _facts(rows)
+        table = Table(*header, title=f"{name}: {SECTIONS[name].__doc__}")
+        for cells in body:
             table.add_row(*cells)
         console.print(table)
         with (options.output / f"{name}.csv").open("w", newline="", encoding="utf-8") as stream:
-            csv.writer(stream).writerows([COLUMNS, *_cells(rows)])
+            csv.writer(stream).writerows([header, *body])
         if name == "batches":
             _plot(rows).savefig(options.output / "batches.png", dpi=130)
 
 
-def _cells(rows: list[Row]) -> list[list[str]]:
+def _facts(rows: list[dict[str, object]]) -> list[list[str]]:
+    return [list(rows[0]), *[list(map(str, row.values())) for row in rows]]
+
+
+def _timings(rows: list[Row]) -> list[list[str]]:
     firsts = {row.case: row for row in reversed(rows)}
-    return [
+    return [list(COLUMNS)] + [
         [
             *map(str, row[:4]),
             f"{row.microseconds:.4g}",

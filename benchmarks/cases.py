@@ -28,7 +28,11 @@ def inertial(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Any:
     noise = {"gyro_bias_noise": 1e-5, "accel_bias_noise": 1e-4, "position_noise": 0.5}
     cell = rk.models.InertialNavigation(1e-3, 1e-2, **noise).to(dtype)
     gyro, force, fixes = 0.1 * torch.randn(3, steps, *batch, 3, dtype=dtype)
-    us = {"gyro": gyro, "accel": force + torch.tensor([0, 0, 9.81]), "dt": 0.01}
+    us = {
+        "gyro": gyro,
+        "accel": force + torch.tensor([0, 0, 9.81]),
+        "dt": torch.full_like(gyro[..., :1], 0.01),
+    }
     belief = rk.Belief(cell.process.manifold.origin(dtype=dtype), 1e-3 * torch.eye(15, dtype=dtype))
     return cell, belief, {"position": fixes}, us
 
@@ -55,7 +59,7 @@ def drifting(space: manifolds.Manifold, steps: int, batch: tuple[int, ...], dtyp
 def flat(n: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
     """The flat workload. Its pendulums gain energy without end, so long runs repeat their data."""
     workload = workloads.flat(min(steps, 10), batch, dtype, n)
-    return workload._replace(ys=workload.ys.repeat(-(-steps // 10), 1, 1)[:steps])
+    return workload._replace(ys=torch.cat([workload.ys] * -(-steps // 10))[:steps])
 
 
 def filtering(

@@ -1,15 +1,22 @@
 """Building and running an exported filter, on the host or on an emulated Cortex-M4F."""
 
+import functools
+import math
 import re
 import shutil
 import subprocess
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torch_riukf.backends.tree import flatten
+import torch_riukf as rk
+from benchmarks import cases, workloads
+from benchmarks.measure import Measurement, Row, measure
+from torch_riukf.backends.tree import flatten, map_tensors
 
 C = Path(__file__).with_name("c")
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
@@ -65,12 +72,12 @@ def build_for_host(folder: Path, *flags: str) -> list[str]:
     return ["./replay"]
 
 
-def build_for_cortex(folder: Path) -> list[str]:
+def build_for_cortex(folder: Path, *flags: str) -> list[str]:
     compiler = ["arm-none-eabi-gcc", *CORTEX_M4F]
     run(*compiler, *STRICT, "-Wdouble-promotion", "-c", "filter.c", folder=folder)
     sources = ["-I.", "filter.o", C / "replay.c", C / "cortex_m4.c", "-lm"]
     linking = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", "-o", "replay.elf"]
-    run(*compiler, *sources, *linking, folder=folder)
+    run(*compiler, *flags, *sources, *linking, folder=folder)
     # The filter and what it needs of the libraries, with no program around it.
     run(
         *compiler,
@@ -109,3 +116,61 @@ def replay(folder: Path, command: list[str], ys: Any, us: Any) -> Replay:
         for name, v in (fields | {"status": found["status"]}).items()
     }
     return Replay(fields, float(seconds), int(stack_bytes))
+
+
+def instructions_on_cortex(folder: Path, ys: Any, us: Any) -> int:
+    """The mean for a step, from the emulator's log. It includes reading and writing one sample."""
+    command = build_for_cortex(folder, "-DNO_PAINT")
+    one_by_one = (
+        "-singlestep"
+        if "-singlestep" in run(EMULATOR[0], "-help", folder=folder)
+        else "-one-insn-per-tb"
+    )
+    counts = []
+    for steps in (10, 30):
+        given = map_tensors(lambda tensor, steps=steps: tensor[:steps], (ys, us))
+        replay(folder, [*command, one_by_one, "-d", "exec,nochain", "-D", "log"], *given)
+        with (folder / "log").open() as log:
+            counts.append(sum(1 for _ in log))
+    return (counts[1] - counts[0]) // 20
+
+
+def export(device: str) -> Iterator[Row]:
+    """The exported C beside `fused` with one filter, in float64, with reading and writing files."""
+    models = {"flat": functools.partial(cases.flat, 6), "curved": workloads.curved}
+    models |= {
+        "32-unit network": functools.partial(workloads.curved, hidden=32),
+        "inertial": cases.inertial,
+    }
+    for name, make in models.items():
+        cell, belief, ys, us = make(2000, (1,), torch.float64)
+        with tempfile.TemporaryDirectory() as path, torch.no_grad():
+            folder, ukf = Path(path), rk.RiUKF(cell, "fused", on_failure="ignore")
+            yield Row(name, "fused", 1, 2000, measure(functools.partial(ukf, belief, ys, us)))
+            rk.export_c(cell, belief, *map_tensors(lambda tensor: tensor[0, 0], (ys, us)), folder)
+            for flags in (["-O2"], ["-O2", "-march=native"]):
+                command = build_for_host(folder, *flags)
+                seconds = min(replay(folder, command, ys, us).seconds for _ in range(9))
+                yield Row(
+                    name,
+                    " ".join(["gcc", *flags]),
+                    1,
+                    2000,
+                    Measurement(seconds, math.nan, math.nan),
+                )
+
+
+def cortex(device: str) -> Iterator[dict[str, object]]:
+    """The exported curved model in float32, on an emulated Cortex-M4F."""
+    for hidden in (0, 32) if HAS_EMULATOR else ():
+        cell, belief, ys, us = workloads.curved(30, (), torch.float32, hidden=hidden)
+        with tempfile.TemporaryDirectory() as path:
+            rk.export_c(cell, belief, ys[0], us[0], folder := Path(path))
+            stack = replay(folder, build_for_cortex(folder), ys, us).stack_bytes
+            flash, static = sizes_on_cortex(folder)
+            yield {
+                "model": "curved" + f", with {hidden} units" * bool(hidden),
+                "bytes of flash": flash,
+                "bytes of RAM": static + stack,
+                "instructions in a step": instructions_on_cortex(folder, ys, us),
+            }

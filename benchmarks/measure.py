@@ -66,8 +66,8 @@ def measure_in_turn(
 def _time(call: Callable[[], Any]) -> float:
     began = time.perf_counter()
     call()
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
     return time.perf_counter() - began
 
 

@@ -16,11 +16,14 @@ import torch
 
 import torch_riukf as rk
 from benchmarks import cases, peers, workloads
+from benchmarks.exported import cortex, export
 from benchmarks.measure import Measurement, Row, measure
 from benchmarks.networks import layer, networks, warm_call
+from benchmarks.ptx import ptx
 from benchmarks.release import release
 from benchmarks.workloads import Workload
 from torch_riukf.backends.targets import registry
+from torch_riukf.backends.targets.cuda import trust
 
 F32, F64 = torch.float32, torch.float64
 
@@ -40,10 +43,6 @@ def _call(
 def _ours(case: str, workload: Workload, backend: str, device: str, gradient: bool = False) -> Row:
     steps, filters = workload.ys.shape[:2]
     return Row(case, backend, filters, steps, measure(_call(workload, backend, device, gradient)))
-
-
-def _fastest(device: str) -> str:
-    return "fused" if device == "cpu" else "compile"
 
 
 def _name(dtype: torch.dtype) -> str:
@@ -69,14 +68,14 @@ def _beside_dynamax(
     _check_dynamax(workload, device, gradient)
     yield Row(case, "dynamax", filters, steps, measure(peers.dynamax_filter(workload, gradient)))
     with _cold_cache():
-        yield _ours(case, workload, _fastest(device), device, gradient)
+        yield _ours(case, workload, "fused", device, gradient)
 
 
 def _check_dynamax(workload: Workload, device: str, gradient: bool) -> None:
     """The two must compute the same thing. dynamax adds 1e-9 to a diagonal, and we do not."""
     small = workload._replace(ys=workload.ys[:10, :4])
     ours, theirs = (
-        _call(small, _fastest(device), device, gradient)(),
+        _call(small, "fused", device, gradient)(),
         peers.dynamax_filter(small, gradient)(),
     )
     if gradient:
@@ -144,7 +143,7 @@ def singles(device: str) -> Iterator[Row]:
     yield _ours(case, _flat(10, 4096, F64), "eager", device)
     yield _ours(case, _flat(10, 4096, F32), "eager", device)._replace(runner="eager, float32")
     for steps in (100, 1000, 10_000):
-        yield _ours(case, _head(workload, steps), _fastest(device), device)
+        yield _ours(case, _head(workload, steps), "fused", device)
     stream, samples = rk.RiUKF(workload.cell).stream(workload.belief), ys.unbind()
     yield Row(case, "stream", 1, 300, measure(lambda: [stream.step(y) for y in samples]))
 
@@ -154,14 +153,27 @@ def curved(device: str) -> Iterator[Row]:
     workload = workloads.curved(100, (4096,), F32)
     for backend in ("eager", "compile"):
         yield _ours("forward", _head(workload, 20), backend, device)
-    if device == "cpu":
-        with _cold_cache():
-            yield _ours("forward", workload, "fused", device)
+    with _cold_cache():
+        yield _ours("forward", workload, "fused", device)
     for case, hidden in (("learning the noise", 0), ("and a 32-unit layer", 32)):
         workload = workloads.curved(200, (64,), F32, learnable=True, hidden=hidden)
-        for backend in ("eager", _fastest(device)):
+        for backend in ("eager", "fused"):
             with _cold_cache():
                 yield _ours(case, workload, backend, device, gradient=True)
+
+
+def routes(device: str) -> Iterator[Row]:
+    """Every way that data on an accelerator can take, on the curved workload."""
+    for gradient in (False, True) if device != "cpu" else ():
+        for filters in (1, 64, 4096, 65_536):
+            case = f"{'training' if gradient else 'forward'}, B = {filters}"
+            workload = workloads.curved(50, (filters,), F32, learnable=True)
+            with torch.set_grad_enabled(gradient):
+                for backend in ("eager", "staged", "fused", "auto"):
+                    yield _ours(case, workload, backend, device, gradient)
+                with mock.patch.object(trust, "may_use", lambda device: False):
+                    row = _ours(case, workload, "fused", device, gradient)
+            yield row._replace(runner="host route")
 
 
 def matrices(device: str) -> Iterator[Row]:
@@ -180,14 +192,12 @@ def scaling(device: str) -> Iterator[Row]:
     threads = torch.get_num_threads()
     for count in sorted({1, min(2, threads), threads}):
         torch.set_num_threads(count)
-        row = _ours("threads", _flat(100, 4096, F32), _fastest(device), device)
+        row = _ours("threads", _flat(100, 4096, F32), "fused", device)
         yield row._replace(runner=f"{row.runner} on {count}")
     for filters in (256, 4096, 65_536):
-        yield _ours("batch", _flat(200, filters, F32), _fastest(device), device)
+        yield _ours("batch", _flat(200, filters, F32), "fused", device)
     for steps in (100, 1000, 10_000, 100_000):
-        yield _ours(
-            "length", _flat(steps, 1024 if steps < 10**5 else 256, F32), _fastest(device), device
-        )
+        yield _ours("length", _flat(steps, 1024 if steps < 10**5 else 256, F32), "fused", device)
 
 
 def attitude(device: str) -> Iterator[Row]:
@@ -199,7 +209,7 @@ def attitude(device: str) -> Iterator[Row]:
         mean + std * rng.normal(size=(steps, 3))
         for mean, std in (([0, 0, 0], 0.1), ([0, 0, 9.81], 0.1), ([0, 20, -40], 0.5))
     )
-    for backend, count in (("eager", 500), (_fastest(device), steps)):
+    for backend, count in (("eager", 500), ("fused", steps)):
         model = rk.models.AttitudeFilter(backend=backend).to(device)
         call = functools.partial(model, gyro[:count], up[:count], field[:count], dt=dt)
         yield Row("one log", backend, 1, count, measure(call))
@@ -228,4 +238,5 @@ def startup(device: str) -> Iterator[Row]:
 
 
 _ALL = (batches, gradients, sizes, singles, curved, networks, layer, warm_call, matrices, scaling)
-SECTIONS = {section.__name__: section for section in (*_ALL, attitude, startup, release)}
+_MORE = (attitude, startup, release, export, cortex, ptx, routes)
+SECTIONS = {section.__name__: section for section in (*_ALL, *_MORE)}

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch_riukf.adapters.pointwise import pointwise
     from torch_riukf.backends import LoweringError
     from torch_riukf.diagnostics.status import Status
+    from torch_riukf.export import export_c
     from torch_riukf.filtering.belief import Belief
     from torch_riukf.filtering.cell import RiUKFCell
     from torch_riukf.filtering.correction import Innovation
@@ -45,6 +46,7 @@ __all__ = [
     "Status",
     "Stream",
     "Track",
+    "export_c",
     "integrate",
     "karcher_mean",
     "manifolds",
@@ -70,6 +72,7 @@ _HOMES = {
     "Status": "diagnostics.status",
     "Stream": "running.stream",
     "Track": "filtering.track",
+    "export_c": "export",
     "integrate": "adapters.integrate",
     "karcher_mean": "unscented",
     "merge_streams": "adapters.merge",

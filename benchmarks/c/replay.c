@@ -16,7 +16,7 @@ static filter_belief belief;
 static filter_measurement y;
 static filter_input u;
 
-#ifdef __arm__
+#if defined(__arm__) && !defined(NO_PAINT)
 /* Paints the stack below it before a step, and finds afterwards how deep the step went. */
 static long stack_bytes;
 static int32_t step(void) {

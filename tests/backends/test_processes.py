@@ -11,7 +11,8 @@ import pytest
 from torch_riukf.backends.targets import store
 
 SCRIPT = """
-import logging, sys, torch, torch_riukf as rk
+import logging, signal, sys, torch, torch_riukf as rk
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 logging.basicConfig(level=logging.INFO)
 line, one = rk.manifolds.Euclidean(1), torch.eye(1, dtype=torch.float64)
 cell = rk.RiUKFCell(rk.Process(line, None, one), rk.Sensor(line, lambda x, u: 1 - x, one))

@@ -12,7 +12,7 @@ from tests.cuda.compare import check_job, small
 from tests.references import close
 from torch_riukf import manifolds
 from torch_riukf.backends import auto
-from torch_riukf.backends.devices import resident
+from torch_riukf.backends.devices import resident_on
 from torch_riukf.backends.targets import child, registry
 from torch_riukf.backends.targets.cuda import driver as real_driver
 from torch_riukf.backends.targets.cuda import launch, trust
@@ -195,8 +195,8 @@ def test_a_step_copies_nothing_from_the_host(space, backend, device, counts):
 
 def test_a_resident_tensor_is_the_callers_own_and_has_a_gradient(device):
     source = torch.tensor([[1.0, 2.0], [3.0, 4.0]], requires_grad=True)
-    resident(source.detach().T, device).zero_()
-    sent = resident(source.T, device, F64)
+    resident_on(source.detach().T, device).zero_()
+    sent = resident_on(source.T, device, F64)
     close(sent.detach().cpu(), [[1, 3], [2, 4]], 0)
     close(torch.autograd.grad(sent.square().sum(), source)[0], 2 * source.detach(), 0)
-    close(resident(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)
+    close(resident_on(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)

@@ -45,21 +45,10 @@ def check_replay(folder, command, cell, belief, ys, us, tolerance=1e-9):
     return found
 
 
-def inertial(steps, batch, dtype):
-    cell, belief, ys, us = cases.inertial(steps, batch, dtype)
-    return cell, belief, ys, us | {"dt": torch.full((steps, 1), us["dt"], dtype=dtype)}
-
-
-def flat(steps, batch, dtype):
-    """Its pendulums gain energy without end, so the data repeat."""
-    job = workloads.flat(10, batch, dtype)
-    return job._replace(ys=job.ys.repeat(steps // 10, 1))
-
-
 MODELS = {
-    "flat": flat,
+    "flat": functools.partial(cases.flat, 6),
     "curved": workloads.curved,
-    "inertial": inertial,
+    "inertial": cases.inertial,
     "network": functools.partial(workloads.curved, hidden=32),
 }
 

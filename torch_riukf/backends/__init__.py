@@ -5,6 +5,7 @@ program/   the graph, value by value      →  scalars and loops, in order, with
 targets/   the program                    →  machine code, cached on disk, and its launch
 """
 
+from torch_riukf.backends.devices import resident, resident_constants
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import (
     UserCode,
@@ -36,6 +37,8 @@ __all__ = [
     "may_need_gradient",
     "on_trial",
     "per_filter",
+    "resident",
+    "resident_constants",
     "run_live",
     "run_step",
     "scan",

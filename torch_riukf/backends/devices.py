@@ -38,8 +38,12 @@ def wait_for(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def resident(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """`tensor.to(device, dtype)`, with no copy from the host if these values were sent before."""
+def resident(tensor: Tensor, like: Tensor) -> Tensor:
+    """`tensor.to(like)`, with no copy from the host if these values were sent before."""
+    return tensor.to(like) if like.is_cpu else resident_on(tensor, like.device, like.dtype)
+
+
+def resident_on(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
     if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_RESIDENT:
         return tensor.to(device, dtype)
@@ -81,13 +85,13 @@ class _ResidentConstants(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.to and args[0].is_cpu and not kwargs.keys() - {"device", "dtype"}:
             device, dtype = torch._C._nn._parse_to(*args[1:3], **kwargs)[:2]
-            return func(*args, **kwargs) if device is None else resident(args[0], device, dtype)
+            return func(*args, **kwargs) if device is None else resident_on(args[0], device, dtype)
         if func is Tensor.type_as and len(args) == 2 and args[0].is_cpu:
-            return resident(args[0], args[1].device, args[1].dtype)
+            return resident(*args)
         if func in _BUILDS and args and not kwargs.keys() - {"device", "dtype"}:
             device = kwargs.get("device") or (args[0].device if func is _BUILDS[0] else None)
             if device is not None and not isinstance(args[-1], Tensor) and _holds_numbers(args[-1]):
-                return resident(func(*args, **{**kwargs, "device": HOST}), torch.device(device))
+                return resident_on(func(*args, **{**kwargs, "device": HOST}), torch.device(device))
         return func(*args, **kwargs)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import resident
+from torch_riukf.backends.devices import resident_on
 from torch_riukf.backends.errors import DeviceError
 from torch_riukf.backends.fused import backward_kernel
 from torch_riukf.backends.hooks import Log, watching
@@ -72,7 +72,7 @@ class Bound:
         values: list[Any] = given + [None] * (len(shapes) - len(given))
         for number, each in script.captured.items():
             tensor = each.tensor if each.differentiable else each.tensor.detach()
-            values[number] = resident(tensor, self.device)
+            values[number] = resident_on(tensor, self.device)
         learning = script.backward is not None
         refuses_gradients = not learning and torch.is_grad_enabled()
         if refuses_gradients and any(tensor.requires_grad for tensor in given):
@@ -108,7 +108,7 @@ class Bound:
                 if refuses_gradients and result.requires_grad:
                     return None
                 is_here = result.device == self.device
-                values[number] = result if is_here else resident(result, self.device)
+                values[number] = result if is_here else resident_on(result, self.device)
         raise AssertionError("a script ends with the step's results")
 
 

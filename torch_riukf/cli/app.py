@@ -23,6 +23,7 @@ app.command()(attitude.attitude)
 app.command()(attitude.demo)
 app.command(context_settings=experiments.PASS_ALL)(experiments.train)
 app.command()(experiments.predict)
+app.command()(experiments.export)
 app.command()(doctor.doctor)
 
 

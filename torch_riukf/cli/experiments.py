@@ -1,4 +1,4 @@
-"""`riukf train` and `riukf predict`. Their work is imported only once the flags are parsed."""
+"""`riukf train`, `predict` and `export`. Their work is imported once the flags are parsed."""
 
 import importlib.util
 from pathlib import Path
@@ -80,6 +80,38 @@ def predict(
                 device=device,
                 reading={"time_unit": time_unit, "encoding": encoding, "date_order": date_order},
             )
+
+
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a run of riukf train.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to write the C files.")
+    ],
+    name: Annotated[
+        str, typer.Option("--name", metavar="NAME", help="Begins the names of files and functions.")
+    ] = "filter",
+    checkpoint: Annotated[str, typer.Option(metavar="NAME", help="best, last or a file.")] = "best",
+    dtype: Annotated[
+        str | None, typer.Option(metavar="NAME", help="float32 or float64, in place of the run's.")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Tracks with the run's columns, if its own are gone."),
+    ] = None,
+) -> None:
+    """Write the filter that RUN trained as plain C, with a header and an example.
+
+    The run's configuration names Python code, so trust a run as you would a script.
+    """
+    _require_extra()
+    with plain_errors():
+        from torch_riukf.experiments import export, jobs
+
+        with jobs.plain_warnings("riukf: "):
+            paths = export.export(
+                run, output, name=name, checkpoint=checkpoint, data=data, dtype=dtype
+            )
+    print(*paths, sep="\n")
 
 
 def _require_extra() -> None:

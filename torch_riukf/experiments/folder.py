@@ -29,6 +29,11 @@ def checkpoint_path(folder: Path, name: str) -> Path:
     return folder / CHECKPOINTS / f"{name}.ckpt"
 
 
+def chosen_checkpoint(folder: Path, choice: str) -> Path:
+    """`choice` is "best", "last" or a file."""
+    return checkpoint_path(folder, choice) if choice in ("best", "last") else Path(choice)
+
+
 def write_config(
     folder: Path, settings: dict[str, Any], directory: str, time_step: float | None
 ) -> None:

@@ -35,7 +35,7 @@ _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """Episodes, their `lengths`, the row of each step, and the columns that name each row."""
 
     episodes: Any
@@ -63,9 +63,7 @@ def predict(
     """
     settings = folder.read_config(run)
     settings["backend"] = backend or settings.get("backend")
-    weights = Path(checkpoint)
-    if checkpoint in ("best", "last"):
-        weights = folder.checkpoint_path(run, checkpoint)
+    weights = folder.chosen_checkpoint(run, checkpoint)
     for path in (data, weights, run / folder.CONFIG):
         if output is not None and output.exists() and path.exists() and output.samefile(path):
             raise FileError(f"{output}: would overwrite the input {path}; choose another name")
@@ -75,16 +73,12 @@ def predict(
         _destination(output) if rank == 0 else nullcontext() as stream,
         user_code(dtype, os.getcwd(), settings["run"]["directory"]),
     ):
-        lightning.seed_everything(settings.get("seed", 0) % 2**32, verbose=False)
-        module = build_model(settings).to(dtype)
-        if not isinstance(module, FilterModule):
-            raise ValueError(f"the model of {run} is no FilterModule, so it has no states to give")
-        folder.load_weights(module, weights)
+        module = trained_module(run, settings, weights)
         module.smooth, module.filter.on_failure = smooth, "ignore"
         if world > 1 and target.type == "cuda" and target.index is None:
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         keys = section(settings.get("dataset"), "dataset")
-        rows = _read(keys | section(reading, "reading"), data, dtype)
+        rows = read_rows(keys | section(reading, "reading"), data, dtype)
         found, trained = datasets.typical_step(rows.episodes), settings["run"].get("time_step")
         if found and trained and not 1 / 30 < found / trained < 30:
             warnings.warn(
@@ -99,6 +93,16 @@ def predict(
             results = [each for share in shares for each in share or ()]
         if stream is not None:
             _write(stream, rows.labels, results, dtype)
+
+
+def trained_module(run: Path, settings: dict[str, Any], weights: Path) -> FilterModule:
+    """The model of a run. Its user's code must be within reach."""
+    lightning.seed_everything(settings.get("seed", 0) % 2**32, verbose=False)
+    module = build_model(settings).to(dtype_of(settings))
+    if not isinstance(module, FilterModule):
+        raise ValueError(f"the model of {run} is no FilterModule, so it has no states to give")
+    folder.load_weights(module, weights)
+    return module
 
 
 @contextmanager
@@ -118,13 +122,13 @@ def _destination(output: Path | None) -> AbstractContextManager[BinaryIO]:
     return nullcontext(sys.stdout.buffer) if output is None else atomic_output(output)
 
 
-def _read(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> _Rows:
+def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> Rows:
     if "_target_" not in keys:
         form = dataclasses.replace(datasets.track_format(keys), truth=None)
         tracks = Tracks(path, form, dtype, labelled=True)
         named = [(form.episode or "episode", tracks.episode), (form.time, tracks.stamps)]
         labels = {str(name): column for name, column in named if column is not None}
-        return _Rows(tracks, np.diff(tracks.bounds), tracks.order, labels)
+        return Rows(tracks, np.diff(tracks.bounds), tracks.order, labels)
     if "path" not in keys:
         raise ValueError(f"{keys['_target_']} has no key `path`, so it cannot read a new file")
     found = datasets.read(keys | {"path": str(path)}, dtype)
@@ -133,7 +137,7 @@ def _read(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> _Rows:
     lengths = np.array([len(leaves(found[i].ys)[0]) for i in range(len(found))])
     order, episode = np.arange(lengths.sum()), np.repeat(np.arange(len(found)), lengths)
     step = order - (lengths.cumsum() - lengths)[episode]
-    return _Rows(found, lengths, order, {"episode": episode, "step": step})
+    return Rows(found, lengths, order, {"episode": episode, "step": step})
 
 
 def _batches(lengths: np.ndarray) -> Iterator[list[int]]:
@@ -172,7 +176,7 @@ def _track(module: FilterModule, batch: Batch, backends: list[str]) -> rk.Track:
 
 
 def _filtered(
-    module: FilterModule, rows: _Rows, rank: int, world: int
+    module: FilterModule, rows: Rows, rank: int, world: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each of this process's batches: its rows, and their means, deviations and statuses."""
     starts, console = rows.lengths.cumsum() - rows.lengths, Console(stderr=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_riukf import __version__
+import torch_riukf
 from torch_riukf.backends import LoweringError
 from torch_riukf.backends.targets.c.expressions import TYPES
 from torch_riukf.backends.targets.c.routine import Routine
@@ -79,7 +79,7 @@ class Interface:
         self._step()
 
     def source(self) -> str:
-        note = f"/* Written by torch-riukf {__version__}. Export the filter again to change it. */"
+        note = f"/* Written by torch-riukf {torch_riukf.__version__}. Export the filter again to change it. */"
         return f'{note}\n#include "{self.name}.h"\n\n{self._source.text()}\n'
 
     def header(self) -> str:
@@ -91,7 +91,7 @@ class Interface:
             ("input", model.inputs, inputs),
         ]
         return _HEADER.format(
-            version=__version__,
+            version=torch_riukf.__version__,
             name=name,
             NAME=name.upper(),
             real=TYPES[model.dtype],

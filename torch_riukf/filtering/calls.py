@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_riukf._points import call_on_points
-from torch_riukf.backends import LoweringError, UserCode, per_filter, user_call
+from torch_riukf.backends import LoweringError, UserCode, per_filter, resident_constants, user_call
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.model import Model, function_of, noise_batch, symbol_of
 from torch_riukf.filtering.noise import NoiseTerms, as_noise, mean_ndim, noise_name
@@ -92,7 +92,8 @@ class MemoryCalls(UserCode):
     def _update(self, make_belief: Callable[..., Any], *arguments: Any) -> Tensor:
         mean, matrix, memory, innovation, u = arguments
         try:
-            result = self.owner(memory, make_belief(mean, matrix, memory), innovation, u)
+            with resident_constants(mean):
+                result = self.owner(memory, make_belief(mean, matrix, memory), innovation, u)
         except Exception as error:
             error.add_note(
                 "In the filter's call of memory(memory, belief, innovation, u), with a memory "
@@ -110,7 +111,8 @@ def call_explained(
 ) -> Any:
     """`function(x, u, *w)`. An error with a plain cause is named; any other gets a note."""
     try:
-        return call_on_points(function, ndim, x, u, *w)
+        with resident_constants(x):
+            return call_on_points(function, ndim, x, u, *w)
     except LoweringError:
         raise
     except Exception as error:

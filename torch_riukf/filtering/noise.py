@@ -8,6 +8,7 @@ import geoopt
 from torch import Tensor
 
 from torch_riukf._tensor import eye, matmul, matvec
+from torch_riukf.backends import resident
 from torch_riukf.filtering.shapes import Shape, check_broadcasts_to, expand
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.adapt import check_usable, point_ndim
@@ -71,8 +72,10 @@ class NoiseTerms(NamedTuple):
                     "Noise(..., manifold=...)"
                 )
             check_broadcasts_to(mean.shape[: mean.ndim - own], batch, f"the mean of {name}")
-            mean = expand(mean.to(like), batch, own)
-        return NoiseTerms(expand(covariance.to(like), batch, 2), mean, self.manifold, self.ambient)
+            mean = expand(resident(mean, like), batch, own)
+        return NoiseTerms(
+            expand(resident(covariance, like), batch, 2), mean, self.manifold, self.ambient
+        )
 
 
 def as_noise(noise: Any) -> Noise:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import choose, constant, eye, pad_right, surely_all
-from torch_riukf.backends.devices import resident_constants
+from torch_riukf.backends import resident_constants
 from torch_riukf.manifolds._algebra import dot
 from torch_riukf.manifolds.base import Manifold
 

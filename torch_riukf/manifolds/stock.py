@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import matvec
-from torch_riukf.backends.devices import resident
+from torch_riukf.backends import resident
 from torch_riukf.manifolds._algebra import dot
 from torch_riukf.manifolds.base import Manifold, random_points
 from torch_riukf.manifolds.derived import orthonormalize
@@ -142,9 +142,7 @@ class StockSubsphere(Wrapped):
         return Manifold.fill_missing(self, y, fallback)
 
     def _basis(self, like: Tensor) -> Tensor:
-        return orthonormalize(
-            resident(self.stock.projector, like.device, like.dtype), self.dim + 1, dot
-        )
+        return orthonormalize(resident(self.stock.projector, like), self.dim + 1, dot)
 
     def unwrap(self, x: Tensor) -> Tensor:
         return matvec(self._basis(x), x)
@@ -154,4 +152,4 @@ class StockSubsphere(Wrapped):
 
 
 def _scalar(value: Tensor, like: Tensor) -> Tensor:
-    return resident(torch.reshape(value, ()), like.device, like.dtype)
+    return resident(torch.reshape(value, ()), like)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
-from torch_riukf.backends import UserCode, per_filter, user_call
+from torch_riukf.backends import UserCode, per_filter, resident, user_call
 from torch_riukf.filtering import shapes
 from torch_riukf.filtering.calls import call_explained
 from torch_riukf.filtering.shapes import Inputs, Shape
@@ -53,7 +53,7 @@ class ChainCalls(UserCode):
     def transition(self, x: Tensor, u: Inputs) -> Tensor:
         """The matrix `(*batch, modes, modes)` for a step from the mean `x`."""
         matrix = user_call(self._constant) if self.is_shared else user_call(self._varying, x, u)
-        return shapes.expand(as_distribution(matrix.to(x)), x.shape[: -self.state_ndim], 2)
+        return shapes.expand(as_distribution(resident(matrix, x)), x.shape[: -self.state_ndim], 2)
 
     def _constant(self) -> Tensor:
         return per_filter(self.owner.transition_matrix, 2)
@@ -70,7 +70,7 @@ class ChainCalls(UserCode):
             # A function that gives log-probabilities or rates by mistake makes the step fail.
             matrix = matrix.masked_fill(matrix < -1e-6, torch.nan)
         shapes.check_broadcasts_to(tuple(matrix.shape[:-2]), tuple(batch), "transition")
-        return shapes.expand(matrix.to(x), batch, 2)
+        return shapes.expand(resident(matrix, x), batch, 2)
 
 
 def _check_shape(tensor: Tensor, own: Shape, name: str) -> None:

@@ -1,0 +1,81 @@
+"""`riukf export`: the filter of a trained run as C."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+
+import torch_riukf as rk
+from torch_riukf.backends import map_tensors
+from torch_riukf.experiments import datasets, folder
+from torch_riukf.experiments.experiment import dtype_of, user_code
+from torch_riukf.experiments.nodes import section
+from torch_riukf.experiments.prediction import read_rows, trained_module
+from torch_riukf.io import FileError
+from torch_riukf.io.files import naming
+from torch_riukf.learning.episodes import Batch, collate
+from torch_riukf.learning.module import FilterModule
+
+
+def export(
+    run: Path, output: Path, *, name: str, checkpoint: str, data: Path | None, dtype: str | None
+) -> list[Path]:
+    """The first episode of `data`, or of the run's own data, shows the shapes of the arguments."""
+    if dtype not in (None, "float32", "float64"):
+        raise ValueError(f"--dtype must be float32 or float64, got {dtype!r}")
+    settings = folder.read_config(run)
+    home, precision = settings["run"]["directory"], getattr(torch, dtype or "", dtype_of(settings))
+    with user_code(dtype_of(settings), os.getcwd(), home), torch.no_grad():
+        module = trained_module(run, settings, folder.chosen_checkpoint(run, checkpoint)).eval()
+        if module.encoder is not None:
+            raise ValueError(
+                f"the model of {run} has an encoder, which works on whole sequences and cannot be "
+                "exported; export the cell alone with rk.export_c, and give it the encoder's results"
+            )
+        batch = _example(
+            section(settings.get("dataset"), "dataset"), data, home, dtype_of(settings)
+        )
+        belief = _first_belief(module, batch).to(precision)
+        y, u = map_tensors(
+            lambda t: t[0, 0].to(precision if t.is_floating_point() else t.dtype),
+            (batch.ys, batch.us),
+        )
+        with naming(output):
+            return rk.export_c(module.filter.cell.to(precision), belief, y, u, output, name)
+
+
+def _example(keys: dict[str, Any], data: Path | None, home: str, dtype: torch.dtype) -> Batch:
+    if data is not None:
+        return collate([read_rows(keys, data, dtype).episodes[0]], [0])
+    try:
+        # The run names its files from the folder in which it was started.
+        with contextlib.chdir(home if os.path.isdir(home) else "."):
+            found = datasets.read(keys, dtype)
+    except FileError as error:
+        raise FileError(f"{error}; name any file with the run's columns in --data") from None
+    if isinstance(found, lightning.LightningDataModule):
+        found.prepare_data()
+        found.setup("fit")
+        return next(iter(found.train_dataloader()))
+    return collate([(found["train"] if isinstance(found, Mapping) else found)[0]], [0])
+
+
+def _first_belief(module: FilterModule, batch: Batch) -> rk.Belief:
+    start = module.belief
+    if isinstance(start, rk.Belief):
+        return start
+    belief = batch.belief if start is None else start(batch.ys, batch.us)
+    assert belief is not None
+    if not belief.batch_shape:
+        return belief
+    warnings.warn(
+        "each episode has an initial belief of its own, and init sets that of the first one; in C, "
+        "write your own mean and covariance into the belief, and call restart",
+        stacklevel=1,
+    )
+    return belief[0]
