@@ -43,8 +43,8 @@ def ptx(device: str) -> Iterator[dict[str, object]]:
             belief.mean.requires_grad_()
             registry.forget()
             rk.RiUKF(cell, "fused")(belief, ys, us)
-            for graph, way in zip(registry.graphs(), ("forward", "backward"), strict=True):
-                facts, code = CudaKernels(graph, torch.device("cuda")).code(1)
+            for kernels, way in zip(registry.known(), ("forward", "backward"), strict=True):
+                facts, code = CudaKernels(kernels.graph, torch.device("cuda")).code(1)
                 found = [assemble(code, card) for card in CARDS]
                 yield {
                     "model": f"{name}, {str(dtype).removeprefix('torch.')}, {way}",

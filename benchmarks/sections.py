@@ -171,7 +171,7 @@ def routes(device: str) -> Iterator[Row]:
             with torch.set_grad_enabled(gradient):
                 for backend in ("eager", "staged", "fused", "auto"):
                     yield _ours(case, workload, backend, device, gradient)
-                with mock.patch.object(trust, "may_use", lambda device: False):
+                with mock.patch.object(trust, "may_use", return_value=False):
                     row = _ours(case, workload, "fused", device, gradient)
             yield row._replace(runner="host route")
 

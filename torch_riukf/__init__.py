@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from torch_riukf._startup import load_with_torch
+from torch_riukf._version import __version__ as __version__
 
 # A public name stands three times: here for type checkers, in `__all__`, and in `_HOMES`.
 if TYPE_CHECKING:
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from torch_riukf.simulation import simulate
     from torch_riukf.unscented import karcher_mean, unscented_transform
     from torch_riukf.variants import named_cell
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Belief",

@@ -12,7 +12,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_WITHOUT_TORCH = ("cli", "imu", "io")
+_WITHOUT_TORCH = ("_version", "cli", "imu", "io")
 
 
 def load_with_torch(load: Callable[[], None]) -> None:

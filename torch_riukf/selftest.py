@@ -81,6 +81,7 @@ def _expected() -> dict[str, Tensor]:
 
 def failure_of(check: Check, device: torch.device) -> str | None:
     """What is wrong with a back end on a device, or None."""
+    registry.forget()
     had_target = registry.has_target(device)
     try:
         found = {name: t.detach().cpu().double() for name, t in _results(check, device).items()}
@@ -88,6 +89,8 @@ def failure_of(check: Check, device: torch.device) -> str | None:
         return trust.objection(device) or f"{type(error).__name__}: {error}"
     if had_target and not registry.has_target(device):
         return trust.objection(device)
+    if any(kernels.has_failed for kernels in registry.known()):
+        return "its backward kernel could not be built"
     for name, right in _expected().items():
         gap = float((found[name] - right.detach()).abs().max() / right.detach().abs().max())
         if not gap <= _TOLERANCES[check.dtype]:
@@ -106,14 +109,14 @@ def write_ptx(folder: Path) -> Iterator[Path]:
     for check in checks_for(HOST):
         registry.forget()
         _results(check, HOST)
-        for graph, way in zip(registry.graphs(), ("forward", "backward"), strict=False):
+        for kernels, way in zip(registry.known(), ("forward", "backward"), strict=False):
             path = folder / f"{check} {way}.ptx".replace(" ", "-")
-            path.write_bytes(CudaKernels(graph, torch.device("cuda")).code(1)[1])
+            path.write_bytes(CudaKernels(kernels.graph, torch.device("cuda")).code(1)[1])
             yield path
 
 
 def main(name: str) -> None:
-    device = torch.device(name)
+    device = torch.empty(0, device=name).device
     if driver.serves(device):
         trust.grant(device)
     usual = launch.limits

@@ -34,7 +34,9 @@ def test_the_report_and_the_ptx(tmp_path):
             assert assemble(path.read_bytes(), card).spilled_bytes == 0
 
     # A value that lay across one of another width would lie across other threads' values too.
-    memory = Memory(CudaKernels(registry.graphs()[-1], torch.device("cuda")).blueprint.schedule())
+    memory = Memory(
+        CudaKernels(registry.known()[-1].graph, torch.device("cuda")).blueprint.schedule()
+    )
     widths = {}
     for node, home in memory.homes.items():
         for byte in range(home, home + node.extent * node.dtype.itemsize) if node.scope else ():

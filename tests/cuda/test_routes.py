@@ -13,9 +13,10 @@ from tests.references import close
 from torch_riukf import manifolds
 from torch_riukf.backends import auto
 from torch_riukf.backends.devices import resident_on
+from torch_riukf.backends.race import Race
 from torch_riukf.backends.targets import child, registry
 from torch_riukf.backends.targets.cuda import driver as real_driver
-from torch_riukf.backends.targets.cuda import launch, trust
+from torch_riukf.backends.targets.cuda import emit, launch, trust
 
 F64 = torch.float64
 
@@ -123,6 +124,7 @@ def test_the_host_route_copies_as_often_whatever_the_length(device, counts, driv
     _, few, many = (copies_for(steps, ukf, job, counts, gradient=True) for steps in (4, 4, 50))
     assert few == many
     assert few["to host"] > 0
+    assert ukf(*job).mean.add_(1).requires_grad
     assert not driver.launches
 
 
@@ -133,6 +135,28 @@ def test_auto_takes_the_route_that_looks_quicker(seconds, way, device, driver, m
     monkeypatch.setattr(auto._Account, "affords", lambda *_: True)
     check_job(*small(steps=2), backend="auto", device=device, ran="fused")
     assert bool(driver.launches) == (way == "fused")
+
+
+def test_on_a_device_a_close_loser_is_tried_seldom_and_few_runs_wait(device, counts, monkeypatch):
+    race, costs, clock, picks = Race(), {"host": 2.0, "fused": 1.0}, [0.0], []
+    race.estimates = dict(costs)
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    for _ in range(1000):
+        picks.append(way := race.pick(*costs))
+        began = race.start(way, device)
+        clock[0] += costs[way]
+        race.stop(way, device, began, 1)
+    assert 3 < picks.count("host") < 10
+    assert counts["waits"] == 2 * (3 + picks.count("host"))
+
+
+def test_a_model_with_too_many_tensors_for_a_launch_takes_the_host_route(
+    device, driver, monkeypatch
+):
+    monkeypatch.setattr(emit, "_MOST_PORTS", 5)
+    check_job(*small(steps=2), backend="fused", device=device)
+    assert trust.may_use(device)
+    assert not driver.launches
 
 
 def test_auto_runs_no_self_test_for_a_short_job(untested, driver, monkeypatch):

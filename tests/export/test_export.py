@@ -148,7 +148,8 @@ def test_each_call_on_its_own_after_a_restart(name, tmp_path):
     (cell, belief), (ys, us) = CELLS[name](), samples(8)
     export(tmp_path, cell, belief, ys, us)
     calls = (
-        "belief.covariance[0] *= 2, filter_restart(&belief), filter_correct_angle(&belief, y.angle, &u),"
+        "belief.covariance[0] *= 2, filter_restart(&belief),"
+        "filter_correct_angle(&belief, y.angle, &u),"
         "filter_predict(&belief, &u), filter_correct_range(&belief, y.range, &u)"
     )
     found = exported.replay(

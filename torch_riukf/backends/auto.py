@@ -99,7 +99,7 @@ class Stepwise:
         self._batch, self._left = batch, steps
         self.backend, self.may_build, self._runner = "eager", True, None
         try:
-            if _can_build([], batch):
+            if _can_build(flatten(carry)[0], batch):
                 self._runner = staged.runner_for(step, carry, sample, batch, memo)
         except Exception as error:
             logger.info("running eager: %s", error)

@@ -29,13 +29,19 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     compact = tensor[tuple([slice(None if step else 1) for step in tensor.stride()])]
     # CUDA has read pageable memory by the time that it returns, and so need not be waited for.
     at_once = device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned()
-    return compact.to(device, non_blocking=at_once).expand(tensor.shape)
+    copy = compact.to(device, non_blocking=at_once)
+    return copy if copy.shape == tensor.shape else copy.expand(tensor.shape)
 
 
 def wait_for(device: torch.device) -> None:
     """Return when the device has done all that was asked of it."""
     if device != HOST:
         torch.accelerator.synchronize(device)
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether work for the device is being recorded in a CUDA graph, and not done."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
 def resident(tensor: Tensor, like: Tensor) -> Tensor:
@@ -45,8 +51,11 @@ def resident(tensor: Tensor, like: Tensor) -> Tensor:
 
 def resident_on(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
+    is_sent = is_sent and not is_capturing(device)  # a CUDA graph may outlive the copy
     if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_RESIDENT:
         return tensor.to(device, dtype)
+    if device.index is None:
+        device = torch.empty(0, device=device).device  # the current one, which may change
     return _Resident.apply(tensor.to(dtype or tensor.dtype), device)
 
 
@@ -89,9 +98,9 @@ class _ResidentConstants(TorchFunctionMode):
         if func is Tensor.type_as and len(args) == 2 and args[0].is_cpu:
             return resident(*args)
         if func in _BUILDS and args and not kwargs.keys() - {"device", "dtype"}:
-            device = kwargs.get("device") or (args[0].device if func is _BUILDS[0] else None)
-            if device is not None and not isinstance(args[-1], Tensor) and _holds_numbers(args[-1]):
-                return resident_on(func(*args, **{**kwargs, "device": HOST}), torch.device(device))
+            home = kwargs.get("device") or (args[0].device if func is _BUILDS[0] else None)
+            if home is not None and not isinstance(args[-1], Tensor) and _holds_numbers(args[-1]):
+                return resident_on(func(*args, **{**kwargs, "device": HOST}), torch.device(home))
         return func(*args, **kwargs)
 
 

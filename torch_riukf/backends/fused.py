@@ -38,7 +38,8 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, trace: whole.Trace, captured: list[Captured], device: torch.device) -> "Plan":
         forward = kernels_of(trace.forward, device)
-        return cls(trace, captured, forward, trace.backward and kernels_of(trace.backward, device))
+        backward = None if trace.backward is None else kernels_of(trace.backward, device)
+        return cls(trace, captured, forward, backward)
 
     def on_host(self) -> "Plan":
         return Plan.of(self.trace, self.captured, HOST)
@@ -68,8 +69,9 @@ class Plan(NamedTuple):
 
 def prepare(problem: Problem, memo: Memo, cautious: bool = False) -> Plan:
     tracing.check_traceable(flatten((problem.carry, problem.inputs))[0], problem.batch)
-    device = problem.device
-    return Plan.of(*whole.trace(problem, memo, cautious), device if has_target(device) else HOST)
+    device, (trace, captured) = problem.device, whole.trace(problem, memo, cautious)
+    fits = has_target(device, trace.forward, trace.backward or trace.forward)
+    return Plan.of(trace, captured, device if fits else HOST)
 
 
 def run(problem: Problem, plan: Plan, kernel: Any = None) -> tuple[Any, Any]:

@@ -30,16 +30,25 @@ class Race:
         if self._waits(way, device):
             wait_for(device)
         elif device != HOST:
-            return (self.measured(way) or 0.0) * steps
+            self._let_pass(way, seconds := self.measured(way) or 0.0)
+            return seconds * steps
         self.record(way, (seconds := time.perf_counter() - began) / steps)
         return seconds
 
     def _waits(self, way: str, device: torch.device) -> bool:
-        """An accelerator must be waited for to be timed, so only its first runs are."""
-        return device != HOST and len(self._times.get(way, ())) < _ENOUGH_RUNS
+        """An accelerator must be waited for to be timed, so only first runs and new tries are."""
+        if device == HOST:
+            return False
+        return len(self._times.get(way, ())) < _ENOUGH_RUNS or self._deserves_a_try(way)
+
+    def _deserves_a_try(self, way: str) -> bool:
+        return self._since[way] > 100 * min(self._times[way])
 
     def record(self, way: str, seconds: float) -> None:
         self._times.setdefault(way, collections.deque(maxlen=16)).append(seconds)
+        self._let_pass(way, seconds)
+
+    def _let_pass(self, way: str, seconds: float) -> None:
         self._since.update(dict.fromkeys(self._times, seconds))
         self._since[way] = 0
 
@@ -64,6 +73,6 @@ class Race:
                 return self.estimates[way] / 2
             if len(self._times[way]) < _ENOUGH_RUNS:
                 return min(seconds / 2, self.estimates.get(way, seconds))
-            return seconds / 3 if self._since[way] > 100 * seconds else seconds
+            return seconds / 3 if self._deserves_a_try(way) else seconds
 
         return sorted(ways, key=hope)

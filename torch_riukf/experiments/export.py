@@ -35,7 +35,7 @@ def export(
         if module.encoder is not None:
             raise ValueError(
                 f"the model of {run} has an encoder, which works on whole sequences and cannot be "
-                "exported; export the cell alone with rk.export_c, and give it the encoder's results"
+                "exported; pass the cell alone to rk.export_c, and feed it what the encoder gives"
             )
         batch = _example(
             section(settings.get("dataset"), "dataset"), data, home, dtype_of(settings)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-import torch_riukf
+from torch_riukf._version import __version__
 from torch_riukf.backends import LoweringError
 from torch_riukf.backends.targets.c.expressions import TYPES
 from torch_riukf.backends.targets.c.routine import Routine
@@ -16,10 +16,11 @@ from torch_riukf.export.model import Model, Traced
 from torch_riukf.export.names import quoted
 
 _HEADER = """\
-/* An unscented Kalman filter, written by torch-riukf {version}. It is C99 that also compiles as C++.
+/* An unscented Kalman filter, written by torch-riukf {version}.
  *
- * It needs libm, and uses no heap and no global variable, so any number of filters may run at
- * once. Arrays are in row-major order, and each comment gives an array's shape.
+ * It is C99 that also compiles as C++, and it needs only libm. It uses no heap and no global
+ * variable, so any number of filters may run at once. Arrays are in row-major order, and the
+ * comment on each gives its shape.
  *
  * Memory: {belief_bytes} bytes for a belief, and {constant_bytes} bytes of constants. A call takes
  * {NAME}_WORK_BYTES of the stack, and the compiler adds some hundreds of bytes to that.
@@ -79,7 +80,7 @@ class Interface:
         self._step()
 
     def source(self) -> str:
-        note = f"/* Written by torch-riukf {torch_riukf.__version__}. Export the filter again to change it. */"
+        note = f"/* Written by torch-riukf {__version__}. Export the filter again to change it. */"
         return f'{note}\n#include "{self.name}.h"\n\n{self._source.text()}\n'
 
     def header(self) -> str:
@@ -91,7 +92,7 @@ class Interface:
             ("input", model.inputs, inputs),
         ]
         return _HEADER.format(
-            version=torch_riukf.__version__,
+            version=__version__,
             name=name,
             NAME=name.upper(),
             real=TYPES[model.dtype],

@@ -13,7 +13,7 @@ MARK = "riukf-check "  # begins each line of the report, so that other output do
 
 _PATIENCE = 900  # seconds
 # What says more about the moment than about the device.
-_PASSING = ("out of memory", "out_of_memory", "busy or unavailable", "device_unavailable")
+_PASSING = ("out of memory", "out_of_memory", "alloc_failed", "unavailable")
 
 
 class Report(NamedTuple):
@@ -25,6 +25,7 @@ class Report(NamedTuple):
 
 def self_test(device: torch.device) -> Report:
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    environment.pop("TORCH_ALLOW_TF32_CUBLAS_OVERRIDE", None)
     if getattr(sys, "frozen", False) or not sys.executable:
         return Report({"start": "this program has no Python interpreter to run it"}, False)
     try:
@@ -48,7 +49,9 @@ def self_test(device: torch.device) -> Report:
         crash = f"the process ended with code {child.returncode} {last_words}".strip()
         checks[next(reversed(checks), "start")] = crash
     said = " ".join(filter(None, checks.values())).lower()
-    was_stopped = child.returncode in (-2, -9, -15)  # by SIGINT, SIGKILL or SIGTERM
-    return Report(
-        checks, not ("start" in checks or was_stopped or any(s in said for s in _PASSING))
+    was_stopped = child.returncode in (-1, -2, -9, -15)  # by SIGHUP, SIGINT, SIGKILL or SIGTERM
+    # These checks run none of the library's kernels, and so say nothing about them.
+    too_early = any(
+        failure for name, failure in checks.items() if name.startswith(("start", "eager"))
     )
+    return Report(checks, not (too_early or was_stopped or any(sign in said for sign in _PASSING)))

@@ -4,7 +4,7 @@ import torch
 
 from torch_riukf.backends.devices import HOST
 from torch_riukf.backends.targets.cpu.target import CpuKernels
-from torch_riukf.backends.targets.cuda import trust
+from torch_riukf.backends.targets.cuda import emit, trust
 from torch_riukf.backends.targets.cuda.target import CudaKernels
 from torch_riukf.backends.targets.kernels import Kernels
 from torch_riukf.backends.trace.graph import Graph
@@ -15,9 +15,9 @@ _MOST_LOADED = 64
 _known: dict[tuple[str, torch.device], Kernels] = {}
 
 
-def has_target(device: torch.device) -> bool:
-    """Whether kernels can run on the device itself, as far as is known yet."""
-    return device == HOST or trust.may_use(device)
+def has_target(device: torch.device, *graphs: Graph) -> bool:
+    """Whether kernels can run on the device itself, for these graphs, as far as is known yet."""
+    return device == HOST or (trust.may_use(device) and all(map(emit.fits, graphs)))
 
 
 def kernels_of(graph: Graph, device: torch.device) -> Kernels:
@@ -32,9 +32,9 @@ def kernels_of(graph: Graph, device: torch.device) -> Kernels:
     return found
 
 
-def graphs() -> list[Graph]:
+def known() -> list[Kernels]:
     """Those that have been asked for, the oldest first."""
-    return [kernels.graph for kernels in _known.values()]
+    return list(_known.values())
 
 
 def forget() -> None:

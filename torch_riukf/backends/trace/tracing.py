@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
+from torch_riukf.backends.devices import device_of, is_capturing
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.trace.recorder import Recorder
 
@@ -40,6 +41,8 @@ def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
         raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
     if any(tensor.is_meta for tensor in tensors):
         raise LoweringError("the data is on the meta device, and has no values")
+    if is_capturing(device_of(tensors)):
+        raise LoweringError("kernels cannot be captured in a CUDA graph; use backend='eager'")
     if 0 in batch:
         raise LoweringError("the batch is empty")
 

@@ -48,7 +48,7 @@ class Twins(TorchFunctionMode):
         edge = torch.autograd.graph.get_gradient_edge
         targets = {edge(t).node for t in self._originals.values() if t.requires_grad}
         seen: set[Any] = {None, *[tensor.grad_fn for tensor in captured]}
-        waiting = [result.grad_fn for result in results] if targets else []
+        waiting: list[Any] = [result.grad_fn for result in results] if targets else []
         while waiting:
             if (node := waiting.pop()) in targets:
                 return True

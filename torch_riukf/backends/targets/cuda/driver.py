@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,10 @@ def _bindings() -> Any:
     except ImportError as error:
         raise DeviceError(f"kernels for CUDA need: pip install cuda-bindings ({error})") from error
     return driver
+
+
+def package_version() -> str:
+    return str(getattr(sys.modules.get("cuda.bindings"), "__version__", ""))
 
 
 def _call(name: str, *arguments: Any) -> Any:

@@ -12,20 +12,25 @@ in bytes over time (or over sigma points) and over the batch.
 
 import torch
 
-from torch_riukf.backends.errors import DeviceError
+from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import Scalar
 from torch_riukf.backends.program.schedule import Schedule, Segment, Work
 from torch_riukf.backends.targets.llvm import Function, Module, Processor
 from torch_riukf.backends.targets.segments import Writer, ports_of
-from torch_riukf.backends.trace.graph import Port
+from torch_riukf.backends.trace.graph import Graph, Port
 
 STEPS, FILTERS, SCRATCH, SHARED, HEADER = range(5)
 WARP = 32
 SEGMENT = 400  # nodes; longer segments run out of registers
 
 _GLOBAL_MEMORY = 1  # LLVM's number for that address space
-_MOST_WORDS = 4096 // 8  # of a launch's arguments
+_MOST_PORTS = (4096 // 8 - HEADER) // 3  # a launch takes 4 KB of arguments
+
+
+def fits(graph: Graph) -> bool:
+    ports = (*graph.carry, *graph.inputs, *graph.next_carry, *graph.outputs)
+    return sum(not port.shared for port in ports) <= _MOST_PORTS
 
 
 class _Thread(Function):
@@ -59,8 +64,6 @@ class _Entry(_Thread):
     """What the driver launches. A thread beyond the last filter returns at once."""
 
     def __init__(self, module: Module, name: str, words: int, scratch_bytes: int) -> None:
-        if words > _MOST_WORDS:
-            raise DeviceError(f"a launch can pass {(_MOST_WORDS - HEADER) // 3} tensors at most")
         self._words, self._scratch_bytes = words, scratch_bytes
         super().__init__(module, name, WARP)
 
@@ -90,6 +93,8 @@ class Emitter:
     """The module of one kernel, and the bytes that it needs: for each filter, and for all."""
 
     def __init__(self, plan: Schedule) -> None:
+        if not fits(plan.lowered.graph):
+            raise LoweringError(f"a kernel for a GPU moves at most {_MOST_PORTS} tensors")
         self.plan, self.module = plan, Module(Processor(), _GLOBAL_MEMORY)
         self.writer = Writer(plan, memory := Memory(plan))
         self.scratch_bytes, self.shared_bytes = -(-memory.scratch_size // 8) * 8, memory.shared_size

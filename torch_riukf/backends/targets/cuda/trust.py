@@ -90,5 +90,5 @@ def _settle(device: torch.device, failure: str | None) -> None:
 
 
 def _key(device: torch.device) -> str:
-    setting = repr((driver.card(device), compiler.version()))
+    setting = repr((driver.card(device), driver.package_version(), compiler.version()))
     return f"verdict-{hashlib.sha256(setting.encode()).hexdigest()[:48]}"
