@@ -8,6 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_riukf._points import call_on_points
 from torch_riukf._tensor import matmul, runs_directly
 from torch_riukf.backends import looped
 from torch_riukf.manifolds import Manifold
@@ -82,7 +83,8 @@ def unscented_transform(
     target = source if target is None else target
     offsets, weights = draw(sigma or DEFAULT_SET, lower, not getattr(target, "flat", False))
     points, wide = place(source, mean, offsets)
-    target, images = checks.space_of(target, function(points), "the function's result")
+    images = call_on_points(function, source.ndim, points)
+    target, images = checks.space_of(target, images, "the function's result")
     if images.shape[: -target.ndim] != points.shape[: -source.ndim]:
         raise ValueError(
             f"the function must keep the leading axes {tuple(points.shape[: -source.ndim])} of "
