@@ -113,7 +113,7 @@ def attitude(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload
     model.ukf.register_forward_pre_hook(lambda _, arguments: jobs.append(arguments))
     noise = 0.1 * torch.randn(3, steps, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
     with torch.no_grad():
-        model(*(noise + torch.tensor([[[0, 0, 0]], [[0, 0, 9.81]], [[0, 20, -40]]])), dt=0.1)
+        model(*(noise + torch.tensor([[[0, 0, 0]], [[0, 0, 9.81]], [[0, 20, -40]]])), dt=0.25)
     belief, *data = jobs[0][:3]
     ys, us = (
         {

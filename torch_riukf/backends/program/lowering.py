@@ -34,7 +34,7 @@ RULES: dict[str, Any] = {
 }
 
 # A step that writes fewer numbers is quick to compile as it is, and runs best that way.
-_LEAST_LOOPED_STEP = 12_000
+_LEAST_LOOPED_STEP = 20_000
 
 
 class Lowered(NamedTuple):
