@@ -93,7 +93,7 @@ def nees(
 ) -> Tensor:
     """The normalised estimation error squared eᵀP⁻¹e of each sample, `(...,)`.
 
-    For an honest filter its mean is the number of known coordinates, or 1 with `per_dimension`.
+    In a consistent filter its mean is the number of known coordinates, or 1 with `per_dimension`.
     It is NaN where nothing is known, so average it with `nanmean`. A direction with no variance
     does not count as long as it has no error; an error there scores infinity.
     """
@@ -104,7 +104,7 @@ def nees(
 def nis(innovation: Track | Innovation | Mapping[str, Any], *, per_dimension: bool = False) -> Any:
     """The normalised innovation squared of each sample, `(...,)`, or a dict of them by sensor.
 
-    It needs no truth. For an honest filter its mean is the number of measured coordinates, or 1
+    It needs no truth. In a consistent filter its mean is the number of measured coordinates, or 1
     with `per_dimension`. It is NaN where nothing was measured, so average it with `nanmean`.
     Measurements that a gate rejected count too.
     """
@@ -121,7 +121,7 @@ def nis(innovation: Track | Innovation | Mapping[str, Any], *, per_dimension: bo
 def chi2_bounds(
     dof: int | Tensor, runs: int = 1, confidence: float = 0.95, *, per_dimension: bool = False
 ) -> tuple[Any, Any]:
-    """The central interval that holds an honest NEES or NIS with probability `confidence`.
+    """The central interval that holds a consistent NEES or NIS with probability `confidence`.
 
     Args:
         dof: the number of coordinates. A number gives two floats, and a tensor two tensors.

@@ -14,7 +14,17 @@ from torch_riukf.unscented.checks import first_index
 
 
 class Status(enum.IntFlag):
-    """The bits of `Belief.status` and `Track.status`. 0 means that all is well."""
+    """The bits of `Belief.status` and `Track.status`. 0 means that all is well.
+
+    Attributes:
+        OK: 0, no bit is set.
+        NON_FINITE: 1, a measurement, an input or the model's result was not usable as a number.
+        INDEFINITE: 2, a covariance had a negative direction, which was set to zero.
+        SINGULAR_INNOVATION: 4, a measured direction had no variance, and was left out.
+        WIDE_SPREAD: 8, sigma points went past the injectivity radius.
+        BELOW_RESOLUTION: 16, a standard deviation was too small for the rounding of its value.
+        MEAN_NOT_CONVERGED: 32, the search for a Karcher mean stopped too early.
+    """
 
     OK = 0
     NON_FINITE = 1

@@ -90,12 +90,17 @@ def neural_model(
         manifold: a manifold; a number n for Euclidean(n); or a dict of either, for a `Product`.
         observe: what the sensor sees, as for `learning.Select`; or a dict of that by sensor.
         rates: `{"position": "velocity"}` moves the first factor at the rate that the second holds.
-        known, inputs, hidden, scale: as for `NeuralDynamics`. `hidden=0` leaves out the network.
+        known: the known part of the dynamics, as for `NeuralDynamics`.
+        inputs: the sizes of the inputs that the networks read.
+        hidden: the widths of the layers. 0 leaves out the network.
+        scale: the size of a typical correction, as for `NeuralDynamics`.
         noise: "scalar", "diagonal", "full", or "neural" for noise that depends on the state.
             It is "diagonal" by default, and "neural" with a memory.
-        memory: the size of a GRU that hears the innovations, and that the networks read.
-        process_std, sensor_std: where the noise starts. The second may be a dict by sensor.
-        start_std, start: the `std` and `mean` of the `MeasuredBelief` that each episode starts in.
+        memory: the size of a GRU that reads the innovations, and that the networks read.
+        process_std: the standard deviation at which the process noise starts.
+        sensor_std: the same for the sensor, or a dict of them by sensor.
+        start_std: the `std` of the `MeasuredBelief` that starts each episode.
+        start: the `mean` of that belief.
         time: anything but None or False if the data give `u["dt"]`.
         options: for `FilterModule`.
     """

@@ -22,8 +22,9 @@ def export_c(
     Args:
         cell: a `RiUKFCell` or an `IMMCell` that can run on `fused`.
         belief: of one filter. The C function `init` sets it.
-        y, u: one step's measurement and inputs, as the cell takes them. They are examples, which
-            give the shapes and the dtype.
+        y: an example of one step's measurement, as the cell takes it. It gives the shapes and the
+            dtype.
+        u: an example of one step's inputs.
         folder: it is made if need be. Files of an earlier export with this name are replaced.
         name: begins the files' names and every name in the header.
 

@@ -113,6 +113,7 @@ class Belief:
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The sizes of the batch axes."""
         leading = self.mean.shape[: self.mean.ndim - self._point_ndim]
         remembered = () if self.memory is None else self.memory.shape[:-1]
         return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], remembered)

@@ -24,9 +24,9 @@ class Innovation(NamedTuple):
         predicted: ŷ, `(*batch, *point_shape)`.
         residual: y ⊖ ŷ, `(*batch, m)`; 0 where nothing was measured.
         covariance: of the residual, `(*batch, m, m)`, for every coordinate.
-        nis: the squared Mahalanobis length of the measured residual, `(*batch,)`.
+        nis: the normalised innovation squared over the measured coordinates, `(*batch,)`.
         log_likelihood: its Gaussian log-density, `(*batch,)`; at the gate if it was rejected.
-        rejected: whether the gate turned the measurement away, `(*batch,)`.
+        rejected: whether the gate rejected the measurement, `(*batch,)`.
         measured: which coordinates were measured, `(*batch, m)`.
     """
 

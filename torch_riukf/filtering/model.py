@@ -116,7 +116,7 @@ class Process(Model):
         f: a function or module that works point by point over leading axes. `u` is None, a
             tensor or a dict of tensors, with the leading axes of `x`. None is the identity.
         noise: a covariance `(n, n)` or `(*batch, n, n)`, a `Noise`, or a function `(x, u)` of
-            the mean before the step that returns either. None is no noise.
+            the mean before the step that returns either. It is required; None is no noise.
         additive: whether the noise is added in the tangent space, or passed to `f`.
         sigma: a sigma set for this transform, in place of the cell's.
     """
@@ -138,11 +138,15 @@ class Sensor(Model):
 
     Args:
         manifold: where the measurement lies.
-        h, noise, additive, sigma: as for `Process`. A noise function gets the predicted mean.
-        gate: a probability such as 0.999. A measurement outside the χ² region that holds this
-            share of honest ones is rejected.
-        tails: the degrees of freedom ν of a heavy-tailed update, such as 4. A measurement of
-            size m counts for (ν + m) / (ν + NIS) of itself, where that is less than 1.
+        h: a function or module, written as `f` is for `Process`. None is the identity.
+        noise: a covariance, in any of the forms that `Process` takes. A noise function gets the
+            predicted mean.
+        additive: whether the noise is added in the tangent space, or passed to `h`.
+        sigma: a sigma set for this transform, in place of the cell's.
+        gate: a probability such as 0.999. A measurement is rejected if its normalised innovation
+            squared (NIS) is above this quantile of the χ² distribution.
+        tails: the degrees of freedom ν of a heavy-tailed update, such as 4. A measurement of size m
+            applies only the share (ν + m) / (ν + NIS) of its correction, if that is below 1.
         iterations: how many times h is linearised, each time about the last posterior.
         recovery: a factor such as 4, with which a gate recovers from locking itself out. Each
             rejection multiplies the variance of what this sensor sees by it, until the

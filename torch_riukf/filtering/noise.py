@@ -17,7 +17,7 @@ from torch_riukf.unscented.checks import as_float, check_covariance_shape, space
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Noise with more to it than a covariance.
+    """Noise that has a mean, lies on a manifold, or is given in the embedding space.
 
     Additive noise is a tangent vector at the mean of f(x) or h(x), in coordinates. Noise that
     enters the function as `w` is a vector of its own, or a point of `manifold`.
@@ -27,7 +27,7 @@ class Noise:
         mean: `(..., n)` coordinates, or a point when there is a `manifold`. By default zero,
             or that manifold's origin.
         manifold: where `w` lies. With additive noise it is the model's own manifold, and the
-            noise is the point `mean` as seen from the mean of f(x) or h(x) (Remark 1).
+            noise is the point `mean` as seen from the mean of f(x) or h(x) (the paper's Remark 1).
         ambient: the covariance, and a mean that is not a point, are given in the embedding
             space (a flattened point), and are projected on the tangent space where they apply.
     """

@@ -10,8 +10,9 @@ from torch_riukf.filtering.correction import Innovations
 
 
 class Track:
-    """The beliefs along a sequence. Tensors lead with `(T, *batch)`, or `(*batch, T)` if the
-    filter is `batch_first`. Indexing gives a `Belief`.
+    """The beliefs along a sequence. Indexing gives a `Belief`.
+
+    Its tensors begin with the axes `(T, *batch)`, or `(*batch, T)` if the filter is `batch_first`.
 
     Attributes:
         log_likelihood: of each step's measurements, given the earlier ones.
@@ -48,7 +49,7 @@ class Track:
 
     @property
     def mean(self) -> Tensor:
-        """`(T, *batch, *point_shape)`."""
+        """The estimated points, `(T, *batch, *point_shape)`."""
         if self._mean is None:
             raise AttributeError("this track kept only its final belief; run with keep='means'")
         return self._mean
@@ -65,7 +66,7 @@ class Track:
 
     @property
     def std(self) -> Tensor:
-        """`(T, *batch, dim)`."""
+        """The standard deviation along each tangent coordinate, `(T, *batch, dim)`."""
         return self._kept().std
 
     @property

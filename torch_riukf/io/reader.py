@@ -52,7 +52,9 @@ def read_imu(
         rate: Samples a second. Time then starts at 0, and the file's stamps are ignored.
         encoding: Any text encoding that Python knows.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
-        gyro_axes, accel_axes, mag_axes: The sensor's axes that become x, y and z, as "y,x,-z".
+        gyro_axes: The gyro's axes that become x, y and z, as "y,x,-z".
+        accel_axes: The same for the accelerometer.
+        mag_axes: The same for the magnetometer.
         part: The files, sheets or topics to read, where there are several logs to choose from.
 
     Raises:

@@ -19,7 +19,10 @@ class EpisodeDataModule(lightning.LightningDataModule):
     """Batches of `Episode`s for a `FilterModule`.
 
     Args:
-        train, val, test, predict: each a list of episodes, a map-style `Dataset` of them, or None.
+        train: a list of episodes, a map-style `Dataset` of them, or None.
+        val: the episodes for validation, in the same forms.
+        test: the episodes for testing.
+        predict: the episodes for `predict`.
         batch_size: episodes per process. Two processes with 16 see the batches of one with 32.
         shuffle: whether to train in a new order each epoch.
         seed: with the epoch, it fixes that order, so a resumed run goes on as it would have.

@@ -61,7 +61,8 @@ class FilterModule(lightning.LightningModule):
         truncation: train in windows of this many steps, with one update for each. The belief
             goes on from window to window and the gradient does not.
         smooth: whether losses and predictions are those of the smoother.
-        backend, on_failure: as for `RiUKF`.
+        backend: the back end, as for `RiUKF`.
+        on_failure: how a status bit is reported, as for `RiUKF`.
     """
 
     seed: Tensor

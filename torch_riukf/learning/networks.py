@@ -94,7 +94,8 @@ class _StateNetwork(nn.Module):
         """Take the scales of `standardize=True` from typical data. `FilterModule` does this.
 
         Args:
-            x, u: states `(..., *point_shape)` and their inputs, as for a call. NaN is left out.
+            x: states `(..., *point_shape)`. NaN is left out.
+            u: their inputs, as for a call. NaN is left out here too.
             residuals: `(..., dim)`, the errors of one step that the network should account for.
                 Without them only the inputs are scaled.
         """
@@ -144,8 +145,8 @@ class NeuralDynamics(_StateNetwork):
         known: the part of the dynamics that is known, `(x, u)` or `(x, u, w)`. None stands still.
         inputs: the size of `u`, or `{key: size}` for the entries that the network reads.
         hidden: the widths of the tanh layers, or a function `(n_in, n_out)` that makes a module.
-        scale: the size of a typical correction: one number, or one per tangent coordinate (the
-            same for all those of a sphere). 0 leaves a coordinate to `known`.
+        scale: the size of a typical correction: one number, or one per tangent coordinate (the same
+            for all those of a sphere). 0 turns off the correction of that coordinate.
         dt: the key of the time step in `u`, or a function of `u`. The network then gives a rate.
         standardize: whether to scale the inputs and outputs from the data, by `fit_scales`.
             `scale` is then a share of the typical error of `known`.
@@ -186,7 +187,7 @@ class NeuralDynamics(_StateNetwork):
 class NeuralNoise(_StateNetwork):
     """A covariance that a network predicts from the state and the inputs, for `noise=`.
 
-    It starts at diag(`std`²). Like `NeuralDynamics`, it is blind to how a point is stored.
+    It starts at diag(`std`²). Like `NeuralDynamics`, it does not depend on how a point is stored.
 
     Args:
         manifold: where the state lies.
@@ -197,7 +198,8 @@ class NeuralNoise(_StateNetwork):
         std: one number, or one per coordinate of the noise. 0 keeps a coordinate free of noise.
         at: for "full" on a `target` with a seam, a function `(x, u)` that gives the point where
             the noise applies: the sensor's h.
-        inputs, hidden: as for `NeuralDynamics`.
+        inputs: the inputs that the network reads, as for `NeuralDynamics`.
+        hidden: the widths of the layers, as for `NeuralDynamics`.
         dt: as for `DiagonalNoise`.
         standardize: as for `NeuralDynamics`. `std` is then only a first guess, and the noise
             starts at the size of the residuals.

@@ -37,9 +37,11 @@ class InertialNavigation(Vehicle):
     its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
 
     Args:
-        gyro_noise, accel_noise: densities in rad/√s and m/s/√s, as on a data sheet.
-        gyro_bias_noise, accel_bias_noise: how the biases wander, in rad/s/√s and m/s²/√s. Give
-            both or neither; 0 estimates a constant bias.
+        gyro_noise: the gyro's noise density in rad/√s, as on a data sheet.
+        accel_noise: the accelerometer's noise density in m/s/√s.
+        gyro_bias_noise: the random walk of the gyro's bias, in rad/s/√s. 0 estimates a constant
+            bias.
+        accel_bias_noise: the same for the accelerometer, in m/s²/√s. Give both or neither.
         position_noise: of "position" `(..., 3)`, the world position of the `antenna`.
         velocity_noise: of "velocity" `(..., 3)`, in the world frame.
         velocity_at_antenna: whether that is the antenna's velocity, as from a GNSS receiver, and
@@ -51,7 +53,9 @@ class InertialNavigation(Vehicle):
         landmarks: `(L, 3)` world positions.
         antenna: `(3,)` in the body frame.
         gravity: `(3,)` in the world frame. The default has z up, as in ENU; NED has +9.81.
-        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
+        gate: as for `Sensor`. Give one value for all these sensors, or a dict by their names.
+        tails: as for `Sensor`, in the same forms as `gate`.
+        iterations: as for `Sensor`, in the same forms as `gate`.
         sensors: more sensors, of your own.
         manifold: `SE23()` by default; or another with such points, like
             `Product(attitude=SO3(), velocity=Euclidean(3), position=Euclidean(3))`.
@@ -175,9 +179,13 @@ class InertialNavigation(Vehicle):
 
         Args:
             position: the IMU's `(*batch, 3)`, if it is known or there are no fixes.
-            heading, heading_std: the yaw `(*batch,)` and its deviation, if it is known.
+            heading: the yaw `(*batch,)`, if it is known.
+            heading_std: the standard deviation of that yaw.
             tilt_std: of roll and pitch. Allow 0.1 rad for each m/s² of acceleration at the start.
-            velocity_std, position_std, gyro_bias_std, accel_bias_std: as for `belief`.
+            velocity_std: the standard deviation of the velocity, along the world's axes.
+            position_std: the same for the position.
+            gyro_bias_std: the standard deviation of the gyro's bias, in the body frame.
+            accel_bias_std: the same for the accelerometer's bias.
             duration: the seconds over which the first acceleration and velocity are averaged.
             backend: for the search, as for `RiUKF`.
         """

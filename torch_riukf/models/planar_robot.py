@@ -37,7 +37,9 @@ class PlanarRobot(Vehicle):
         bearing_noise: of "bearing" `(..., L)`, their angles to the left of straight ahead.
         landmarks: `(L, 2)` world positions.
         antenna: `(2,)` in the body frame.
-        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
+        gate: as for `Sensor`. Give one value for all these sensors, or a dict by their names.
+        tails: as for `Sensor`, in the same forms as `gate`.
+        iterations: as for `Sensor`, in the same forms as `gate`.
         sensors: more sensors, of your own.
         manifold: `SE2()` by default, which stays consistent when the heading is barely known;
             or another with such points, like `Product(heading=Circle(), position=Euclidean(2))`.

@@ -37,7 +37,9 @@ class Satellite(Vehicle):
         frame: of the rates: "body" for a gyro, or "world" for the paper's q̇ = ½ ω ⊗ q.
         sphere: whether the attitude lies on the paper's `Sphere(3)`, and not on `SO3`. There q
             and −q differ, coordinates are half angles, and noise is the same on all axes.
-        gate, tails, iterations: as for `Sensor`, for each of these or in a dict by their names.
+        gate: as for `Sensor`. Give one value for all these sensors, or a dict by their names.
+        tails: as for `Sensor`, in the same forms as `gate`.
+        iterations: as for `Sensor`, in the same forms as `gate`.
         sensors: more sensors, of your own.
         options: the other options of `Sensor`, likewise, and those of `RiUKFCell`.
     """

@@ -84,9 +84,9 @@ def consistency(
     label: str = "mean score",
     ax: Axes | None = None,
 ) -> Axes:
-    """The NEES or NIS per dimension, averaged over runs, against the χ² band of an honest filter.
+    """The NEES or NIS per dimension, averaged over runs, with the χ² band of a consistent filter.
 
-    Above the band the filter is too sure of itself, and below it too timid.
+    Above the band the filter is overconfident. Below it, the covariance is too large.
 
     Args:
         scores: `(T, *runs)` from `metrics.nees` or `metrics.nis`, not divided by the dimension.

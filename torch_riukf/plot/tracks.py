@@ -83,7 +83,8 @@ def sphere(
         measurements: `(T, 3)` unit vectors, drawn as dots.
         view: the direction `(3,)` that faces the reader; by default the middle of the first
             track on these axes. z is up. A small track is shown from close by.
-        truth, ellipses: as for `plane`.
+        truth: `(T, *point_shape)` states, with NaN where they are not known.
+        ellipses: how many to draw, evenly spaced in time.
         ax: plain two-dimensional axes.
     """
     space, beliefs = common.one_track(manifold, estimate)

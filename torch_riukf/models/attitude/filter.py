@@ -47,7 +47,8 @@ class AttitudeFilter(nn.Module):
 
     Args:
         noise: by default, values learned on five sets of recordings.
-        backend, on_failure: as for `RiUKF`. Sensor trouble warns, and never raises.
+        backend: the back end, as for `RiUKF`.
+        on_failure: as for `RiUKF`. Sensor trouble warns, and never raises.
     """
 
     def __init__(
