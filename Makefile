@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint fuzz bench
+.PHONY: demo test lint docs fuzz bench
 
 demo: .venv/installed
 	mkdir -p outputs
 	$(BIN)/riukf demo --plot outputs/demo.png
 
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: .venv/installed
@@ -15,6 +15,10 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in site/. Any warning fails the build. MkDocs lays out signatures with ruff.
+docs: .venv/installed
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 # Random models on kernels, beside torch. For example: make fuzz ARGS="500 7000" (count, first seed)
 fuzz: .venv/installed
