@@ -28,7 +28,10 @@ def assemble(ptx: bytes, card: str) -> Assembled:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_bytes(ptx)
         command = ["ptxas", "-v", "-Werror", f"-arch={card}", "kernel.ptx"]
-        said = subprocess.check_output(command, cwd=folder, stderr=subprocess.STDOUT, text=True)
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    said = done.stdout + done.stderr
+    if done.returncode:
+        raise RuntimeError(said[-2000:])
     registers, spills = (
         re.findall(rf"(\d+) {words}", said) for words in ("registers", "bytes spill stores")
     )

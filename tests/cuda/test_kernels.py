@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_riukf as rk
-from benchmarks import workloads
+from benchmarks import cases, workloads
 from tests.cuda.compare import check_job, small, with_gaps
 from tests.references import close
 from torch_riukf import manifolds
@@ -45,6 +45,15 @@ def test_the_smoother_and_noise_that_was_left_on_the_host(backend, move, device,
 @pytest.mark.parametrize("backend", ["fused", "staged"])
 def test_float32(backend, device):
     check_job(*small(dtype=torch.float32), backend=backend, device=device, tolerance=1e-4)
+
+
+def test_a_manifold_whose_maps_are_loops(device):
+    cell, belief, ys, us = cases.drifting(manifolds.Stiefel(3, 2), 2, (35,), F64)
+    cell.mean_iterations = 2
+    expected = rk.RiUKF(cell, "eager")(belief, ys, us)
+    found = rk.RiUKF(cell, "fused")(belief, ys.to(device), us.to(device))
+    close(found.mean.cpu(), expected.mean, 1e-9)
+    close(found.covariance.cpu(), expected.covariance, 1e-9)
 
 
 def test_simulation(device):

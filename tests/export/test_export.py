@@ -165,6 +165,13 @@ def test_each_call_on_its_own_after_a_restart(name, tmp_path):
         close(found.fields["covariance"][k], belief.covariance[0], 1e-12)
 
 
+def test_a_manifold_whose_maps_are_loops(tmp_path):
+    job = cases.drifting(manifolds.Stiefel(3, 2), 4, (), F64)
+    job.cell.mean_iterations = 2
+    export(tmp_path, *job)
+    check_replay(tmp_path, exported.build_for_host(tmp_path), *job)
+
+
 def simple(f=lambda x, u: x, dtype=F64):
     one = ONE.to(dtype)
     return (

@@ -157,7 +157,7 @@ class Interface:
         return self._routine(stem, traced, given, "belief->log_likelihood")
 
     def _routine(self, stem: str, traced: Traced, given: list[str], *more: str) -> list[str]:
-        routine = Routine(self._source, f"{self.name}_{stem}_part", *traced)
+        routine = Routine(self._source, stem, *traced)
         if self.model.dtype == torch.float32 and torch.float64 in routine.dtypes:
             raise LoweringError(
                 "the model computes in float64 at each step, and an exported float32 filter does "

@@ -53,7 +53,10 @@ class _Lines(list[str]):
 
 
 class Routine:
-    """A graph's step in `source`. `shared` are the values of its shared inputs."""
+    """A graph's step in `source`. `shared` are the values of its shared inputs.
+
+    Its C names begin with `name` and have no underscore, so they meet none that a user chooses.
+    """
 
     def __init__(self, source: Source, name: str, graph: Graph, shared: Sequence[Tensor]) -> None:
         # Loops make the code several times shorter, which counts for most on a small device.
@@ -78,9 +81,9 @@ class Routine:
             if dtype in self.dtypes | {node.dtype for node in taken}
         ]
         self.source.functions.append(
-            "\n".join(["typedef union {", *members, f"}} {self.name}_work;"])
+            "\n".join(["typedef union {", *members, f"}} {self.name}Work;"])
         )
-        lines.add(f"{self.name}_work work, *const w = &work;")
+        lines.add(f"{self.name}Work work, *const w = &work;")
         lines.add("memset(w, 0, sizeof work);")
         for node, address in zip(taken, given, strict=True):
             lines.add(f"memcpy(&{self._place(node)}, {address}, {_bytes(node)});")
@@ -125,7 +128,7 @@ class Routine:
                 lines.add(f"memcpy(&{self._place(old)}, &{self._place(new)}, {_bytes(new)});")
 
     def _segment(self, segment: Segment) -> str:
-        lines, name = _Lines(), f"{self.name}_{next(self._numbers)}"
+        lines, name = _Lines(), f"{self.name}{next(self._numbers)}"
         for block in segment.blocks:
             if segment.repeat is not None:
                 self._each_to_the_end(lines, block, segment.repeat.detail)
@@ -136,7 +139,7 @@ class Routine:
             else:
                 self._loop(lines, block)
         self.source.functions.append(
-            "\n".join([f"SEGMENT {name}({self.name}_work *w) {{", *lines, "}"])
+            "\n".join([f"SEGMENT {name}({self.name}Work *w) {{", *lines, "}"])
         )
         return name
 
