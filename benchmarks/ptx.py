@@ -40,8 +40,8 @@ def assemble(ptx: bytes, card: str) -> Assembled:
 
 def ptx(device: str) -> Iterator[dict[str, object]]:
     """Registers and spills are the most for sm_75, sm_80, sm_90 and sm_120."""
-    for name, make in workloads.ON_DEVICES.items() if shutil.which("ptxas") else ():
-        for dtype in (torch.float32, torch.float64):
+    for dtype in (torch.float32, torch.float64) if shutil.which("ptxas") else ():
+        for name, make in workloads.ON_DEVICES.items():
             cell, belief, ys, us = make(2, (2,), dtype)
             belief.mean.requires_grad_()
             registry.forget()

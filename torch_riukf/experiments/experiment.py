@@ -173,6 +173,11 @@ class Experiment:
     def _running(self) -> Iterator[None]:
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
+        # Hydra shows INFO, at which `auto` explains each choice. hydra.verbose brings that back.
+        if not (logger := logging.getLogger("torch_riukf")).level and not logger.isEnabledFor(
+            logging.DEBUG
+        ):
+            logger.setLevel(logging.WARNING)
         with user_code(self.dtype, to_absolute_path(".")), warnings.catch_warnings():
             for text in _HARMLESS:
                 warnings.filterwarnings("ignore", f"(?s).*{text}")

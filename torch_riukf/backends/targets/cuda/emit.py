@@ -16,7 +16,7 @@ from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import Scalar
 from torch_riukf.backends.program.schedule import Schedule, Segment, Work
-from torch_riukf.backends.targets.llvm import Function, Module, Processor
+from torch_riukf.backends.targets.llvm import ELEMENTS, Function, Module, Processor
 from torch_riukf.backends.targets.segments import Writer, ports_of
 from torch_riukf.backends.trace.graph import Graph, Port
 
@@ -129,9 +129,7 @@ class Emitter:
             self._move(f, *port, firsts[0] + 3 * k, "0", inward=True)
         with f.loop(f.word(STEPS)) as time:
             for k, port in enumerate(inputs):
-                moves = f.value(f"icmp ne i64 {f.word(firsts[1] + 3 * k + 1)}, 0")
-                with f.only_if(f.value(f"or i1 {moves}, {f.value(f'icmp eq i64 {time}, 0')}")):
-                    self._move(f, *port, firsts[1] + 3 * k, time, inward=True)
+                self._move(f, *port, firsts[1] + 3 * k, time, inward=True)
             f.call(step)
             for k, port in enumerate(outputs):
                 self._move(f, *port, firsts[3] + 3 * k, time, inward=False)
@@ -145,17 +143,35 @@ class Emitter:
         self, f: _Entry, port: Port, node: Scalar, word: int, time: str, inward: bool
     ) -> None:
         """Copy between the filter's row of a tensor and its place in the scratch area."""
-        size, item = port.size // port.points, node.dtype.itemsize
-        if size == 0:
-            return
-        across = f.value(f"mul i64 {f.filter}, {f.word(word + 2)}")
-        with f.loop(port.points) as point:
-            along = f.value(f"mul i64 {f.value(f'add i64 {time}, {point}')}, {f.word(word + 1)}")
-            row = f.offset(f.address(word), f.value(f"add i64 {along}, {across}"))
-            first = f.value(f"mul i64 {point}, {size}")
-            with f.loop(size) as k:
-                outside = f.offset(row, f.value(f"mul i64 {k}, {item}"))
-                distance = f.value(f"mul i64 {f.value(f'add i64 {first}, {k}')}, {item * WARP}")
-                inside = f.offset(self.writer.slot(f, node), distance)
-                source, target = (outside, inside) if inward else (inside, outside)
-                f.store(f.load(source, node.dtype), target, node.dtype)
+        if port.size:
+            home = str(self.writer.memory.address(node) * WARP)
+            sizes = (str(port.points), str(port.size // port.points))
+            values = (home, *sizes, *[f.word(word + k) for k in range(3)], f.filter, time)
+            f.call(_mover(f, node.dtype, inward), "".join([f", i64 {value}" for value in values]))
+
+
+def _mover(caller: _Thread, dtype: torch.dtype, inward: bool) -> str:
+    """A function of its own, or else each port's addresses would hold registers all the time."""
+    name, item = f"move_{'in' if inward else 'out'}_{ELEMENTS[dtype]}", dtype.itemsize
+    if f"@{name}" in caller.module.pieces:
+        return f"@{name}"
+    parameters = ("home", "points", "size", "address", "along", "across", "filter", "time")
+    f = caller.sibling(name, "".join([f", i64 %{each}" for each in parameters]))
+    # An input that does not change with time is read once.
+    moves = f.value(f"or i1 {f.value('icmp ne i64 %along, 0')}, {f.value('icmp eq i64 %time, 0')}")
+    tensor = f.value(f"inttoptr i64 %address to {f.ptr}")
+    own, home = (
+        f.offset(tensor, f.value("mul i64 %filter, %across")),
+        f.offset(f.scratch(dtype), "%home"),
+    )
+    with f.only_if(moves if inward else "true"), f.loop("%points") as point:
+        row = f.offset(own, f.value(f"mul i64 {f.value(f'add i64 %time, {point}')}, %along"))
+        first = f.value(f"mul i64 {point}, %size")
+        with f.loop("%size") as k:
+            outside = f.offset(row, f.value(f"mul i64 {k}, {item}"))
+            inside = f.offset(
+                home, f.value(f"mul i64 {f.value(f'add i64 {first}, {k}')}, {item * WARP}")
+            )
+            source, target = (outside, inside) if inward else (inside, outside)
+            f.store(f.load(source, dtype), target, dtype)
+    return f.finish()
