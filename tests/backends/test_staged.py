@@ -12,7 +12,8 @@ import torch_riukf as rk
 from benchmarks import workloads
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends.race import Race, staged_run
+from torch_riukf.backends import staged_run
+from torch_riukf.backends.race import Race
 from torch_riukf.backends.targets import compiler
 
 F64 = torch.float64

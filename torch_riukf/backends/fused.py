@@ -148,7 +148,7 @@ def _backward(
     wanted = [tensor.is_floating_point() for tensor in history] + plan.trace.trained
     carried, seeds = sum(wanted[: len(history)]), plan.local(seeds)
     sums = [
-        seeds[0].new_zeros((), dtype=each.tensor.dtype).expand(*batch, *each.own_shape)
+        seeds[0].new_zeros((), dtype=each.tensor.dtype).expand((*batch, *each.own_shape))
         for each, trained in zip(plan.captured[::-1], wanted[::-1], strict=False)
         if trained
     ][::-1]
