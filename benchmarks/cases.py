@@ -1,12 +1,10 @@
-"""python cases.py NAME: time one case on `fused` with an empty cache, and print the result.
+"""python cases.py NAME: run one case on `fused` for each line of input.
 
 It uses the public API of the first release alone, so that any version of the library can run it.
 """
 
 import functools
-import json
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -110,12 +108,10 @@ CASES: dict[str, Callable[[], Case]] = {
 def main(name: str) -> None:
     torch.manual_seed(0)
     call, filters, steps = CASES[name]()
-    times: list[float] = []
-    while len(times) < 4 or sum(times[1:]) < 1:
-        began = time.perf_counter()
+    print(filters, steps, flush=True)
+    for _ in sys.stdin:
         call()
-        times.append(time.perf_counter() - began)
-    print(json.dumps([filters, steps, min(times[1:]), times[0]]))
+        print("done", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,15 @@
 """This checkout beside the first release, each case in a new process with an empty cache."""
 
-import json
-import math
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.measure import Measurement, Row
+from benchmarks.measure import Row, measure_in_turn
 
 RELEASE = "a3ccad7"
 ROOT = Path(__file__).parents[1]
@@ -23,10 +22,23 @@ def release(device: str) -> Iterator[Row]:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for name in chosen.split(";") if chosen else cases.CASES:
-            for runner, folder in ((RELEASE, old), ("this checkout", str(ROOT))):
-                with tempfile.TemporaryDirectory() as cache:
-                    environment = {**os.environ, "PYTHONPATH": folder, "RIUKF_CACHE": cache}
-                    command = [sys.executable, "-P", cases.__file__, name]
-                    output = subprocess.check_output(command, env=environment)
-                filters, steps, seconds, first = json.loads(output)
-                yield Row(name, runner, filters, steps, Measurement(seconds, first, math.nan))
+            with _process(name, old) as (before, size), _process(name, str(ROOT)) as (now, _):
+                results = measure_in_turn({RELEASE: before, "this checkout": now})
+            for runner, result in results.items():
+                yield Row(name, runner, *size, result)
+
+
+@contextlib.contextmanager
+def _process(name: str, folder: str) -> Iterator[tuple[Callable[[], None], list[int]]]:
+    """A call that runs a case with the library in `folder`, and the case's filters and steps."""
+    command, pipe = [sys.executable, "-P", cases.__file__, name], subprocess.PIPE
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "PYTHONPATH": folder, "RIUKF_CACHE": cache}
+        with subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True) as child:
+
+            def call() -> None:
+                print(file=child.stdin, flush=True)
+                if not child.stdout.readline():
+                    raise RuntimeError(f"the case {name!r} failed with the library in {folder}")
+
+            yield call, list(map(int, child.stdout.readline().split()))

@@ -143,11 +143,12 @@ def unrolled(tensor: Tensor) -> Tensor:
     return tensor if (recorder := _recorder()) is None else recorder.lay_out(tensor, 0)
 
 
-def iterate(step: Callable[[State], State], state: State, most: int) -> State:
-    """Apply `step` to each problem of a batch until it has converged, at most `most` times.
+def iterate(step: Callable[..., State], state: State, most: int, *fixed: Tensor) -> State:
+    """Apply `step(state, *fixed)` to each problem of a batch until it converges, or `most` times.
 
-    `state` is a named tuple of tensors that lead with the batch. The first is boolean, and marks
-    the problems that go on. If `step` uses a tensor that needs a gradient, so must the state.
+    `state` is a named tuple of tensors that lead with the batch, as those in `fixed` do. The first
+    is boolean, and marks the problems that go on. If `step` uses a tensor that needs a gradient,
+    so must the state.
     """
     if most == 0 or (may_branch(state[0]) and not bool(state[0].any())):
         return state
@@ -157,7 +158,10 @@ def iterate(step: Callable[[State], State], state: State, most: int) -> State:
 
     needs_gradient = may_need_gradient() and any(tensor.requires_grad for tensor in state)
     if not needs_gradient and (recorder := _recorder()) is not None:
-        return recorder.loop(lambda old: select(step(old), old), state, most)
-    # Selecting on the way in too lets the backward pass skip the same work.
-    start = select(state, type(state)(*map(Tensor.detach, state))) if needs_gradient else state
-    return select(iterate(step, step(start), most - 1), state)
+        return recorder.loop(lambda old: select(step(old, *fixed), old), state, most)
+    start = state
+    if needs_gradient:
+        # Selecting on the way in too lets a kernel's backward pass skip the same work.
+        start = select(state, type(state)(*map(Tensor.detach, state)))
+        fixed = tuple([choose(state[0], tensor, tensor.detach()) for tensor in fixed])
+    return select(iterate(step, step(start, *fixed), most - 1, *fixed), state)

@@ -99,7 +99,11 @@ def weighted_mean(
     if iterations is None:
         iterations = 3 if points.dtype == torch.float32 else 8
     problem = _Problem.of(manifold, points, weights)
-    search = iterate(problem.step, problem.begin(first), iterations - 1)
+
+    def step(search: _Search, points: Tensor) -> _Search:
+        return problem._replace(points=points).step(search)
+
+    search = iterate(step, problem.begin(first), iterations - 1, points)
     unsettled = torch.where(search.moving, problem.is_far(search, 1e-2), False)
     return Centered(
         search.mean.squeeze(axis), looped(search.deviations, 1) - search.pull, unsettled
