@@ -34,7 +34,9 @@ def _process(name: str, folder: str) -> Iterator[tuple[Callable[[], None], list[
     command, pipe = [sys.executable, "-P", cases.__file__, name], subprocess.PIPE
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "PYTHONPATH": folder, "RIUKF_CACHE": cache}
-        with subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True) as child:
+        with subprocess.Popen(
+            command, env=environment, stdin=pipe, stdout=pipe, text=True
+        ) as child:
 
             def call() -> None:
                 print(file=child.stdin, flush=True)

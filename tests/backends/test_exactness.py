@@ -9,7 +9,8 @@ import torch.nn.functional as F
 
 import torch_riukf as rk
 from torch_riukf import manifolds
-from torch_riukf.backends import scan
+from torch_riukf.backends import looped, scan
+from torch_riukf.backends.program import lowering
 
 LINE = manifolds.Euclidean(1)
 
@@ -75,3 +76,23 @@ def test_a_gradient_of_any_size_passes_through_matrix_exp(size):
     (gradient,) = torch.autograd.grad(result, a, size * seed)
     expected = scipy.linalg.expm_frechet(a.detach().T.numpy(), seed.numpy())[1]
     torch.testing.assert_close(gradient / size, torch.from_numpy(expected), atol=1e-13, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("points", [5, 8, 13, 31])
+def test_a_filter_alone_has_the_digits_that_it_has_in_a_batch(points, dtype, monkeypatch):
+    monkeypatch.setattr(lowering, "_LEAST_LOOPED_STEP", 0)
+    shuffled = torch.arange(3 * points) * 7 % points
+
+    def step(x, _):
+        rows = looped(x, 1)
+        large = rows[..., :3].sin() > rows[..., 3:6].exp() - 1
+        mixed = torch.where(large, rows[..., :3], rows[..., 6:9].tanh())[:, shuffled].cos()
+        return x, (mixed, mixed.exp().sum(1), large.any(1), large[:, shuffled])
+
+    x = torch.randn(3, points, 9, dtype=dtype)
+    batched, alone = (scan(step, t, None, 1, (len(t),), "fused").outputs for t in (x, x[2:]))
+    expected = step(x[2:], None)[1]
+    for many, one, right in zip(batched, alone, expected, strict=True):
+        assert torch.equal(many[:, 2:], one)
+        torch.testing.assert_close(one[0], right)

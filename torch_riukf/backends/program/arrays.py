@@ -7,6 +7,7 @@ follows from it, forward and backward.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -107,41 +108,32 @@ class Arrays:
 
     def rows(self, function: Callable[[list[Scalar]], Any], rows: Array) -> Array:
         """`function` of each row of `rows`: `(R,)` if it gives a node, `(R, k)` for k of them."""
-        results: list[Any] = [None] * len(rows)
-        lists, written_out = rows.tolist(), {}
-        groups: dict[tuple[int, ...], list[int]] = {}
-        if (rows & LOOPED).any():
-            for position, key in enumerate(map(tuple, (rows & ~TURN).tolist())):
-                groups.setdefault(key, []).append(position)
-        for key, positions in groups.items():
-            if len(positions) > 1 and (looped := self._in_a_loop(function, key, rows[positions])):
-                for position, result in zip(positions, looped, strict=True):
-                    results[position] = result
-        for position, row in enumerate(map(tuple, lists)):
-            if results[position] is None:
-                if row not in written_out:
-                    written_out[row] = _codes(function([self.scalar(code) for code in row]))
-                results[position] = written_out[row]
-        return np.array(results, np.int64)
+        parts, left = [], np.ones(len(rows), bool)
+        for positions in _from_the_same_loops(rows):
+            if (looped := self._in_a_loop(function, rows[positions])) is not None:
+                parts.append((positions, looped))
+                left[positions] = False
+        if rest := list(map(tuple, rows[left].tolist())):
+            written_out = {
+                row: _codes(function(list(map(self.scalar, row)))) for row in dict.fromkeys(rest)
+            }
+            parts.append((np.flatnonzero(left), np.array([written_out[row] for row in rest])))
+        results = np.empty((len(rows), *(parts[0][1].shape[1:] if parts else ())), np.int64)
+        for positions, part in parts:
+            results[positions] = part
+        return results
 
-    def _in_a_loop(
-        self, function: Callable[[list[Scalar]], Any], key: tuple[int, ...], rows: Array
-    ) -> list[Any] | None:
+    def _in_a_loop(self, function: Callable[[list[Scalar]], Any], rows: Array) -> Array | None:
         """`function` of rows that come from the same nodes, if they are worth a loop."""
-        nodes = [self.node_of(code) for code in key]
-        turns, widest = rows & TURN, max(node.extent for node in nodes)
-        # Equal rows take one turn. Sorting by the widest loop lets the result share that loop.
-        order = np.lexsort(turns.T[np.argsort([node.extent for node in nodes], kind="stable")])
-        turns = turns[order]
-        is_new = np.concatenate([[True], (turns[1:] != turns[:-1]).any(1)])
-        turns, turn_of_row = turns[is_new], np.empty(len(rows), np.int64)
-        if widest == 1 or len(turns) < min(LEAST_TURNS, widest):
+        nodes = list(map(self.node_of, rows[0].tolist()))
+        loop = _loop_over((rows & TURN).tobytes(), tuple([node.extent for node in nodes]))
+        if loop is None:
             return None
-        turn_of_row[order] = is_new.cumsum() - 1
-        given = function([self.take(node, turns[:, k]) for k, node in enumerate(nodes)])
+        columns, turn_of_row = loop
+        given = function(list(map(self.take, nodes, columns)))
         if isinstance(given, Scalar):
-            return self.values(given)[turn_of_row % given.extent].tolist()
-        return np.stack([self.values(n)[turn_of_row % n.extent] for n in given], 1).tolist()
+            return self.values(given)[turn_of_row % given.extent]
+        return np.stack([self.values(n)[turn_of_row % n.extent] for n in given], 1)
 
     def values(self, node: Scalar) -> Array:
         """The codes of a node's values, `(extent,)`."""
@@ -155,15 +147,15 @@ class Arrays:
             return node
         if node.op == "take":
             node, turns = node.args[0], turns_of(node)[turns]
-        if len(turns) == node.extent and (turns == np.arange(len(turns))).all():
+        detail = turns.astype(np.int64).tobytes()
+        if detail == _all_turns(node.extent):
             return node
-        if (turns == turns[0]).all():
-            turns = turns[:1]
+        if detail == detail[:8] * len(turns):
+            turns, detail = turns[:1], detail[:8]
             if node.op == "pack":
                 return self.scalar(int(np.frombuffer(node.detail, np.int64)[turns[0]]))
             if node.op == "copy":
                 return self.take(node.args[0], turns)
-        detail = turns.astype(np.int64).tobytes()
         return self.program.node("take", (node,), node.dtype, detail, len(turns))
 
     def fold(self, op: str, rows: Array) -> Array:
@@ -286,6 +278,37 @@ class Arrays:
 def turns_of(node: Scalar) -> Array:
     """The positions that a `take` reads or a `put` writes."""
     return np.frombuffer(node.detail, np.int64)
+
+
+def _from_the_same_loops(rows: Array) -> list[Array]:
+    """The positions of each group of rows that differ only in their turns."""
+    if not len(looped := np.flatnonzero((rows & LOOPED).any(1))):
+        return []
+    keys = rows[looped] & ~TURN
+    order = np.lexsort(keys.T)
+    starts = np.flatnonzero((keys[order[1:]] != keys[order[:-1]]).any(1)) + 1
+    positions, bounds = looped[order], itertools.pairwise([0, *starts.tolist(), len(order)])
+    groups = [positions[start:stop] for start, stop in bounds if stop > start + 1]
+    return sorted(groups, key=operator.itemgetter(0))
+
+
+@functools.lru_cache(maxsize=256)
+def _loop_over(data: bytes, extents: tuple[int, ...]) -> tuple[Array, Array] | None:
+    """For rows of turns: the turns of each node in a loop over them, and the turn of each row."""
+    turns = np.frombuffer(data, np.int64).reshape(-1, len(extents))
+    # Equal rows take one turn. Sorting by the widest loop lets the result share that loop.
+    order = np.lexsort(turns.T[np.argsort(extents, kind="stable")])
+    turns, turn_of_row = turns[order], np.empty(len(turns), np.int64)
+    is_new = np.concatenate([[True], (turns[1:] != turns[:-1]).any(1)])
+    if is_new.sum() < min(LEAST_TURNS, max(extents)):
+        return None
+    turn_of_row[order] = is_new.cumsum() - 1
+    return turns[is_new].T, turn_of_row
+
+
+@functools.lru_cache(maxsize=256)
+def _all_turns(extent: int) -> bytes:
+    return np.arange(extent, dtype=np.int64).tobytes()
 
 
 def _codes(result: Any) -> Any:

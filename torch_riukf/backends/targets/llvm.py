@@ -15,6 +15,7 @@ ELEMENTS = {
     torch.float32: "float",
     torch.float64: "double",
 }
+STORED = ELEMENTS | {torch.bool: "i8"}
 
 
 class Processor(NamedTuple):
@@ -119,7 +120,7 @@ class Function:
 
     def load(self, address: str, dtype: torch.dtype, shared: bool = False) -> str:
         """A vector from memory. A `shared` value is stored once, and goes to every lane."""
-        lanes, element = self.lanes, "i8" if dtype == torch.bool else ELEMENTS[dtype]
+        lanes, element = self.lanes, STORED[dtype]
         kind = f"<{lanes} x {element}>"
         if shared:
             one = self.value(f"load {element}, {self.ptr} {address}")
@@ -127,7 +128,7 @@ class Function:
             everywhere = f"<{lanes} x i32> zeroinitializer"
             value = self.value(f"shufflevector {kind} {first}, {kind} poison, {everywhere}")
         else:
-            value = self.value(f"load {kind}, {self.ptr} {address}, align {lanes * dtype.itemsize}")
+            value = self.value(f"load {kind}, {self.ptr} {address}, {self._aligned(dtype)}")
         return self.value(f"icmp ne {kind} {value}, splat (i8 0)") if dtype == torch.bool else value
 
     def store(self, value: str, address: str, dtype: torch.dtype) -> None:
@@ -135,7 +136,15 @@ class Function:
         if dtype == torch.bool:
             wide = f"<{self.lanes} x i8>"
             value, kind = self.value(f"zext {kind} {value} to {wide}"), wide
-        self.do(f"store {kind} {value}, {self.ptr} {address}, align {self.lanes * dtype.itemsize}")
+        self.do(f"store {kind} {value}, {self.ptr} {address}, {self._aligned(dtype)}")
+
+    def _aligned(self, dtype: torch.dtype) -> str:
+        return f"align {min(self.lanes, self.width) * dtype.itemsize}"
+
+    def running(self, name: str, start: Any, dtype: torch.dtype, before: str) -> str:
+        """What `name` was in the loop's last turn, or `start` on entry from the block `before`."""
+        first = self.splat(start, dtype)
+        return self.value(f"phi {self.vector(dtype)} [{first}, %{before}], [{name}, %{self.latch}]")
 
     def any_lane(self, conditions: str, side: bool = True) -> str:
         """Whether some lane of a boolean vector is `side`."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_riukf.backends.program import tiles
-from torch_riukf.backends.program.arrays import Array, Repeat
+from torch_riukf.backends.program.arrays import Array, Repeat, turns_of
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import NEUTRAL, SERIAL_SHIFT, SETUP, Scalar
 from torch_riukf.backends.program.schedule import Block, Cycle, Schedule, Segment, Work
@@ -64,6 +64,13 @@ class Writer:
         area, width = _area(f, node)
         return f.offset(area, self.memory.address(node) * width)
 
+    def stride(self, node: Scalar) -> int | None:
+        """The bytes from each of a filter's values of `node` to the next, if they are all equal."""
+        if node.op not in ("take", "put"):
+            return node.dtype.itemsize
+        steps = np.diff(turns_of(node))
+        return int(steps[0]) * node.dtype.itemsize if (steps == steps[0]).all() else None
+
     def copy(self, f: Function, source: Scalar, target: Scalar) -> None:
         if source.extent:
             with f.loop(source.extent) as turn:
@@ -110,10 +117,7 @@ class Writer:
         totals = [f"%{f.fresh('total')}" for _ in folds]
         with f.loop(block.turns) as turn:
             sums = [
-                f.value(
-                    f"phi {f.vector(term.dtype)} [{f.splat(NEUTRAL[op], term.dtype)}, %{before}], "
-                    f"[{total}, %{f.latch}]"
-                )
+                f.running(total, NEUTRAL[op], term.dtype, before)
                 for (term, op), total in zip(folds, totals, strict=True)
             ]
             values: dict[Scalar, str] = {}
@@ -138,7 +142,10 @@ class Writer:
             args = [values[arg] for arg in node.args]
             values[node] = args[0] if node.op == "put" else compute(f, node, args)
             if node.op == "put" or node in self.memory.homes:
-                f.store(values[node], self._address(f, node, turn), node.dtype)
+                self._store(f, node, turn, values[node])
+
+    def _store(self, f: Function, node: Scalar, turn: str, value: str) -> None:
+        f.store(value, self._address(f, node, turn), node.dtype)
 
     def _load(self, f: Function, node: Scalar, turn: str) -> str:
         if node.op == "constant":
@@ -150,12 +157,12 @@ class Writer:
         if node.extent == 1:
             return self.slot(f, node)
         area, width = _area(f, node)
-        places = self.memory.addresses(node) * width
-        first, strides = int(places[0]), np.diff(places)
-        if (strides == strides[0]).all():
-            distance = f.value(f"mul i64 {turn}, {strides[0]}")
+        if (stride := self.stride(node)) is not None:
+            first = self.memory.address(node) * width
+            distance = f.value(f"mul i64 {turn}, {stride * width}")
         else:
             # Loops that read alike share a table, which counts from the lowest address.
+            places = self.memory.addresses(node) * width
             first = int(places.min())
             distance = f.entry(f.module.table(places - first), turn)
         return f.offset(f.offset(area, distance), first)
@@ -195,10 +202,7 @@ def _tile_loop(
         panels = [f.offset("%table", f.value(f"mul i64 {start}, 4")) for start in starts]
         before = f.block
         with f.loop(count) as term:
-            sums = [
-                f.value(f"phi {kind} [zeroinitializer, %{before}], [%sum{n}, %{f.latch}]")
-                for n in range(size)
-            ]
+            sums = [f.running(f"%sum{n}", 0, dtype, before) for n in range(size)]
             sides = []
             for panel, width, is_shared in zip(panels, shape, shared, strict=True):
                 entries = f.offset(panel, f.value(f"mul i64 {term}, {4 * width}"))

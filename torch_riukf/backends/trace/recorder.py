@@ -169,7 +169,7 @@ class Recorder(TorchDispatchMode, Watcher):
         return example
 
     def operand(self, tensor: Tensor) -> Operand:
-        tensor = self.twins.of(tensor)
+        tensor = tensor if id(tensor) in self._seen else self.twins.of(tensor)
         if self._storage(tensor).memory is not None:
             return self._window(tensor)
         self._check(tensor)
@@ -193,7 +193,10 @@ class Recorder(TorchDispatchMode, Watcher):
     def __torch_dispatch__(
         self, func: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
+        with torch._C.DisableTorchFunction():
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if self._paused:
             return func(*args, **kwargs)
         if func is torch.ops.aten._efficientzerotensor.default:
@@ -229,7 +232,7 @@ class Recorder(TorchDispatchMode, Watcher):
         if simpler:
             self._opened.append(func)
             try:
-                with self, torch._C.DisableTorchFunction():
+                with self:
                     result = simpler(*args, **kwargs)
             finally:
                 self._opened.pop()

@@ -16,6 +16,7 @@ from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import Scalar
 from torch_riukf.backends.program.schedule import Schedule, Segment, segments_in
 from torch_riukf.backends.targets.cpu import transpose
+from torch_riukf.backends.targets.cpu.single import SingleWriter
 from torch_riukf.backends.targets.llvm import Function, Module, Processor
 from torch_riukf.backends.targets.segments import Writer, ports_of
 from torch_riukf.backends.trace.graph import Port
@@ -55,7 +56,7 @@ class Emitter:
     def __init__(self, plan: Schedule, lanes: int, processor: Processor) -> None:
         self.plan, self.lanes, self.processor = plan, lanes, processor
         memory = Memory(plan)
-        self.writer = Writer(plan, memory)
+        self.writer = (Writer if lanes > 1 else SingleWriter)(plan, memory)
         self.scratch_bytes = -(-memory.scratch_size * lanes // 128) * 128
         self.shared_bytes = memory.shared_size
         self.segments = [(segment, 1) for segment in segments_in(plan.setup)]
