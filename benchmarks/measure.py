@@ -4,12 +4,17 @@ import contextlib
 import ctypes
 import gc
 import math
+import os
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
+
+from torch_riukf.backends.targets import registry
 
 
 class Measurement(NamedTuple):
@@ -61,6 +66,14 @@ def measure_in_turn(
         for name, call in calls.items():
             times[name].append(_time(call))
     return {name: Measurement(min(times[name]), firsts[name], math.nan) for name in calls}
+
+
+@contextlib.contextmanager
+def cold_cache() -> Iterator[None]:
+    """So that a first call includes the build."""
+    registry.forget()
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
+        yield
 
 
 def _time(call: Callable[[], Any]) -> float:

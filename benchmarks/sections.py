@@ -1,12 +1,9 @@
 """The benchmarks. Each yields rows, and times the public call with its checks and outputs."""
 
-import contextlib
 import copy
 import functools
-import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -16,13 +13,13 @@ import torch
 
 import torch_riukf as rk
 from benchmarks import cases, peers, workloads
+from benchmarks.estimates import estimates
 from benchmarks.exported import cortex, export
-from benchmarks.measure import Measurement, Row, measure
+from benchmarks.measure import Measurement, Row, cold_cache, measure
 from benchmarks.networks import layer, networks, warm_call
 from benchmarks.ptx import ptx
 from benchmarks.release import release
 from benchmarks.workloads import Workload
-from torch_riukf.backends.targets import registry
 from torch_riukf.backends.targets.cuda import trust
 
 F32, F64 = torch.float32, torch.float64
@@ -67,7 +64,7 @@ def _beside_dynamax(
     steps, filters = workload.ys.shape[:2]
     _check_dynamax(workload, device, gradient)
     yield Row(case, "dynamax", filters, steps, measure(peers.dynamax_filter(workload, gradient)))
-    with _cold_cache():
+    with cold_cache():
         yield _ours(case, workload, "fused", device, gradient)
 
 
@@ -87,14 +84,6 @@ def _check_dynamax(workload: Workload, device: str, gradient: bool) -> None:
         np.testing.assert_allclose(
             mine.cpu(), other, rtol=0, atol=tolerance * float(mine.abs().max())
         )
-
-
-@contextlib.contextmanager
-def _cold_cache() -> Iterator[None]:
-    """So that a first call includes the build."""
-    registry.forget()
-    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
-        yield
 
 
 def batches(device: str) -> Iterator[Row]:
@@ -126,7 +115,7 @@ def sizes(device: str) -> Iterator[Row]:
         yield from _beside_dynamax(f"n = {n}", _flat(20, 1024, F32, n), device)
     for n, steps in ((6, 100), (6, 1000), (15, 1000), (15, 10_000), (30, 1000), (30, 10_000)):
         for backend in ("eager", "auto"):
-            with _cold_cache():
+            with cold_cache():
                 yield _ours(f"n = {n}, T = {steps}", _flat(steps, 1, F64, n), backend, device)
 
 
@@ -153,12 +142,12 @@ def curved(device: str) -> Iterator[Row]:
     workload = workloads.curved(100, (4096,), F32)
     for backend in ("eager", "compile"):
         yield _ours("forward", _head(workload, 20), backend, device)
-    with _cold_cache():
+    with cold_cache():
         yield _ours("forward", workload, "fused", device)
     for case, hidden in (("learning the noise", 0), ("and a 32-unit layer", 32)):
         workload = workloads.curved(200, (64,), F32, learnable=True, hidden=hidden)
         for backend in ("eager", "fused"):
-            with _cold_cache():
+            with cold_cache():
                 yield _ours(case, workload, backend, device, gradient=True)
 
 
@@ -182,7 +171,7 @@ def matrices(device: str) -> Iterator[Row]:
     for space in (m.SPD(6), m.SO(4), m.Stiefel(4, 2), m.Grassmann(5, 2)):
         for backend, steps in (("eager", 2), ("fused", 10)):
             make = functools.partial(cases.drifting, space)
-            with _cold_cache():
+            with cold_cache():
                 result = measure(cases.filtering(make, 64, steps, F64, backend=backend)[0])
             yield Row(str(space), backend, 64, steps, result)
 
@@ -229,7 +218,7 @@ print(time.perf_counter() - began)
 def startup(device: str) -> Iterator[Row]:
     """From the end of the imports to the first result, in a new process."""
     for name in ("flat", "curved"):
-        with _cold_cache():
+        with cold_cache():
             for cache in ("cold", "warm"):
                 seconds = float(
                     subprocess.check_output([sys.executable, "-c", _NEW_PROCESS.format(name)])
@@ -238,5 +227,5 @@ def startup(device: str) -> Iterator[Row]:
 
 
 _ALL = (batches, gradients, sizes, singles, curved, networks, layer, warm_call, matrices, scaling)
-_MORE = (attitude, startup, release, export, cortex, ptx, routes)
+_MORE = (attitude, startup, estimates, release, export, cortex, ptx, routes)
 SECTIONS = {section.__name__: section for section in (*_ALL, *_MORE)}

@@ -81,7 +81,7 @@ def test_a_gradient_of_any_size_passes_through_matrix_exp(size):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("points", [5, 8, 13, 31])
 def test_a_filter_alone_has_the_digits_that_it_has_in_a_batch(points, dtype, monkeypatch):
-    monkeypatch.setattr(lowering, "_LEAST_LOOPED_STEP", 0)
+    monkeypatch.setattr(lowering, "LEAST_LOOPED_STEP", 0)
     shuffled = torch.arange(3 * points) * 7 % points
 
     def step(x, _):

@@ -10,11 +10,12 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from torch_riukf.backends import eager, fused, staged
+from torch_riukf.backends import costs, eager, fused, staged
+from torch_riukf.backends.costs import WITH_BACKWARD
 from torch_riukf.backends.devices import HOST
 from torch_riukf.backends.errors import DeviceError, LoweringError
 from torch_riukf.backends.hooks import Reference, watching
@@ -30,15 +31,9 @@ from torch_riukf.backends.tree import flatten, map_tensors
 
 logger = logging.getLogger("torch_riukf")
 
-# Rough costs in seconds, before anything has been measured.
+# Rough costs in seconds.
 _TRACE = 0.2
-_SMALL_STEP, _SMALL_FILTER = 1.5e-3, 3e-6
-_STAGED_STEP = 2.5e-4
-_COPY_FIXED, _COPY_BYTE = 5e-4, 3e-10  # of a sequence, to the host and back
 _TRIAL_OF_STAGED = 2.0  # its build, which only a doubt about a well-used fused kernel is worth
-
-# A training step on `eager` or `staged`, over its forward pass.
-_WITH_BACKWARD = 2.5
 
 
 class _Account:
@@ -141,7 +136,7 @@ class Stepwise:
         return self._race.pick("staged", "eager")
 
     def _save_up(self, runner: staged.Runner, seconds: float, trace: Callable[[], Any]) -> None:
-        account, weight = self._account, _WITH_BACKWARD if torch.is_grad_enabled() else 1
+        account, weight = self._account, WITH_BACKWARD if torch.is_grad_enabled() else 1
         # One step's time says little: the first is slowed by all that torch sets up.
         is_measured, runner.plan = account.spent > 0, None
         account.spent += min(seconds, 0.05) * weight
@@ -176,7 +171,7 @@ def run(problem: Problem, memo: Memo) -> Scanned:
         # Finding the kernel counts towards its time only if the step needed a new trace for it.
         began = began if was_built or last in (None, plan.trace) else asked
         results = fused.run(problem, plan, kernel)
-        weight = _weight(plan, filters)
+        weight = costs.weight(plan, filters)
         seconds = weight * race.stop(way, device, began, length / weight)
         race.spent += seconds
         account.spent += seconds * (way == "host")  # towards a kernel on the device
@@ -191,60 +186,75 @@ def run(problem: Problem, memo: Memo) -> Scanned:
     seconds = time.perf_counter() - began
     if was_settled or steps.backend == "eager":
         seconds = race.stop(way, device, began, length)
-    account.spent += seconds * (_WITH_BACKWARD if torch.is_grad_enabled() else 1)
+    account.spent += seconds * (WITH_BACKWARD if torch.is_grad_enabled() else 1)
     return Scanned(*results, steps.backend)
 
 
-def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) -> Any:
-    """A way, its plan, its kernel and whether that had to be built; or None."""
-    filters, length = math.prod(problem.batch), problem.length
-    guess = slowness() * (_SMALL_STEP + filters * _per_filter(problem))
-    present = race.measured("steps") or race.measured("eager")
-    if account.spent + length * (present or guess) < account.price:
+class _Choice(NamedTuple):
+    way: str  # "fused" on the data's device, or "host"
+    plan: fused.Plan
+    kernel: Any
+    is_new: bool
+
+
+def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) -> _Choice | None:
+    step = _stepwise_seconds(race) or costs.untraced_step(problem)
+    if account.spent + problem.length * step < account.price:
         logger.info("not running fused: the job is too short to repay a kernel")
         return None
     if race.estimates and _prefers_steps(race):
         account.expects_kernel = False
         return None
+    return account.attempt(lambda: _trace_and_choose(problem, memo, account, race), "fused")
 
-    def build() -> Any:
-        if not _can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
-            return None
-        best = fused.prepare(problem, memo, cautious=True)
-        plans = {"fused": best} if best.forward.device == problem.device else {}
-        if problem.device != HOST:
-            plans["host"] = best.on_host()
-        account.trace, race.estimates = best.trace, estimates(problem, plans)
-        if _prefers_steps(race):
-            logger.info("not running fused: it would be slower than staged")
-            account.expects_kernel = False
-            return None
 
-        # A way whose kernel is not there yet must gain enough on those that are.
-        ready = [race.expected(way) for way, plan in plans.items() if plan.forward.is_built]
-        now = min([present or race.estimates["eager"], *ready])
-        job = length * now * (1 if best.backward is None else _WITH_BACKWARD)
-        for way in race.ranked(*plans):
-            plan, share = plans[way], max(0.1, 1 - race.estimates[way] / now)
-            kernels = [each for each in (plan.forward, plan.backward) if each is not None]
-            is_new = not plan.forward.is_built
-            if not is_new or account.affords(kernels, filters, job, share):
-                try:
-                    kernel = plan.build(problem)
-                except DeviceError as error:
-                    trust.withdraw(problem.device, str(error))
-                    continue
-                account.price = 0.0
-                if is_new or way != "host":
-                    account.spent = 0.0
-                if is_new and way == "host":
-                    logger.info("the data on %s takes the host route", problem.device)
-                return way, plan, kernel, is_new
+def _trace_and_choose(
+    problem: Problem, memo: Memo, account: _Account, race: Race
+) -> _Choice | None:
+    if not _can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
+        return None
+    best = fused.prepare(problem, memo, cautious=True)
+    plans = {"fused": best} if best.forward.device == problem.device else {}
+    if problem.device != HOST:
+        plans["host"] = best.on_host()
+    account.trace, race.estimates = best.trace, costs.estimates(problem, plans)
+    if _prefers_steps(race):
+        logger.info("not running fused: it would be slower than staged")
+        account.expects_kernel = False
+    elif (choice := _first_that_repays(problem, plans, account, race)) is None:
         # A kernel that is long in coming should not keep a cheaper one from being built.
         account.expects_kernel = account.price < 10 * slowness()
-        return None
+    else:
+        account.price = 0.0
+        if choice.is_new or choice.way != "host":
+            account.spent = 0.0
+        if choice.is_new and choice.way == "host":
+            logger.info("the data on %s takes the host route", problem.device)
+        return choice
+    return None
 
-    return account.attempt(build, "fused")
+
+def _first_that_repays(
+    problem: Problem, plans: dict[str, fused.Plan], account: _Account, race: Race
+) -> _Choice | None:
+    """The fastest way whose kernel is there, or would gain enough on those that are."""
+    ready = [race.expected(way) for way, plan in plans.items() if plan.forward.is_built]
+    now = min([_stepwise_seconds(race) or race.estimates["eager"], *ready])
+    for way in race.ranked(*plans):
+        plan, share = plans[way], max(0.1, 1 - race.estimates[way] / now)
+        kernels = [each for each in (plan.forward, plan.backward) if each is not None]
+        job = problem.length * now * (1 if plan.backward is None else WITH_BACKWARD)
+        is_new = not plan.forward.is_built
+        if not is_new or account.affords(kernels, math.prod(problem.batch), job, share):
+            try:
+                return _Choice(way, plan, plan.build(problem), is_new)
+            except DeviceError as error:
+                trust.withdraw(problem.device, str(error))
+    return None
+
+
+def _stepwise_seconds(race: Race) -> float | None:
+    return race.measured("steps") or race.measured("eager")
 
 
 def _prefers_steps(race: Race) -> bool:
@@ -252,37 +262,3 @@ def _prefers_steps(race: Race) -> bool:
     if race.measured("steps") is None and race.spent < _TRIAL_OF_STAGED * slowness():
         return 1.5 * race.estimates["steps"] < min([race.estimates[way] for way in ways])
     return race.pick(*ways, "steps") == "steps"
-
-
-def estimates(problem: Problem, plans: dict[str, fused.Plan]) -> dict[str, float]:
-    """The seconds of a forward step in each way, with a plan's weighed for its backward pass."""
-    trace, filters = next(iter(plans.values())).trace, math.prod(problem.batch)
-    timing, scale = trace.timing, min(1.0, filters / trace.filters)
-    more = max(0, filters - trace.filters) * _per_filter(problem) * slowness()
-    algebra = (timing.total - timing.in_user_calls + more) / 20
-    found = {
-        "steps": timing.in_user_calls * scale + max(algebra, _STAGED_STEP * slowness()),
-        "eager": timing.total + more,
-    }
-    found |= {way: p.forward.seconds(filters) * _weight(p, filters) for way, p in plans.items()}
-    if "host" in plans:
-        ports = [
-            port for port in (*trace.forward.inputs, *trace.forward.outputs) if not port.shared
-        ]
-        size = filters * sum([port.size * port.operand.dtype.itemsize for port in ports])
-        found["host"] += _COPY_FIXED / problem.length + size * _COPY_BYTE
-        if "fused" not in plans:
-            found["steps"] = found["eager"]  # staged has no kernels there either
-    return found
-
-
-def _per_filter(problem: Problem) -> float:
-    """What one more filter adds to a small step on `eager`."""
-    return _SMALL_FILTER if problem.device == HOST else _SMALL_FILTER / 30
-
-
-def _weight(plan: fused.Plan, filters: int) -> float:
-    """What makes the time of a fused forward pass comparable with that of a stepwise one."""
-    if plan.backward is None:
-        return 1.0
-    return (1 + plan.backward.seconds(filters) / plan.forward.seconds(filters)) / _WITH_BACKWARD

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import runs_directly
-from torch_riukf.backends import auto, compiled, eager, fused, staged
+from torch_riukf.backends import auto, compiled, costs, eager, fused, staged
 from torch_riukf.backends.devices import HOST, device_of
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import Reference, current_watcher, watching
@@ -132,8 +132,8 @@ def make_stepper(
         return Stepper(problem, fused.prepare(problem, Memo())) if backend == "fused" else None
     try:
         plan = fused.prepare(problem, Memo(), cautious=True)
-        costs = auto.estimates(problem, {"fused": plan})
-        return Stepper(problem, plan) if costs["fused"] < costs["steps"] else None
+        seconds = costs.estimates(problem, {"fused": plan})
+        return Stepper(problem, plan) if seconds["fused"] < seconds["steps"] else None
     except Warning:
         raise
     except Exception as error:

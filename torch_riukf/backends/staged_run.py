@@ -148,11 +148,12 @@ class _Run:
         elif self.next_backward != (task, index):
             return self.on_eager(index, ctx.saved_tensors, cotangents[: len(stage.outputs)])
 
-        needed, gradients = ctx.needs_input_grad, list[Tensor | None]([None] * len(stage.known))
-        for place in stage.trained_places:
+        needed, outputs = ctx.needs_input_grad, []
+        gradients: list[Tensor | None] = [None] * len(stage.known)
+        for place, number in zip(stage.trained_places, stage.trained, strict=True):
             if needed[3 + place]:
-                gradients[place] = torch.empty_like(bound.blanks[stage.known[place]])
-        outputs = [gradients[place] for place in stage.trained_places]
+                gradients[place] = torch.empty_like(bound.blanks[number])
+            outputs.append(gradients[place])
         try:
             self.launcher.run(last - index, self.scratch, inputs, outputs)
         except DeviceError as error:

@@ -34,7 +34,7 @@ RULES: dict[str, Any] = {
 }
 
 # A step that writes fewer numbers is quick to compile as it is, and runs best that way.
-_LEAST_LOOPED_STEP = 20_000
+LEAST_LOOPED_STEP = 20_000
 
 
 class Lowered(NamedTuple):
@@ -57,7 +57,7 @@ def rule_name(name: str) -> str:
 
 
 def lower(graph: Graph, always_loops: bool = False) -> Lowered:
-    machine = _Machine(graph, always_loops or graph.elements >= _LEAST_LOOPED_STEP)
+    machine = _Machine(graph, always_loops or graph.elements >= LEAST_LOOPED_STEP)
     with np.errstate(all="ignore"):
         carry, inputs = (list(map(machine.declare, ps)) for ps in (graph.carry, graph.inputs))
         machine.run(graph.operations)

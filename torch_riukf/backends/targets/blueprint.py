@@ -4,14 +4,15 @@ import functools
 import math
 import time
 
-from torch_riukf.backends.program.lowering import lower
+from torch_riukf.backends.program.lowering import LEAST_LOOPED_STEP, lower
 from torch_riukf.backends.program.schedule import Schedule, operations, schedule, segments_in
 from torch_riukf.backends.trace.graph import Graph, walk
 
 # Seconds on a machine that takes `_REFERENCE` seconds for the loop in `slowness`.
 _REFERENCE = 1.0e-3
-_LOWER_OPERATION, _LOWER_ELEMENT = 2e-4, 4e-6
-_WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 2e-5, 1.5e-4, 0.15
+_LOWER_OPERATION, _LOWER_WRITTEN_OUT, _LOWER_ELEMENT = 1e-4, 1e-5, 2e-6
+_WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 1e-5, 7e-5, 0.1
+_BUILD_OVER_LOWERING = 4.2
 
 
 class Blueprint:
@@ -36,8 +37,14 @@ class Blueprint:
         """An estimate of what `schedule` has still to spend."""
         if self._schedule is not None:
             return 0.0
-        count = sum(1 for _ in walk(self.graph.operations))
-        return slowness() * (count * _LOWER_OPERATION + self.graph.elements * _LOWER_ELEMENT)
+        count, elements = sum(1 for _ in walk(self.graph.operations)), self.graph.elements
+        written_out = min(elements, LEAST_LOOPED_STEP) * _LOWER_WRITTEN_OUT
+        return slowness() * (count * _LOWER_OPERATION + elements * _LOWER_ELEMENT + written_out)
+
+    @property
+    def rough_seconds(self) -> float:
+        """An estimate of the whole build, from the graph alone."""
+        return _BUILD_OVER_LOWERING * self.lowering_seconds
 
     def compile_seconds(self, cores: int) -> float:
         plan = self.schedule()

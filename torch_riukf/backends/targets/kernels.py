@@ -112,7 +112,7 @@ class Kernels(abc.ABC):
         """The seconds until a kernel can run. Within `budget`, it pays for a better estimate."""
         if self._is_at_hand(filters):
             return 0.0
-        if (rough := 3 * self.blueprint.lowering_seconds) > budget:
+        if (rough := self.blueprint.rough_seconds) > budget:
             return rough
         self.check(filters)
         return self._compile_seconds()
