@@ -180,3 +180,49 @@ def test_a_fingerprint_follows_what_a_users_class_can_reach():
     assert len(set(keys)) == len(keys)
     model.layer.bias = nn.Parameter(torch.ones(1))
     assert fingerprint(model).key == keys[-1]
+
+
+class OwnSensor(rk.Sensor):
+    """The library reads the attributes of this class, and none of its own code mentions them."""
+
+
+class Gain(nn.Module):
+    def __init__(self, gain):
+        super().__init__()
+        self.gain = nn.Parameter(torch.tensor(gain))
+
+    def forward(self, x, u):
+        return self.gain * x
+
+
+def corrected(sensor):
+    """With x ~ N(0, 1), y = 1, R = 1 and h = g x, the mean is g / (g² + 1)."""
+    cell = rk.RiUKFCell(rk.Process(sensor.manifold, None, None), sensor)
+    return lambda: rk.RiUKF(cell, "fused")(rk.Belief([0.0], [[1.0]]), torch.ones(1, 1)).mean.sum()
+
+
+def test_an_attribute_that_only_a_library_reads_is_never_stale():
+    sensor = OwnSensor(rk.manifolds.Euclidean(1), lambda x, u: x, torch.eye(1))
+    mean = corrected(sensor)
+    assert mean().item() == pytest.approx(0.5)
+    sensor.h = lambda x, u: 3 * x
+    assert mean().item() == pytest.approx(0.3)
+    sensor.noise = lambda x, u: torch.eye(1)
+    assert mean().item() == pytest.approx(0.3)
+    sensor.noise = lambda x, u: 3 * torch.eye(1)
+    assert mean().item() == pytest.approx(0.25)
+    sensor.h = Gain(1.0)
+    assert mean().item() == pytest.approx(0.25)
+    sensor.h.forward = lambda x, u: 2 * x
+    assert mean().item() == pytest.approx(2 / 7)
+
+
+def test_a_new_model_of_the_same_build_is_not_traced_and_has_its_own_values(monkeypatch):
+    line = rk.manifolds.Euclidean(1)
+    first, second = (rk.Sensor(line, Gain(gain), torch.eye(1)) for gain in (1.0, 3.0))
+    corrected(first)()
+    monkeypatch.delattr("torch_riukf.backends.trace.whole._trace_anew")
+    (mean := corrected(second)()).backward()
+    assert mean.item() == pytest.approx(0.3)
+    assert second.h.gain.grad.item() == pytest.approx((1 - 9) / 100)
+    assert first.h.gain.grad is None

@@ -7,6 +7,7 @@ from torch_riukf.backends.targets.cpu.target import CpuKernels
 from torch_riukf.backends.targets.cuda import emit, trust
 from torch_riukf.backends.targets.cuda.target import CudaKernels
 from torch_riukf.backends.targets.kernels import Kernels
+from torch_riukf.backends.trace import whole
 from torch_riukf.backends.trace.graph import Graph
 from torch_riukf.backends.trace.tracing import exclusively
 
@@ -38,5 +39,6 @@ def known() -> list[Kernels]:
 
 
 def forget() -> None:
-    """Drop the kernels in memory, so that the next use reads the disk cache or builds."""
+    """Drop what is in memory, so that a new model is traced, and reads the disk cache or builds."""
+    whole.forget()
     _known.clear()

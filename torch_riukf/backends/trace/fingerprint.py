@@ -5,6 +5,7 @@ code of torch, NumPy and this library to have no state of its own. A tensor coun
 and its place in the walk, and not by its values, so training changes no key.
 """
 
+import abc
 import builtins
 import collections
 import dis
@@ -16,6 +17,7 @@ import pathlib
 import random
 import sys
 import types
+import typing
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -55,6 +57,7 @@ class Fingerprint(NamedTuple):
     tensors: list[Tensor]
     mutable: list[Any]  # containers, objects, arrays and sources of random numbers
     obstacle: str = ""
+    is_complete: bool = False  # whether it has left out no attribute of an object
 
 
 class _Obstacle(Exception):
@@ -80,6 +83,7 @@ class _Walk:
         self.storages: dict[int, int] = {}
         self.names: set[str] = set()  # that the user's code mentions
         self.waiting: list[tuple[str, Any]] = []  # attributes that count once they are mentioned
+        self.put_off: set[str] = set()  # the names of those that belong to an instance
         self.own_names: set[str] = set()  # of the user's, which `getattr` can reach unmentioned
 
     def of(self, roots: tuple[Any, ...]) -> Fingerprint:
@@ -93,7 +97,8 @@ class _Walk:
             return Fingerprint(None, self.tensors, self.mutable, str(obstacle))
         except Exception as error:  # such as a lazy parameter, or a very deep structure
             return Fingerprint(None, self.tensors, self.mutable, f"something unreadable ({error})")
-        return Fingerprint(tuple(self.tokens), self.tensors, self.mutable)
+        is_complete = self.put_off <= self.names
+        return Fingerprint(tuple(self.tokens), self.tensors, self.mutable, "", is_complete)
 
     def _now_mentioned(self) -> list[tuple[str, Any]]:
         if not _REFLECTION.isdisjoint(self.names):
@@ -223,12 +228,17 @@ class _Walk:
         if self.skips_user_calls and isinstance(value, UserCode):
             # The recorded calls hold the owner, and so keep its id from reuse.
             items = [(name, id(item) if name == "owner" else item) for name, item in items]
-        if _own_bases(kind):
+        if own := _own_bases(kind):
             self.visit(kind)
+        if own and _has_only_own_readers(kind):
             # A user's object may hold much that its step never touches, such as a trainer.
-            later = [pair for pair in items if not isinstance(pair[1], _ALWAYS_VISITED)]
-            items = [pair for pair in items if isinstance(pair[1], _ALWAYS_VISITED)]
-            self.wait(later)
+            inherited = own[0][1]
+            later = {
+                n: v for n, v in items if not (isinstance(v, _ALWAYS_VISITED) or n in inherited)
+            }
+            items = [pair for pair in items if pair[0] not in later]
+            self.wait(list(later.items()))
+            self.put_off.update(later)
         self.visit_items(items)
 
 
@@ -304,6 +314,13 @@ def _own_bases(kind: type) -> list[tuple[type, frozenset[str]]]:
     frameworks = ("lightning", "pytorch_lightning")
     own = [b for b in kind.__mro__ if b not in trusted and _package(b.__module__) not in frameworks]
     return [(base, inherited) for base in own]
+
+
+@functools.lru_cache(maxsize=1024)
+def _has_only_own_readers(kind: type) -> bool:
+    """Whether no library's code, which the walk does not read, knows an instance's attributes."""
+    trusted = {base for base in kind.__mro__ if _package(base.__module__) in _TRUSTED}
+    return trusted <= {object, abc.ABC, typing.Generic, typing.Protocol, nn.Module}
 
 
 def _package(name: str | None) -> str:

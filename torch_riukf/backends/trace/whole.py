@@ -1,7 +1,7 @@
 """A whole step, with the user's functions in it, as the graphs that `fused` compiles.
 
-A trace serves for as long as the step's fingerprint stays the same. A step that has no
-fingerprint is traced again on every call.
+A trace serves for as long as the step's fingerprint stays the same, and also serves a new model
+with that fingerprint. A step that has no fingerprint is traced again on every call.
 """
 
 import contextlib
@@ -52,6 +52,15 @@ class _Known(NamedTuple):
     trace: Trace
     captured: list[tuple[int | None, Captured]]
     read: list[tuple[int, bytes]]
+
+
+_of_all_models = Memo()
+
+
+def forget() -> None:
+    """Let a new model be traced anew."""
+    global _of_all_models
+    _of_all_models = Memo()
 
 
 def trace(problem: Problem, memo: Memo, cautious: bool) -> tuple[Trace, list[Captured]]:
@@ -111,13 +120,17 @@ def _signature(problem: Problem) -> tuple[Any, ...]:
 
 
 def _look_up(memo: Memo, key: Any, reached: Fingerprint) -> tuple[Trace, list[Captured]] | None:
-    known, tensors = memo.recall(key), reached.tensors
-    if known is None or any(_bytes(tensors[place]) != data for place, data in known.read):
-        return None
-    return known.trace, [
-        each if place is None else each._replace(tensor=tensors[place])
-        for place, each in known.captured
-    ]
+    tensors = reached.tensors
+    for source in (memo, _of_all_models) if reached.is_complete else (memo,):
+        known = source.recall(key)
+        if known and all(_bytes(tensors[place]) == data for place, data in known.read):
+            if source is not memo:
+                memo.keep(key, known)
+            return known.trace, [
+                each if place is None else each._replace(tensor=tensors[place])
+                for place, each in known.captured
+            ]
+    return None
 
 
 def _keep(memo: Memo, key: Any, reached: Fingerprint, result: Trace, recorder: Recorder) -> None:
@@ -127,12 +140,16 @@ def _keep(memo: Memo, key: Any, reached: Fingerprint, result: Trace, recorder: R
     used = {id(each.tensor) for each in recorder.captured} | recorder.read.keys()
     if reached.key is None or not used <= places.keys() | derived:
         return
-    captured = [
-        (places.get(id(each.tensor)), each._replace(example=each.example.detach()))
-        for each in recorder.captured
-    ]
+    captured = []
+    for each in recorder.captured:
+        # A trace may outlive its model, and must not keep that on a device or in autograd's graph.
+        place, value = places.get(id(each.tensor)), each.example.detach()
+        tensor = each.tensor if place is None else value
+        captured.append((place, each._replace(tensor=tensor, example=value)))
     read = [(places[key], _bytes(t)) for key, t in recorder.read.items() if key in places]
-    memo.keep(key, _Known(result, captured, read))
+    known = memo.keep(key, _Known(result, captured, read))
+    if reached.is_complete:
+        _of_all_models.keep(key, known)
 
 
 def _bytes(tensor: Tensor) -> bytes:
