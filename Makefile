@@ -1,6 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Python compiles the modules that are used, once. pip would take minutes to compile them all.
+INSTALL := install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs fuzz bench
 
 demo: .venv/installed
@@ -30,10 +34,10 @@ bench: .venv-bench/installed
 
 .venv-bench/installed: pyproject.toml requirements-dev.txt requirements-bench.txt
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet -c requirements-dev.txt -r requirements-bench.txt -e .
+	.venv-bench/bin/pip $(INSTALL) -c requirements-dev.txt -r requirements-bench.txt -e .
 	touch $@
 
 .venv/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[train]"
+	$(BIN)/pip $(INSTALL) -r requirements-dev.txt -e ".[train]"
 	touch $@

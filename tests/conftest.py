@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,12 @@ import torch
 # Some tests change the working directory.
 if os.environ.get("RIUKF_DATA"):
     os.environ["RIUKF_DATA"] = str(Path(os.environ["RIUKF_DATA"]).resolve())
+
+
+def pytest_collection_finish():
+    """The garbage collector need not walk over all that was imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

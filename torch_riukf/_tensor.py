@@ -11,11 +11,23 @@ import numpy as np
 import torch
 from geoopt import ManifoldTensor
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    _get_current_dispatch_mode_stack,
+)
 
 Result = TypeVar("Result")
 
 _LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
+
+
+class Onlooker(TorchDispatchMode):
+    """A mode that lets operations run as they are, and keeps no record that could be replayed."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default would import all of Dynamo
 
 
 def runs_directly() -> bool:
@@ -39,7 +51,13 @@ def may_branch(tensor: Tensor) -> bool:
 
     A branch taken on this ground must be a pure shortcut: the same result with less work.
     """
-    return runs_directly() and tensor.is_cpu and type(tensor) is Tensor
+    return (runs_directly() or _is_only_looked_at()) and tensor.is_cpu and type(tensor) is Tensor
+
+
+def _is_only_looked_at() -> bool:
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return all(isinstance(mode, Onlooker) for mode in _get_current_dispatch_mode_stack())
 
 
 def surely_all(condition: Tensor) -> bool:

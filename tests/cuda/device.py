@@ -11,7 +11,6 @@ import weakref
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -60,21 +59,33 @@ class OnDevice(torch.Tensor):
         _refuse_mixing(func, args)
         leaves = kwargs.get("device") == torch.device("cpu")
         inside = {**kwargs, "device": "cpu"} if kwargs.get("device") else kwargs
-        inside = tree_map_only(cls, lambda tensor: tensor.held, (args, inside))
-        result = func(*inside[0], **inside[1])
+        inside = dict(zip(inside, _each(_held, list(inside.values())), strict=True))
+        result = func(*_each(_held, args), **inside)
         if leaves:
             counts["to host"] += func is aten._to_copy.default
             return result
         if func is aten.empty_like.default:
             return _empty_strided(result.shape, result.stride(), result.dtype)
-        wrapped = tree_map_only(torch.Tensor, cls, result)
-        return return_and_correct_aliasing(func, args, kwargs, wrapped)
+        return return_and_correct_aliasing(func, args, kwargs, _each(cls, result))
+
+
+def _each(function, value):
+    """`function` over the tensors in nested lists. torch's pytree would double a test's time."""
+    if isinstance(value, list | tuple):
+        return type(value)([_each(function, item) for item in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _held(tensor):
+    return getattr(tensor, "held", tensor)
 
 
 def _refuse_mixing(func, args):
     indexes = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_)
-    for tensor in tree_leaves(args):
-        if isinstance(tensor, torch.Tensor) and tensor.is_cpu and tensor.ndim:
+    tensors = []
+    _each(tensors.append, args)
+    for tensor in tensors:
+        if tensor.is_cpu and tensor.ndim:
             if not indexes or tensor.is_floating_point():
                 raise RuntimeError(f"Expected all tensors to be on the same device in {func}")
             counts["to device"] += 1
@@ -96,7 +107,7 @@ def _empty(size, dtype=None, **_):
 
 
 def _copy(source, target, non_blocking=False):
-    ends = [getattr(tensor, "held", tensor) for tensor in (target, source)]
+    ends = _each(_held, [target, source])
     if source.is_cpu != target.is_cpu:
         counts["to device" if source.is_cpu else "to host"] += 1
     ends[0].copy_(ends[1].detach())

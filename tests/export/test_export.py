@@ -33,8 +33,8 @@ def with_gaps(job):
 
 
 @torch.no_grad()
-def check_replay(folder, command, cell, belief, ys, us, tolerance=1e-9):
-    track = rk.RiUKF(cell, "eager", on_failure="ignore")(belief, ys, us)
+def check_replay(folder, command, cell, belief, ys, us, tolerance=1e-9, backend="eager"):
+    track = rk.RiUKF(cell, backend, on_failure="ignore")(belief, ys, us)
     found = exported.replay(folder, command, ys, us)
     assert list(found.fields)[:2] == ["mean", "covariance"]
     assert found.fields["status"].tolist() == track.status.tolist()
@@ -55,9 +55,23 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_thousand_steps_under_the_sanitisers(name, tmp_path):
-    job = with_gaps(MODELS[name](1000, (), F64))
+    job = cell, belief, ys, us = with_gaps(MODELS[name](1000, (), F64))
     export(tmp_path, *job)
-    check_replay(tmp_path, exported.build_for_host(tmp_path, *SANITISED), *job)
+    command = exported.build_for_host(tmp_path, *SANITISED)
+    found = check_replay(tmp_path, command, *job, backend="fused").fields
+
+    # `eager` takes all the steps at once, each from the belief that the C had before it.
+    starts = [
+        torch.cat([first.to(F64)[None], found[name].reshape(-1, *first.shape)[:-1]])
+        for name, first in (("mean", belief.mean), ("covariance", belief.covariance))
+    ]
+    with torch.no_grad():
+        track = rk.RiUKF(cell, "eager")(
+            rk.Belief(*starts), *map_tensors(lambda t: t[None], (ys, us))
+        )
+    for name in ("mean", "covariance", "log_likelihood", "status"):
+        expected = getattr(track, name)
+        close(found[name].reshape(expected.shape), expected, 1e-9 * max(1, expected.abs().max()))
 
 
 @pytest.mark.skipif(not exported.HAS_EMULATOR, reason="needs arm-none-eabi-gcc and qemu-system-arm")

@@ -199,7 +199,10 @@ class CpuBuild(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("space", CATALOGUE, ids=repr)
-def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space):
+def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space, monkeypatch):
+    # Fake tensors never converge, and a second iteration would only repeat the first.
+    monkeypatch.setattr("torch_riukf.manifolds.stiefel._SHOTS", 1)
+    monkeypatch.setattr("torch_riukf.manifolds._decompositions._SWEEPS", {1: 0, 2: 1, 3: 1, 4: 1})
     with FakeTensorMode(), CpuBuild(), Watch() as watch:
         start = torch.empty(space.point_shape, device="cuda")
         cell, belief = drifting(space, space, start, torch.float32)

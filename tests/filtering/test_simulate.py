@@ -17,7 +17,7 @@ def test_simulated_moments_are_the_models(additive):
         3,
         batch_shape=200_000,
         generator=generator,
-        backend="eager",
+        backend="fused",
     )
     exact = model._replace(ys=model.ys * np.nan).exact()
     close(states.mean(1), exact.mean, 0.02)

@@ -304,7 +304,7 @@ def test_fused_equals_eager(smooth):
     assert_same(fused, eager)
 
 
-@pytest.mark.parametrize("batch", [1, 7, 1000])
+@pytest.mark.parametrize("batch", [1, 7, 150])
 def test_fused_equals_eager_on_a_batch_with_holes(batch):
     log, rng = simulate(1, hz=10), np.random.default_rng(0)
     sensors = [

@@ -27,7 +27,7 @@ def test_wifibot_beats_its_fixes_and_its_odometry(experiment):
 
 @pytest.mark.usefixtures("real_data")
 def test_the_filter_has_the_least_geodesic_error_on_realized_covariances(experiment):
-    errors = experiment("realvar", "backend=eager").table.set_index("forecast")["geodesic RMSE"]
+    errors = experiment("realvar", "backend=fused").table.set_index("forecast")["geodesic RMSE"]
     assert errors.idxmin() == "filter"
 
     days = np.load(Path(os.environ["RIUKF_DATA"]) / "realvar" / "realvar.npy")

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from tests.references import close, random_covariance
+from torch_riukf.backends import scan
 from torch_riukf.unscented import cholesky
 
 # Under vmap the factorisation cannot look at values, so it takes the general path.
@@ -41,3 +42,16 @@ def test_a_singular_neighbour_changes_no_bit_and_no_gradient():
 def test_gradient(factor):
     matrix = torch.tensor(random_covariance(np.random.default_rng(2), 3), requires_grad=True)
     assert torch.autograd.gradcheck(factor, matrix)
+
+
+@pytest.mark.parametrize("size", [9, 20, 35])
+def test_several_panels_in_a_kernel(size):
+    rng = np.random.default_rng(size)
+    regular, singular = random_covariance(rng, size), random_covariance(rng, size, 4)
+    matrices = torch.tensor(np.array([regular, singular]), requires_grad=size == 35)
+    lower = scan(lambda m, _: (cholesky(m), None), matrices, None, 1, (2,), "fused").carry
+    close(lower[0].detach(), np.linalg.cholesky(regular), 1e-12)
+    close((lower[1] @ lower[1].T).detach(), singular, 1e-9)
+    if matrices.requires_grad:
+        ends = (lower[0], torch.linalg.cholesky(matrices[0]))
+        close(*[torch.autograd.grad(end.sin().sum(), matrices)[0] for end in ends], 1e-9)

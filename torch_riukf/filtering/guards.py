@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, constant, eye, surely_finite
+from torch_riukf._tensor import choose, constant, eye, surely_all, surely_finite
 from torch_riukf.backends import may_need_gradient, user_call
 from torch_riukf.diagnostics import status
 from torch_riukf.filtering import shapes
@@ -71,6 +71,8 @@ def guard(space: Manifold, estimate: Estimate, sound: Tensor) -> Guarded:
         return Guarded(estimate, estimate, sound)
     mean, covariance = estimate
     sound = sound & all_finite([mean, covariance.variance()], sound.ndim)
+    if surely_all(sound):
+        return Guarded(estimate, estimate, sound)
     point = space.plus(space.origin_like(mean), mean.new_full((space.dim,), _STAND_IN))
     substitute = Estimate(point, type(covariance)(eye(space.dim, mean) / 64))
     return Guarded(select(sound, estimate, substitute), estimate, sound)

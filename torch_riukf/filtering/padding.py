@@ -5,6 +5,7 @@ show where it goes. A harmless NaN is replaced before the step, which then needs
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,7 +68,7 @@ def _judge(
             # A caller who only predicts or only corrects need not give the other half's inputs.
             with contextlib.suppress(KeyError):
                 y = None if ys is None else ys[steps]
-                reached, spoils, in_noise = run(_reach, model, space, x, u, y)
+                reached, spoils, in_noise = run(functools.partial(_reach, model, space), x, u, y)
                 owned, is_noise = owned | reached, is_noise or bool(in_noise)
                 needed = needed | (reached if isinstance(model, Process) else spoils)
         harmless[steps] = owned & ~needed

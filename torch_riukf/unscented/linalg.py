@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import cached, choose, constant, eye, matvec, may_branch
+from torch_riukf._tensor import cached, choose, constant, eye, matmul, matvec, may_branch
 from torch_riukf.backends import looped, unrolled
+
+_PANEL = 8  # columns
+_LARGEST_UNROLLED = 32  # rows
 
 
 class Factor(NamedTuple):
@@ -78,7 +81,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
     """The Cholesky factor of a symmetric matrix. A pivot under `floor` `(..., n)` counts as 0."""
-    size, matrix = matrix.shape[-1], unrolled(matrix)
+    size, matrix = matrix.shape[-1], _laid_out(matrix, matrix)
     least = diagonal(matrix.detach()) * (4 * size * torch.finfo(matrix.dtype).eps)
     if floor is not None:
         least = least + floor
@@ -97,16 +100,21 @@ def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
 
 
 def _factorize_by_columns(matrix: Tensor, least: Tensor) -> Factor:
-    columns, empties, remains = [], [], []
-    rest = matrix
+    """It takes a panel of columns at a time, so that most of a large matrix's work is products."""
+    columns: list[Tensor] = []
+    empties, remains, rest = [], [], matrix[..., :_PANEL]
     for j in range(matrix.shape[-1]):
+        if not rest.shape[-1]:
+            done = torch.stack(columns, -1)[..., j:, :]
+            explained = matmul(done, done[..., :_PANEL, :].mT)
+            rest = _laid_out(matrix[..., j:, j : j + _PANEL] - explained, matrix)
         scale, empty = _inverse_root(rest[..., 0, :1], least[..., j : j + 1])
         remains.append(pad(rest[..., 0].detach(), (j, 0)))
         column = rest[..., 0] * scale
-        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1 : rest.shape[-1]]
         columns.append(pad(column, (j, 0)))
         empties.append(empty)
-    lower, empty = unrolled(torch.stack(columns, -1)), torch.cat(empties, -1)
+    lower, empty = _laid_out(torch.stack(columns, -1), matrix), torch.cat(empties, -1)
 
     # Only an empty column can lose something: what it dropped should have been rounding error.
     info, std = torch.finfo(matrix.dtype), diagonal(matrix.detach()).abs().sqrt()
@@ -114,6 +122,11 @@ def _factorize_by_columns(matrix: Tensor, least: Tensor) -> Factor:
     slack = 64 * info.eps**0.5 * std + 2 * least.abs().sqrt()
     lost = empty & (dropped.square().sum(-1) > matrix.shape[-1] * slack.square())
     return Factor(lower, empty, torch.where(empty.any(-1), lost.any(-1), False))
+
+
+def _laid_out(part: Tensor, matrix: Tensor) -> Tensor:
+    """A kernel is fastest with a factorisation written out, but a large one takes long to build."""
+    return unrolled(part) if matrix.shape[-1] <= _LARGEST_UNROLLED else part
 
 
 def orthogonalize(

@@ -45,10 +45,10 @@ class Repeat(NamedTuple):
 
 
 class Arrays:
-    """Operations on arrays of the values of one program."""
+    """Operations on arrays of the values of one program. A `compact` one takes more loops."""
 
-    def __init__(self) -> None:
-        self.program = Program()
+    def __init__(self, compact: bool) -> None:
+        self.program, self.compact = Program(), compact
         self.faults: list[Scalar] = []  # conditions under which torch would have raised an error
         self._scalars: dict[int, Scalar] = {}
         self._packs: dict[bytes, Scalar] = {}

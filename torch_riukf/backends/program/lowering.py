@@ -68,10 +68,9 @@ def lower(graph: Graph, always_loops: bool = False) -> Lowered:
 class _Machine:
     """Memories that hold a program's values in place of numbers."""
 
-    def __init__(self, graph: Graph, loops_over_points: bool) -> None:
-        self.on = Arrays()
+    def __init__(self, graph: Graph, compact: bool) -> None:
+        self.on = Arrays(compact)
         self.memories: dict[int, Array] = {}
-        self.loops_over_points = loops_over_points
         # Captured tensors that share a storage may lie before the first of them.
         self.starts: dict[int, int] = {}
         for window in [port.operand for port in graph.inputs]:
@@ -124,8 +123,7 @@ class _Machine:
             return self._repeat(operation.args[0])
         if operation.name == graphs.LAYOUT:
             array, axes = self.read(list(operation.args))
-            looped = axes and self.loops_over_points
-            return on.looped(array, axes) if looped else on.written_out(array)
+            return on.looped(array, axes) if axes and on.compact else on.written_out(array)
         if operation.name == graphs.FAULT:
             faults, on.faults = on.faults, []
             never = on.program.constant(False, torch.bool)

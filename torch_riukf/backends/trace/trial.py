@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_riukf._tensor import Onlooker
 from torch_riukf.backends.hooks import Reference
 from torch_riukf.backends.trace.fingerprint import Fingerprint, Global, slots_of
 
@@ -28,7 +28,7 @@ class _Variable(NamedTuple):
     write: Callable[[Any], Any]
 
 
-class Trial(TorchDispatchMode, Reference):
+class Trial(Onlooker, Reference):
     """Holds the state of all that a fingerprint has reached.
 
     As a watcher it also notices the user's draws from torch's default generators. It leaves those
@@ -41,10 +41,6 @@ class Trial(TorchDispatchMode, Reference):
         variables += [_values(t) for t in reached.tensors if t.numel() <= _LARGEST_STATE]
         self._saved = [(variable, variable.read()) for variable in variables]
         self._has_drawn = False
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default would import all of Dynamo
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None

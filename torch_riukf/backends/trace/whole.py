@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_riukf.backends.eager import Stopwatch
 from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import Watcher, watching
+from torch_riukf.backends.hooks import Reference, Watcher, watching
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.trace import tracing
@@ -91,21 +91,34 @@ def trace(problem: Problem, memo: Memo, cautious: bool) -> tuple[Trace, list[Cap
 
 @contextlib.contextmanager
 def on_trial(*model: Any) -> Iterator[Callable[..., Any]]:
-    """Yields a way to call functions that leaves `model` as it was. Raises if there is none."""
+    """Yields a way to call functions that leaves `model` as it was. Raises if there is none.
+
+    A function is taken to have the same side effects, or none, whatever its arguments are.
+    """
     with tracing.exclusively():
         reached = fingerprint(*model)
         if reached.key is None:
             raise LoweringError(f"the model holds {reached.obstacle}")
-        trial = Trial(reached)
+        trial, harmless = Trial(reached), set()
 
         def run(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+            # Watching is slow, so a function that has changed nothing is not watched again.
+            if function in harmless:
+                with watching(Reference()):
+                    return map_tensors(Tensor.clone, function(*arguments, **options))
             try:
                 with watching(trial):
-                    return map_tensors(Tensor.clone, function(*arguments, **options))
+                    result = map_tensors(Tensor.clone, function(*arguments, **options))
+                harmless.update([] if trial.has_changed() else [function])
+                return result
             finally:
-                trial.restore()
+                if function not in harmless:
+                    trial.restore()
 
-        yield run
+        try:
+            yield run
+        finally:
+            trial.restore()
 
 
 def _signature(problem: Problem) -> tuple[Any, ...]:

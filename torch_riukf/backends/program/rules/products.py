@@ -12,7 +12,7 @@ from torch_riukf.backends.program.scalars import LOOPED, SETUP, STEP, TURN, Scal
 
 # Multiplications in one product from which it stays a loop. Terms that come out of a loop must be
 # loaded one by one anyway, and gain less from being written out.
-_LEAST_LOOPED, _LEAST_LOOPED_FROM_A_LOOP = 1500, 200
+_LEAST_LOOPED, _LEAST_LOOPED_IF_COMPACT, _LEAST_LOOPED_FROM_A_LOOP = 1500, 500, 200
 
 
 class Factor(NamedTuple):
@@ -34,7 +34,7 @@ def _matmul(on: Arrays, a: Array, b: Array) -> Array:
     right = np.broadcast_to(b.mT, (*batch, n, k)).reshape(-1, n, k)
     live_left, live_right = ~on.is_zero(left), ~on.is_zero(right)
     count = int((live_left.sum(1) * live_right.sum(1)).sum())
-    least = _LEAST_LOOPED
+    least = _LEAST_LOOPED_IF_COMPACT if on.compact else _LEAST_LOOPED
     if len(left) < 4 and (_runs_along_a_loop(left[0]) or _runs_along_a_loop(right[0])):
         least = _LEAST_LOOPED_FROM_A_LOOP
     is_sparse = 8 * count < left.size * n
