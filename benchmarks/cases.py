@@ -35,9 +35,9 @@ def inertial(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Any:
     return cell, belief, {"position": fixes}, us
 
 
-def network(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
-    """Six states that move by a network of two layers of 64 units."""
-    layers = nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 6)
+def network(width: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
+    """Six states that move by a network of two layers."""
+    layers = nn.Linear(6, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 6)
     net, eye = nn.Sequential(*layers), torch.eye(6)
     process = rk.Process(manifolds.Euclidean(6), lambda x, u: x + 0.1 * net(x), 0.01 * eye)
     sensor = rk.Sensor(manifolds.Euclidean(3), lambda x, u: x[..., :3], eye[:3, :3])
@@ -86,6 +86,10 @@ def _flat(n: int) -> Any:
     return functools.partial(flat, n)
 
 
+def _network(width: int) -> Any:
+    return functools.partial(network, width)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "flat, B = 1": lambda: filtering(_flat(6), 1, 10_000, F64),
     "attitude, B = 1": attitude,
@@ -98,7 +102,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "flat, n = 30": lambda: filtering(_flat(30), 1024, 20, F32),
     "curved": lambda: filtering(workloads.curved, 1024, 40, F32),
     "curved, gradient": lambda: filtering(workloads.curved, 64, 200, F32, "gradient"),
-    "2 × 64 network": lambda: filtering(network, 64, 50, F32),
+    "2 × 64 network": lambda: filtering(_network(64), 64, 50, F32),
+    "2 × 128 network, gradient": lambda: filtering(_network(128), 32, 20, F32, "gradient"),
     "inertial": lambda: filtering(inertial, 64, 50, F64),
     "inertial, smoother": lambda: filtering(inertial, 64, 50, F64, "smoother"),
     "inertial, gradient": lambda: filtering(inertial, 64, 50, F64, "gradient"),

@@ -19,6 +19,7 @@ from torch_riukf import io, learning, manifolds, models
 
 STORED = Path(__file__).with_name("stored")
 STATE = manifolds.Product(direction=manifolds.Sphere(2), level=manifolds.Euclidean(1))
+EYE = torch.eye(3)
 START = rk.Belief(torch.tensor([0.0, 0.6, 0.8, 1.0]), 0.01 * torch.eye(3))
 
 
@@ -83,6 +84,40 @@ def test_checkpoint_loads_and_resumes(tmp_path):
         weights_only=True,
     )
     assert trainer.global_step == 3
+
+
+class Remember(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gru = torch.nn.GRUCell(3, 2)
+
+    def forward(self, memory, belief, innovation, u):
+        return self.gru(innovation.residual, memory)
+
+
+def switching():
+    """Cells with a memory, under a learned transition and under a fixed one."""
+
+    def cell(std):
+        process = rk.Process(STATE, None, learning.DiagonalNoise(3, std))
+        sensor = rk.Sensor(STATE, None, lambda x, u: u["memory"][..., :1, None].exp() * EYE / 99)
+        return rk.RiUKFCell(process, sensor, memory=Remember())
+
+    matrix = [[0.9, 0.1], [0.3, 0.7]]
+    transitions = learning.LearnableTransition(matrix), matrix
+    return torch.nn.ModuleList(
+        [rk.IMMCell([cell(0.01), cell(0.3)], each, [0.6, 0.4]) for each in transitions]
+    )
+
+
+def test_cells_with_modes_and_memory():
+    stored, cells = torch.load(STORED / "modes-1.pt", weights_only=True), switching()
+    cells.load_state_dict(stored["state_dict"])
+    belief = rk.Belief(START.mean, START.covariance, memory=torch.zeros(2))
+    for cell, expected in zip(cells, stored["results"], strict=True):
+        track = rk.RiUKF(cell, "eager")(belief, measurements()["neural"])
+        for name, values in expected.items():
+            close(getattr(track, name), values, 1e-4)
 
 
 def test_attitude_noise_file_and_state_dict():
