@@ -1,4 +1,4 @@
 # @package _global_
-# Every setting comes with the recording. One filter with 80 measurements does not repay a kernel.
+# Every setting comes with the recording.
 defaults:
-  - override /backend: eager
+  - override /backend: fused
