@@ -1,7 +1,9 @@
 """Filters around networks, beside the networks' own time."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 import torch_riukf as rk
 from benchmarks.measure import Row, measure, measure_in_turn
 from torch_riukf import manifolds
+from torch_riukf.backends.targets.cpu import launch
 
 STEPS = 20
 
@@ -107,4 +110,14 @@ def warm_call(device: str) -> Iterator[Row]:
     """A call of one step with a user's module and gradients on, which is nearly all overhead."""
     cell, belief = network_cell(6, 16)
     ukf, ys = rk.RiUKF(cell, "fused"), torch.randn(1, 1, 3)
-    yield Row("16 units", "fused", 1, 1, measure(lambda: ukf(belief, ys)))
+    yield Row("16 units", "the whole call", 1, 1, measure(lambda: ukf(belief, ys), budget=5))
+
+    def stop(*_: Any) -> None:
+        raise InterruptedError
+
+    def until_the_kernel_starts() -> None:
+        with contextlib.suppress(InterruptedError):
+            ukf(belief, ys)
+
+    with mock.patch.object(launch, "execute", stop):
+        yield Row("16 units", "before its step", 1, 1, measure(until_the_kernel_starts, budget=5))

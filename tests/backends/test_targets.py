@@ -9,11 +9,14 @@ import torch
 
 from benchmarks import exported, ptx
 from tests.backends import catalogue, fuzz
-from torch_riukf.backends import Memo, fused, user_call
+from torch_riukf.backends import Memo, fused, looped, user_call
 from torch_riukf.backends.problem import Problem
+from torch_riukf.backends.program.lowering import lower
+from torch_riukf.backends.program.schedule import schedule, segments_in
 from torch_riukf.backends.targets.c.routine import Routine
 from torch_riukf.backends.targets.c.source import Source
 from torch_riukf.backends.targets.cuda.target import CudaKernels
+from torch_riukf.manifolds._decompositions import eigh
 
 MAIN = """
 #include <stdio.h>
@@ -89,3 +92,12 @@ def test_nvidias_assembler_takes_the_ptx():
     code = CudaKernels(graph, torch.device("cuda")).code(1)[1]
     assert b".extern" not in code
     assert ptx.assemble(code, "sm_80").registers <= 255
+
+
+@pytest.mark.parametrize("count", [13, 60])
+def test_each_matrix_of_a_loop_is_diagonalised_by_itself(count):
+    """Otherwise all of them pass through the cache in every round, which is four times slower."""
+    matrices = torch.eye(6).repeat(1, count, 1, 1)
+    problem = Problem(lambda x, _: (x, eigh(looped(x, 2))), matrices, None, 1, (1,))
+    plan = schedule(lower(fused.prepare(problem, Memo()).trace.forward, always_loops=True), 1500)
+    assert sum(segment.repeat is not None for segment in segments_in(plan.stages[0])) == 1

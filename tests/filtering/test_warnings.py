@@ -42,6 +42,8 @@ def cell_of(f=None, h=None, noise=EYE, **options):
     [
         (lambda: cell_of(h=lambda x, u: x / x.norm()), (), "h"),
         (lambda: cell_of(h=lambda x, u: x / x.norm()), (500,), "h"),
+        (lambda: cell_of(h=lambda x, u: x / x.norm() + torch.zeros(500, 1)), (500,), "h"),
+        (lambda: cell_of(lambda x, u: x - x.mean(2, keepdim=True)), (3, 99), "f"),
         (lambda: cell_of(moved_by(1)), (), "f"),
         (lambda: cell_of(moved_by(3)), (4,), "f"),
         (lambda: cell_of(in_numpy), (), "f"),

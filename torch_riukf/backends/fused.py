@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf.backends import eager
-from torch_riukf.backends.devices import HOST, moved
+from torch_riukf.backends.devices import HOST, device_of, moved
 from torch_riukf.backends.errors import DeviceError
 from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import FlatResults, Problem
@@ -68,8 +68,8 @@ class Plan(NamedTuple):
 
 
 def prepare(problem: Problem, memo: Memo, cautious: bool = False) -> Plan:
-    tracing.check_traceable(flatten((problem.carry, problem.inputs))[0], problem.batch)
-    device, (trace, captured) = problem.device, whole.trace(problem, memo, cautious)
+    tracing.check_traceable(carry := flatten(problem.carry)[0], problem.batch)
+    device, (trace, captured) = device_of(carry), whole.trace(problem, memo, cautious)
     fits = has_target(device, trace.forward, trace.backward or trace.forward)
     return Plan.of(trace, captured, device if fits else HOST)
 

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import itertools
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,25 +17,31 @@ import torch
 from torch import Tensor
 
 from torch_riukf._tensor import choose
-from torch_riukf.backends import on_trial
+from torch_riukf.backends import map_tensors, on_trial
 from torch_riukf.manifolds import Manifold
 
-Function = Callable[[Tensor], Tensor]
+Function = Callable[..., Tensor]
+
+_ENOUGH_FILTERS = 20  # along each batch axis
 
 # Each point is nudged in three of six trials, so for any two there is a trial that parts them.
 _TRIALS = [[trial in three for three in itertools.combinations(range(6), 3)] for trial in range(6)]
 
 
 def warn_if_mixing(
-    model: Any, name: str, function: Function, space: Manifold, mean: Tensor, count: int
+    model: Any, name: str, function: Function, space: Manifold, mean: Tensor, u: Any, count: int
 ) -> bool:
-    """Try a `function` of `model` on `count` points near each `mean`, and say whether it mixes."""
-    mixes, leading = False, (count, *mean.shape[: mean.ndim - space.ndim])
-    # A model that cannot be tried in this way raises its own error in the run, if it has one.
-    with contextlib.suppress(Exception), torch.no_grad(), on_trial(model) as run:
-        steps = torch.arange(2 * math.prod(leading) * space.dim, device=mean.device).to(mean.dtype)
-        x, nudged = space.plus(mean, 0.03 * (2.4 * steps).sin().reshape(2, *leading, space.dim))
-        mixes = _mixes(functools.partial(run, function), x, nudged, leading)
+    """Try a `function(x, mean, u)` of `model` on `count` points near each `mean`. Does it mix?"""
+    batch, mixes = mean.shape[: mean.ndim - space.ndim], False
+    corner = (slice(_ENOUGH_FILTERS),) * len(batch)
+    # A corner of a large batch shows as much, but a model may hold tensors that fit only the whole.
+    for index in [corner, ()] if batch.numel() > 10 * _ENOUGH_FILTERS else [()]:
+        # A model that cannot be tried in this way raises its own error in the run, if it has one.
+        with contextlib.suppress(Exception), torch.no_grad(), on_trial(model) as run:
+            near, inputs = map_tensors(operator.itemgetter(index), (mean, u))
+            tried = functools.partial(run, function, mean=near, u=inputs)
+            mixes = _mixes(tried, space, near, count)
+            break
     if mixes:
         warnings.warn(
             f"{name} mixes the sigma points or the filters of a batch, so the results are wrong. "
@@ -47,7 +54,11 @@ def warn_if_mixing(
     return mixes
 
 
-def _mixes(function: Function, x: Tensor, nudged: Tensor, leading: tuple[int, ...]) -> bool:
+def _mixes(function: Function, space: Manifold, mean: Tensor, count: int) -> bool:
+    leading = (count, *mean.shape[: mean.ndim - space.ndim])
+    steps = torch.arange(2 * math.prod(leading) * space.dim, device=mean.device).to(mean.dtype)
+    x, nudged = space.plus(mean, 0.03 * (2.4 * steps).sin().reshape(2, *leading, space.dim))
+
     def results(points: Tensor) -> Tensor:
         return function(points.clone()).reshape(*leading, -1).nan_to_num(0, 0, 0)
 

@@ -250,17 +250,17 @@ def warn_of_mixing(
         return
     name, u = symbol_of(model), shapes.map_inputs(guards.stand_in, inputs())
 
-    def noise_at(x: Tensor) -> Any:
+    def noise_at(x: Tensor, mean: Tensor, u: Inputs) -> Any:
         return (terms := calls.noise(x[0], u)) and terms.covariance
 
-    def images_of(x: Tensor) -> Tensor:
+    def images_of(x: Tensor, mean: Tensor, u: Inputs) -> Tensor:
         noise = None if model.additive else calls.noise(mean, u)
         w = [] if noise is None else [on_its_own(noise, calls.noise_name)[1]]
         return calls.evaluate(x, u, *[each.expand(len(x), *each.shape).clone() for each in w])
 
     model.memo.keep("tried", (functions, True))
     mixes = many and noise_function is not None
-    mixes = mixes and warn_if_mixing(model, calls.noise_name, noise_at, space, mean, 1)
+    mixes = mixes and warn_if_mixing(model, calls.noise_name, noise_at, space, mean, u, 1)
     if function is not None and not mixes:
-        mixes = warn_if_mixing(model, name, images_of, space, mean, 2 * space.dim + 1)
+        mixes = warn_if_mixing(model, name, images_of, space, mean, u, 2 * space.dim + 1)
     model.memo.keep("tried", (functions, many or mixes))

@@ -10,8 +10,8 @@ from torch_riukf.backends.trace.graph import Graph, walk
 
 # Seconds on a machine that takes `_REFERENCE` seconds for the loop in `slowness`.
 _REFERENCE = 1.0e-3
-_LOWER_OPERATION, _LOWER_WRITTEN_OUT, _LOWER_ELEMENT = 1e-4, 1e-5, 2e-6
-_WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 1e-5, 7e-5, 0.1
+_LOWER_OPERATION, _LOWER_WRITTEN_OUT, _LOWER_ELEMENT = 1.2e-4, 1.3e-5, 3e-6
+_WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 1.5e-5, 1e-4, 0.1
 _BUILD_OVER_LOWERING = 4.2
 
 

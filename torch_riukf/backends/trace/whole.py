@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_riukf.backends.devices import device_of
 from torch_riukf.backends.eager import Stopwatch
 from torch_riukf.backends.errors import LoweringError
 from torch_riukf.backends.hooks import Reference, Watcher, watching
@@ -125,7 +126,14 @@ def _signature(problem: Problem) -> tuple[Any, ...]:
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
     rank, learning = len(problem.batch), torch.is_grad_enabled()
     return (
-        (tracing.modes(), problem.device, rank, math.prod(problem.batch) > 1, carry_layout, layout),
+        (
+            tracing.modes(),
+            device_of(carry),
+            rank,
+            math.prod(problem.batch) > 1,
+            carry_layout,
+            layout,
+        ),
         learning and any(tensor.requires_grad for tensor in carry),
         tuple([(t.shape[rank:], t.dtype) for t in carry]),
         tuple([(t.shape[rank + 1 :], t.dtype, learning and t.requires_grad) for t in inputs]),

@@ -37,7 +37,8 @@ def _matmul(on: Arrays, a: Array, b: Array) -> Array:
     least = _LEAST_LOOPED_IF_COMPACT if on.compact else _LEAST_LOOPED
     if len(left) < 4 and (_runs_along_a_loop(left[0]) or _runs_along_a_loop(right[0])):
         least = _LEAST_LOOPED_FROM_A_LOOP
-    is_sparse = 8 * count < left.size * n
+    # With one term for each result, as by a permutation, it would only break a loop in two.
+    is_sparse = 8 * count < left.size * n or count <= len(left) * m * n
     if dtype.is_floating_point and k >= 4 and count >= least * len(left) and not is_sparse:
         sides = zip(left, right, strict=True)
         return np.array([_looped(on, *pair) for pair in sides]).reshape(*batch, m, n)
