@@ -15,7 +15,7 @@ import torch
 
 import torch_riukf as rk
 from benchmarks import cases, workloads
-from benchmarks.measure import Measurement, Row, measure
+from benchmarks.measure import Measurement, Row, cold_cache, measure
 from torch_riukf.backends.tree import flatten, map_tensors
 
 C = Path(__file__).with_name("c")
@@ -144,7 +144,8 @@ def export(device: str) -> Iterator[Row]:
     }
     for name, make in models.items():
         cell, belief, ys, us = make(2000, (1,), torch.float64)
-        with tempfile.TemporaryDirectory() as path, torch.no_grad():
+        # Or else a wider kernel from an earlier section could serve the one filter.
+        with cold_cache(), tempfile.TemporaryDirectory() as path, torch.no_grad():
             folder, ukf = Path(path), rk.RiUKF(cell, "fused", on_failure="ignore")
             yield Row(name, "fused", 1, 2000, measure(functools.partial(ukf, belief, ys, us)))
             rk.export_c(cell, belief, *map_tensors(lambda tensor: tensor[0, 0], (ys, us)), folder)

@@ -12,7 +12,7 @@ from torch_riukf.backends.trace.graph import Graph, walk
 _REFERENCE = 1.0e-3
 _LOWER_OPERATION, _LOWER_WRITTEN_OUT, _LOWER_ELEMENT = 1.2e-4, 1.3e-5, 3e-6
 _WRITE_NODE, _COMPILE_NODE, _COMPILE_FIXED = 1.5e-5, 1e-4, 0.1
-_BUILD_OVER_LOWERING = 4.2
+_BUILD_OVER_LOWERING = 5
 
 
 class Blueprint:
