@@ -70,7 +70,7 @@ class OnDevice(torch.Tensor):
 
 
 def _each(function, value):
-    """`function` over the tensors in nested lists. torch's pytree would double a test's time."""
+    """`function` over the tensors in nested lists. torch's pytree is much slower."""
     if isinstance(value, list | tuple):
         return type(value)([_each(function, item) for item in value])
     return function(value) if isinstance(value, torch.Tensor) else value

@@ -93,13 +93,17 @@ def check_covariance(matrix: Tensor, name: str) -> None:
 
 def _is_plainly_definite(matrix: np.ndarray) -> bool:
     """Each call of a training loop checks the same small matrices, so their verdicts are kept."""
-    judge = _judge if matrix.size <= 1024 else _judge.__wrapped__
-    return judge(matrix.tobytes(), matrix.shape, matrix.dtype)
+    if matrix.size > 1024:
+        return _has_a_factor(matrix)
+    return _kept_verdict(matrix.tobytes(), matrix.shape, matrix.dtype)
 
 
 @functools.lru_cache(maxsize=64)
-def _judge(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-    matrix = np.frombuffer(data, dtype).reshape(shape)
+def _kept_verdict(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    return _has_a_factor(np.frombuffer(data, dtype).reshape(shape))
+
+
+def _has_a_factor(matrix: np.ndarray) -> bool:
     # torch would wake its threads for this, which costs more than a short run.
     with contextlib.suppress(np.linalg.LinAlgError):
         np.linalg.cholesky(matrix)
