@@ -14,13 +14,11 @@ import torch
 from omegaconf import DictConfig, open_dict
 from rich.console import Console
 
-from torch_riukf.experiments import Experiment
 from torch_riukf.experiments import Result as Result
 from torch_riukf.experiments.command import GROUPS
-from torch_riukf.experiments.experiment import is_read
+from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.nodes import build, resolved
 from torch_riukf.experiments.results import report as report
-from torch_riukf.experiments.trainer import checked_device
 from train.datasets import DataFolder
 
 CONF = Path(__file__).resolve().parents[1] / "conf"
@@ -62,6 +60,9 @@ def launch(name: str | None, config: DictConfig, overrides: Iterable[str], outpu
     module = f"train.{name}"
     run = getattr(importlib.util.find_spec(module) and importlib.import_module(module), "run", None)
     if run is None:
+        # Lightning takes seconds to import, and only training needs it.
+        from torch_riukf.experiments.experiment import Experiment, is_read
+
         config = config.copy()
         if "data" not in chosen and not is_read("data", config):
             with open_dict(config):

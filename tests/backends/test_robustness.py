@@ -133,13 +133,14 @@ def test_auto_survives_and_says_why(owner, name, cause, fresh_kernels, monkeypat
     else:
         monkeypatch.delattr(owner, name)
     monkeypatch.setattr("torch_riukf.backends.auto._Account.affords", lambda *_: True)
+    monkeypatch.setattr("torch_riukf.backends.auto._TRACE", 0.0)
     with caplog.at_level(logging.INFO, "torch_riukf"):
-        track = rk.RiUKF(scalar())(BELIEF, YS)
+        track = rk.RiUKF(scalar())(BELIEF, YS[:9])
         stream = rk.RiUKF(scalar()).stream(BELIEF)
         means = [stream(y).mean for y in YS[:9]]
     assert (track.backend, stream.backend) == ("eager", "eager")
     assert cause in caplog.text
-    close(track.mean[:9], expected.mean, 0)
+    close(track.mean, expected.mean, 0)
     close(torch.stack(means), expected.mean, 0)
 
 

@@ -98,10 +98,10 @@ def test_raw_counts_and_removed_gravity_are_refused(recording, table, save):
 
 def slices(trial, rng):
     """Pieces of a trial, at rest and moving, at its own rate and subsampled."""
-    rate = 1 / trial.dt[1]
+    rate, moved = 1 / trial.dt[1], np.r_[0, trial.movement.cumsum()]
     for hz, seconds, moving in itertools.product((rate, 100, 50), (1, 3, 10), (False, True)):
         n = int(seconds * rate)
-        shares = np.convolve(trial.movement, np.ones(n), "valid") / n
+        shares = (moved[n:] - moved[:-n]) / n
         start = rng.choice(np.flatnonzero(shares == moving))
         rows = start + np.arange(0, n - 1, rate / hz).round().astype(int)
         sensors = (trial.gyro, trial.accelerometer, trial.magnetometer)

@@ -20,11 +20,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from torch_riukf.experiments import figures, folder
 from torch_riukf.experiments.datasets import data_module, typical_step
+from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.jobs import is_first_process
 from torch_riukf.experiments.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.nodes import build, check_keys, resolved, section, suggestion
 from torch_riukf.experiments.results import Result
-from torch_riukf.experiments.trainer import build_trainer, checked_device
+from torch_riukf.experiments.trainer import build_trainer
 from torch_riukf.learning.datamodule import EpisodeDataModule
 from torch_riukf.learning.episodes import collate
 from torch_riukf.learning.module import FilterModule

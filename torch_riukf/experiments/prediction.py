@@ -21,11 +21,11 @@ from rich.progress import track as progress
 
 import torch_riukf as rk
 from torch_riukf.experiments import datasets, folder
+from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.experiment import dtype_of, user_code
 from torch_riukf.experiments.models import build_model
 from torch_riukf.experiments.nodes import section
 from torch_riukf.experiments.tracks import Tracks
-from torch_riukf.experiments.trainer import checked_device
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.learning.episodes import Batch, collate, leaves
 from torch_riukf.learning.module import FilterModule
