@@ -178,6 +178,6 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"{name} must hold plain numbers in a regular array, with NaN where one is missing "
-            f"and seconds for a time; got {reprlib.repr(value)}"
+            f"{name} must hold plain numbers in a regular array, with NaN where one is missing; "
+            f"got {reprlib.repr(value)}. Give any date or duration in seconds"
         ) from error

@@ -42,6 +42,22 @@ def test_a_neural_run_is_exported_from_another_folder(train, riukf, project, no_
     assert "steps agree" in exported.run("./a.out", folder=Path.cwd())
 
 
+@pytest.mark.filterwarnings("error:each episode")
+def test_an_adaptive_filter_starts_each_track_as_predict_does(train, riukf, project, no_plots):
+    train("trainer.max_epochs=2 model.memory=3 model.hidden=0 model.tails=4", experiment="plain")
+    riukf("export run -o c")
+    riukf("predict run tracks.csv -o states.csv")
+    rows = pd.read_csv("tracks.csv")
+    dt = rows.groupby("track").t.diff().fillna(0)
+    east, north, dt = (torch.tensor(part.to_numpy()) for part in (rows.x, rows.y, dt))
+    ys = {"east": east, "north": north}
+    calls = "u.dt[0] == 0 ? filter_start(&belief, &y, &u) : (void)0, filter_step(&belief, &y, &u)"
+    command = exported.build_for_host(project / "c", f"-DSTEP=({calls})")
+    found = exported.replay(project / "c", command, ys, dt).fields
+    assert found["memory"].abs().max() > 0.01
+    close(found["mean"], pd.read_csv("states.csv").filter(like="mean").to_numpy(copy=True), 1e-9)
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

@@ -30,12 +30,28 @@ def test_an_untrained_model_turns_at_its_rate(noise):
         ({"rates": {"p": "v"}}, r"the rate of p must be Euclidean\(2\)"),
         ({"noise": "diag"}, "did you mean 'diagonal'"),
         ({"observe": [5]}, "the indices 0 to 4"),
-        ({"observe": "q"}, "has no factor 'q'"),
+        ({"observe": "q"}, r"has no factor 'q'; its names are \['p', 'v'\]"),
+        ({"memory": 2, "hidden": 0, "noise": "full"}, "set noise=adaptive or memory=0"),
+        ({"memory": 2, "inputs": 3}, "give the inputs by name"),
+        ({"noise": "adaptive"}, "needs a memory or inputs"),
+        ({"reads": "w"}, "reads must name factors"),
     ],
 )
 def test_refusals(keys, message):
     with pytest.raises(ValueError, match=message):
         neural_model({"p": 2, "v": 3}, **keys)
+
+
+@pytest.mark.parametrize("keys", [{"hidden": 0}, {"reads": "v", "noise": "neural"}])
+def test_a_model_that_reads_no_position_is_the_same_at_every_place(keys):
+    module = neural_model({"p": 2, "v": 2}, "p", rates={"p": "v"}, memory=3, tails=4, **keys)
+    assert module.filter.cell.sensor.tails == 4
+    for parameter in module.double().requires_grad_(False).parameters():
+        parameter.data.normal_(std=0.3)
+    ys = torch.randn(6, 2, 2, dtype=torch.float64)
+    here, there = (module.filter(module.belief(y), y) for y in (ys, ys + 1000))
+    assert_allclose(there.mean[..., :2] - 1000, here.mean[..., :2], atol=1e-9)
+    assert_allclose(there.covariance, here.covariance, atol=1e-9)
 
 
 def test_the_lorenz_truth_and_the_filters_step():

@@ -129,3 +129,29 @@ def test_a_later_format_is_refused(riukf, run):
 def test_a_stored_run_resumes(train, run, no_plots):
     train("ckpt_path=best trainer.max_epochs=3")
     assert list(pd.read_csv("run/metrics.csv")["epoch"]) == [0, 1, 2]
+
+
+def test_states_far_from_the_training_are_warned_of(train, riukf, no_plots):
+    rows = pd.read_csv("tracks.csv")
+    rows.assign(x=rows.x + 1000).to_csv("moved.csv", index=False)
+    train("trainer.max_epochs=1", "local", "plain")
+    train("trainer.max_epochs=1 model.reads=velocity", "invariant", "plain")
+    assert "100% of its states lie far outside" in riukf("predict local moved.csv").stderr
+    assert not riukf("predict local tracks.csv").stderr
+    assert not riukf("predict invariant moved.csv").stderr
+
+
+def test_the_manuals_example_loads_a_run(train, riukf, no_plots):
+    page = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8")
+    config, example = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("yaml", "py"))
+    Path("conf/experiment/manual.yaml").write_text(config)
+    train("trainer.max_epochs=1 model.memory=2", "run", "manual")
+    Path("tracks.csv").write_text("track,t,x,y\na,0,10,0.1\na,0.5,9.9,1.6\na,1,9.5,2.9\n")
+    riukf("predict run tracks.csv -o states.csv")
+    Path("tracks.csv").unlink()
+    names, state = {}, torch.manual_seed(5).get_state()
+    exec(example, names)
+    expected = pd.read_csv("states.csv").filter(like="mean").to_numpy(copy=True)
+    assert_allclose(names["track"].mean[:, 0], expected, atol=1e-9)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert not names["model"].training

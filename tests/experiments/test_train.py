@@ -101,6 +101,10 @@ def test_a_users_group_comes_before_the_built_in_one(riukf, project):
     ("words", "message"),
     [
         ("+trainr.max_epochs=1", "cannot honour trainr=, since nothing reads that key; did you"),
+        (
+            "lab/experiment/a.yaml",
+            "not a file: --config-dir lab experiment=a reads lab/experiment/a",
+        ),
         ("+data=tracks.csv", "cannot honour data="),
         ("trainer.max_epoch=1", "trainer.max_epoch is not a known key; did you mean 'max_epochs'"),
         ("dataset.epsode=track", "dataset.epsode is not a known key; did you mean 'episode'"),

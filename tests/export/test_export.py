@@ -157,7 +157,7 @@ def test_every_kind_of_cell_with_trouble_and_its_example(name, tmp_path):
     assert "steps agree" in exported.run("./a.out", folder=tmp_path)
 
 
-@pytest.mark.parametrize("name", ["square root", "modes"])
+@pytest.mark.parametrize("name", CELLS)
 def test_each_call_on_its_own_after_a_restart(name, tmp_path):
     (cell, belief), (ys, us) = CELLS[name](), samples(8)
     export(tmp_path, cell, belief, ys, us)
@@ -169,10 +169,11 @@ def test_each_call_on_its_own_after_a_restart(name, tmp_path):
     found = exported.replay(
         tmp_path, exported.build_for_host(tmp_path, f"-DSTEP=({calls})"), ys, us
     )
+    memory = belief.memory
     for k in range(8):
         y, u = map_tensors(lambda t, k=k: t[k], (ys, us))
         belief = cell.correct(
-            rk.Belief(belief.mean, 2 * belief.covariance), {"angle": y["angle"]}, u
+            rk.Belief(belief.mean, 2 * belief.covariance, memory=memory), {"angle": y["angle"]}, u
         )[0]
         belief = cell.correct(cell.predict(belief, u).detach(), {"range": y["range"]}, u)[0]
         close(found.fields["mean"][k], belief.mean, 1e-12)
@@ -184,6 +185,23 @@ def test_a_manifold_whose_maps_are_loops(tmp_path):
     job.cell.mean_iterations = 2
     export(tmp_path, *job)
     check_replay(tmp_path, exported.build_for_host(tmp_path), *job)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_start_from_the_first_measurement(dtype, tmp_path):
+    space = manifolds.Product(attitude=manifolds.SO3(), at=manifolds.Euclidean(2))
+    parts = {name: rk.learning.Select(space, name) for name in space.names}
+    sensors = {n: rk.Sensor(h.target, h, 0.01 * torch.eye(h.target.dim)) for n, h in parts.items()}
+    cell = rk.RiUKFCell(rk.Process(space, None, 0.01 * torch.eye(5)), sensors, mean_iterations=1)
+    start = rk.learning.MeasuredBelief(space, {n: n for n in parts}, 0.2, [1.0, 0, 0, 0, 7, 8])
+    nan = math.nan
+    ys = {"attitude": [[0, 0.6, 0, 0.8], [0, nan, 0, 1]], "at": [[3, nan], [nan, 4]]}
+    ys = {name: torch.tensor(values, dtype=dtype) for name, values in ys.items()}
+    export(tmp_path, cell.to(dtype), start.to(dtype), ys, None)
+    command = exported.build_for_host(tmp_path, "-DSTEP=(filter_start(&belief, &y, &u), 0)")
+    found = exported.replay(tmp_path, command, ys, None).fields
+    close(found["mean"], [[0, 0.6, 0, 0.8, 3, 8], [1, 0, 0, 0, 7, 4]], 1e-6)
+    close(found["covariance"][1].reshape(5, 5), 0.04 * torch.eye(5), 1e-8)
 
 
 def simple(f=lambda x, u: x, dtype=F64):

@@ -214,3 +214,21 @@ def test_bounded_numbers_are_read_on_their_own_scale_and_written_as_coordinates(
     torch.testing.assert_close(learning.features(space, x), expected)
     assert torch.equal(embedding.tangent(space, x, outputs), outputs)
     assert embedding.Sizes.of(space).blocks == (1, 1, 1)
+
+
+@pytest.mark.parametrize("kind", [learning.NeuralDynamics, learning.NeuralNoise])
+def test_a_network_depends_only_on_the_factors_that_it_reads(kind):
+    space = m.Product(position=m.Euclidean(2), heading=m.Circle(), speed=m.Euclidean(1))
+    network = randomized(kind(space, reads=["speed", "heading"]))
+
+    def output(x):
+        return network(x) - x if kind is learning.NeuralDynamics else network(x)
+
+    x = vector(1, 2, 0.3, 4)
+    torch.testing.assert_close(output(x + vector(1000, -500, 0, 0)), output(x))
+    for change in (vector(0, 0, 0.5, 0), vector(0, 0, 0, 0.5)):
+        assert (output(x + change) - output(x)).abs().max() > 1e-3
+    with pytest.raises(ValueError, match=r"are \['position', 'heading', 'speed'\]; got 'sped'"):
+        kind(space, reads="sped")
+    with pytest.raises(ValueError, match="nothing to read"):
+        kind(space, reads=[])

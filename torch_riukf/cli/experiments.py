@@ -29,6 +29,8 @@ def train(context: typer.Context) -> None:
     _require_extra()
     from torch_riukf.experiments import command
 
+    with plain_errors():
+        command.check_no_file_is_named(context.args)
     command.train(context.args)
 
 

@@ -5,13 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_riukf.experiments.experiment import Experiment
+    from torch_riukf.experiments.loading import load_run
     from torch_riukf.experiments.models import neural_model
     from torch_riukf.experiments.results import Result
 
-__all__ = ["Experiment", "Result", "neural_model"]
+__all__ = ["Experiment", "Result", "load_run", "neural_model"]
 
 # These load on first use, so that Hydra can show a configuration without importing torch.
-_MODULES = {"Experiment": "experiment", "Result": "results", "neural_model": "models"}
+_MODULES = {
+    "Experiment": "experiment",
+    "Result": "results",
+    "load_run": "loading",
+    "neural_model": "models",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -17,6 +17,19 @@ _PRIMARY = Path(__file__).with_name("primary")
 _PATH_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
 
 
+def check_no_file_is_named(words: list[str]) -> None:
+    """Hydra would take the name of a file for an override with a syntax error."""
+    for before, word in itertools.pairwise(["", *words]):
+        is_file = word.endswith((".yaml", ".yml")) and "=" not in word
+        if is_file and before not in ("--config-name", "-cn"):
+            path = Path(word)
+            home = path.parents[1] if path.parent.name == "experiment" else Path("conf")
+            raise ValueError(
+                f"name an experiment, not a file: --config-dir {home} experiment={path.stem} "
+                f"reads {home / 'experiment' / path.stem}.yaml"
+            )
+
+
 def train(words: list[str]) -> None:
     """Run the job or the sweep that `words` ask for. A failure ends the process."""
     before, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(words)]

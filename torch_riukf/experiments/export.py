@@ -14,12 +14,14 @@ import torch_riukf as rk
 from torch_riukf.backends import map_tensors
 from torch_riukf.experiments import datasets, folder
 from torch_riukf.experiments.experiment import dtype_of, user_code
+from torch_riukf.experiments.loading import load_run
 from torch_riukf.experiments.nodes import section
-from torch_riukf.experiments.prediction import read_rows, trained_module
+from torch_riukf.experiments.prediction import read_rows
 from torch_riukf.io import FileError
 from torch_riukf.io.files import naming
 from torch_riukf.learning.episodes import Batch, collate
 from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.selection import MeasuredBelief
 
 
 def export(
@@ -31,7 +33,7 @@ def export(
     settings = folder.read_config(run)
     home, precision = settings["run"]["directory"], getattr(torch, dtype or "", dtype_of(settings))
     with user_code(dtype_of(settings), os.getcwd(), home), torch.no_grad():
-        module = trained_module(run, settings, folder.chosen_checkpoint(run, checkpoint)).eval()
+        module = load_run(run, checkpoint)
         if module.encoder is not None:
             raise ValueError(
                 f"the model of {run} has an encoder, which works on whole sequences and cannot be "
@@ -40,7 +42,7 @@ def export(
         batch = _example(
             section(settings.get("dataset"), "dataset"), data, home, dtype_of(settings)
         )
-        belief = _first_belief(module, batch).to(precision)
+        belief = _start(module, batch).to(precision)
         y, u = map_tensors(
             lambda t: t[0, 0].to(precision if t.is_floating_point() else t.dtype),
             (batch.ys, batch.us),
@@ -65,9 +67,10 @@ def _example(keys: dict[str, Any], data: Path | None, home: str, dtype: torch.dt
     return collate([(found["train"] if isinstance(found, Mapping) else found)[0]], [0])
 
 
-def _first_belief(module: FilterModule, batch: Batch) -> rk.Belief:
+def _start(module: FilterModule, batch: Batch) -> rk.Belief | MeasuredBelief:
+    """Another function may need a whole episode, which a filter in C does not have."""
     start = module.belief
-    if isinstance(start, rk.Belief):
+    if isinstance(start, rk.Belief | MeasuredBelief):
         return start
     belief = batch.belief if start is None else start(batch.ys, batch.us)
     assert belief is not None

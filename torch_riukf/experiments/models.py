@@ -12,6 +12,7 @@ import torch_riukf as rk
 from torch_riukf import learning, manifolds
 from torch_riukf.experiments.nodes import arguments, build, check_keys, section, suggestion
 from torch_riukf.learning.covariances import Scales, positive_scales
+from torch_riukf.learning.embedding import Names
 from torch_riukf.learning.episodes import leaves
 from torch_riukf.learning.inputs import InputSizes, time_step
 from torch_riukf.learning.module import FilterModule
@@ -82,6 +83,9 @@ def neural_model(
     start_std: Scales = 1.0,
     start: Any = None,
     time: Any = None,
+    reads: Names = None,
+    gate: float | None = None,
+    tails: float | None = None,
     **options: Any,
 ) -> FilterModule:
     """A filter with learned dynamics and noise, whose sensors see parts of the state.
@@ -94,28 +98,39 @@ def neural_model(
         inputs: the sizes of the inputs that the networks read.
         hidden: the widths of the layers. 0 leaves out the network.
         scale: the size of a typical correction, as for `NeuralDynamics`.
-        noise: "scalar", "diagonal", "full", or "neural" for noise that depends on the state.
-            It is "diagonal" by default, and "neural" with a memory.
+        noise: "scalar", "diagonal" or "full" for constant noise; "adaptive" for noise that depends
+            on the memory and the inputs; or "neural" for noise that depends on the state too.
+            It is "diagonal" by default, and "adaptive" with a memory.
         memory: the size of a GRU that reads the innovations, and that the networks read.
         process_std: the standard deviation at which the process noise starts.
         sensor_std: the same for the sensor, or a dict of them by sensor.
         start_std: the `std` of the `MeasuredBelief` that starts each episode.
         start: the `mean` of that belief.
         time: anything but None or False if the data give `u["dt"]`.
+        reads: the factors of the state that the networks read, as for `NeuralDynamics`.
+        gate: as for `Sensor`.
+        tails: as for `Sensor`.
         options: for `FilterModule`.
     """
     keys = [*arguments(neural_model), *arguments(FilterModule)]
     check_keys(options, [key for key in keys if key != "cell"], "model")
-    noise = noise or ("neural" if memory else "diagonal")
-    if noise not in (*_NOISES, "neural"):
-        raise ValueError(f"noise cannot be {noise!r}; {suggestion(noise, [*_NOISES, 'neural'])}")
+    noise = noise or ("adaptive" if memory else "diagonal")
+    if noise not in (kinds := (*_NOISES, "adaptive", "neural")):
+        raise ValueError(f"noise cannot be {noise!r}; {suggestion(noise, kinds)}")
     space, dt = _manifold(manifold), "dt" if time else None
     if dt and isinstance(inputs, int):
         inputs = {"u": inputs} if inputs else {}
     if checked_size(memory, 0, "memory"):
-        if (isinstance(inputs, int) and inputs) or not (hidden or noise == "neural"):
-            raise ValueError("memory needs a network to read it, and any inputs by name")
+        if isinstance(inputs, int) and inputs:
+            raise ValueError(f"with a memory, give the inputs by name, as in {{u: {inputs}}}")
+        if not hidden and noise in _NOISES:
+            raise ValueError(
+                f"nothing reads the memory, because hidden is 0 and noise={noise} is constant; "
+                "set noise=adaptive or memory=0"
+            )
         inputs = {**(inputs if isinstance(inputs, Mapping) else {}), "memory": memory}
+    if noise == "adaptive" and not inputs:
+        raise ValueError("noise=adaptive needs a memory or inputs to read")
     scales = positive_scales(scale, space.dim, "scale", or_zero=True)
     if rates:
         if known is not None:
@@ -124,20 +139,21 @@ def neural_model(
         # A correction of the position itself would take the meaning from its rate.
         for name in rates:
             kinematics.space.unpack_coordinates(scales)[name].zero_()
-    f = known
+    f, shared = known, dict[str, Any](inputs=inputs, standardize=True)
     if hidden:
         f = learning.NeuralDynamics(
-            space, known, inputs=inputs, hidden=hidden, scale=scales, dt=dt, standardize=True
+            space, known, hidden=hidden, scale=scales, dt=dt, reads=reads, **shared
         )
 
     def learnable(target: manifolds.Manifold, std: Scales, dt: str | None) -> nn.Module:
-        if noise != "neural":
+        if noise in _NOISES:
             return _NOISES[noise](target.dim, std, dt=dt)
-        return learning.NeuralNoise(space, target, std=std, inputs=inputs, dt=dt, standardize=True)
+        read = reads if noise == "neural" else ()
+        return learning.NeuralNoise(space, target, std=std, dt=dt, reads=read, **shared)
 
     def sensor(part: Any, std: Scales) -> rk.Sensor:
         h = learning.Select(space, part)
-        return rk.Sensor(h.target, h, learnable(h.target, std, None))
+        return rk.Sensor(h.target, h, learnable(h.target, std, None), gate=gate, tails=tails)
 
     process = rk.Process(space, f, learnable(space, process_std, dt))
     sensors: Any

@@ -23,12 +23,13 @@ import torch_riukf as rk
 from torch_riukf.experiments import datasets, folder
 from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.experiment import dtype_of, user_code
-from torch_riukf.experiments.models import build_model
+from torch_riukf.experiments.loading import load_run
 from torch_riukf.experiments.nodes import section
 from torch_riukf.experiments.tracks import Tracks
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.learning.episodes import Batch, collate, leaves
 from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.scaling import share_out_of_range
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
 _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
@@ -62,7 +63,6 @@ def predict(
         reading: keys of `dataset` that differ for this file.
     """
     settings = folder.read_config(run)
-    settings["backend"] = backend or settings.get("backend")
     weights = folder.chosen_checkpoint(run, checkpoint)
     for path in (data, weights, run / folder.CONFIG):
         if output is not None and output.exists() and path.exists() and output.samefile(path):
@@ -73,8 +73,10 @@ def predict(
         _destination(output) if rank == 0 else nullcontext() as stream,
         user_code(dtype, os.getcwd(), settings["run"]["directory"]),
     ):
-        module = trained_module(run, settings, weights)
-        module.smooth, module.filter.on_failure = smooth, "ignore"
+        module = load_run(run, checkpoint)
+        lightning.seed_everything(settings.get("seed", 0) % 2**32, verbose=False)
+        module.smooth, backend = smooth, backend or module.filter.backend
+        module.filter = rk.RiUKF(module.filter.cell, backend, on_failure="ignore")
         if world > 1 and target.type == "cuda" and target.index is None:
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         keys = section(settings.get("dataset"), "dataset")
@@ -86,23 +88,28 @@ def predict(
                 f"near {trained:.3g}; if the unit differs, give --time-unit",
                 stacklevel=1,
             )
-        results = list(_filtered(module.to(target).eval(), rows, rank, world))
+        results = list(_filtered(module.to(target), rows, rank, world))
         if world > 1:
             shares: list[Any] = [None] * world
             dist.gather_object(results, shares if rank == 0 else None)
             results = [each for share in shares for each in share or ()]
         if stream is not None:
+            _warn_if_unlike_the_training(module, results, data, dtype)
             _write(stream, rows.labels, results, dtype)
 
 
-def trained_module(run: Path, settings: dict[str, Any], weights: Path) -> FilterModule:
-    """The model of a run. Its user's code must be within reach."""
-    lightning.seed_everything(settings.get("seed", 0) % 2**32, verbose=False)
-    module = build_model(settings).to(dtype_of(settings))
-    if not isinstance(module, FilterModule):
-        raise ValueError(f"the model of {run} is no FilterModule, so it has no states to give")
-    folder.load_weights(module, weights)
-    return module
+def _warn_if_unlike_the_training(
+    module: FilterModule, results: list[Any], data: Path, dtype: torch.dtype
+) -> None:
+    means = np.concatenate([mean for _, mean, *_ in results])
+    sample = torch.from_numpy(means[:: 1 + len(means) // _CHUNK]).to(module.device, dtype)
+    if (share := share_out_of_range(module.filter, sample)) > 0.05:
+        warnings.warn(
+            f"{data}: {share:.0%} of its states lie far outside those of the training, so the "
+            "networks that read them cannot be trusted; train on such data too, or let the "
+            "networks read only some factors, as in model.reads=velocity",
+            stacklevel=1,
+        )
 
 
 @contextmanager

@@ -56,7 +56,7 @@ static int agree(const {name}_real *found, const {name}_real *expected, size_t c
 
 int main(void) {{
     {name}_belief belief;
-    {name}_init(&belief);
+    {name}_{start};
     for (size_t k = 0; k < COUNT(ys); ++k) {{
         const int32_t status = {name}_step(&belief, &ys[k], &u);
         if (status != recorded[k].status[0] ||
@@ -76,12 +76,15 @@ def example(model: Model, name: str) -> str:
     belief, ys, recorded = model.belief, [], []
     for step in range(_STEPS):
         y = _silence(model) if step == _SILENT_STEP else _likely(model, belief, step)
+        if step == 0 and model.starter is not None:
+            belief = model.first_belief(y, model.u)
         track = _step(model, belief, y)
         belief = track.final
         ys.append(initialiser(flatten(y)[0], "    "))
         recorded.append(initialiser([belief.mean, belief.covariance, track.status], "    "))
     return _EXAMPLE.format(
         name=name,
+        start="init(&belief)" if model.starter is None else "start(&belief, &ys[0], &u)",
         u=initialiser([field.value for field in model.inputs]),
         ys=",\n    ".join(ys),
         recorded=",\n    ".join(recorded),

@@ -8,20 +8,27 @@ import torch
 
 from torch_riukf.export.example import example
 from torch_riukf.export.interface import Interface
-from torch_riukf.export.model import Model
+from torch_riukf.export.model import Model, Starter
 from torch_riukf.export.names import check_prefix
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import Cell
 
 
 def export_c(
-    cell: Cell, belief: Belief, y: Any, u: Any, folder: str | os.PathLike[str], name: str = "filter"
+    cell: Cell,
+    belief: Belief | Starter,
+    y: Any,
+    u: Any,
+    folder: str | os.PathLike[str],
+    name: str = "filter",
 ) -> list[Path]:
     """Write a filter as C99, with its weights and noise as they are now.
 
     Args:
         cell: a `RiUKFCell` or an `IMMCell` that can run on `fused`.
-        belief: of one filter. The C function `init` sets it.
+        belief: of one filter. The C function `init` sets it. Or a function `(ys, us)` such as
+            `learning.MeasuredBelief`, which gets only the first step of a track, as `(1, 1, ...)`.
+            That function becomes the C function `start`.
         y: an example of one step's measurement, as the cell takes it. It gives the shapes and the
             dtype.
         u: an example of one step's inputs.

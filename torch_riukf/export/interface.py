@@ -113,14 +113,26 @@ class Interface:
         return "\n".join([_comment(comment), f"typedef struct {name} {{", *members, f"}} {name};"])
 
     def _starts(self) -> None:
-        first = initialiser([field.value for field in self.model.fields], "    ")
+        model = self.model
+        first = initialiser([field.value for field in model.fields], "    ")
         body = [f"    static const {self.name}_belief first = {first};", "    *belief = first;"]
-        self._add("void", "init", [self._belief], body, "Set the belief that was exported.")
+        comment = "Set the belief that was exported."
+        if model.starter is not None:
+            comment += f" It fits only one track. To begin any other, call {self.name}_start."
+        self._add("void", "init", [self._belief], body, comment)
+        if model.starter is not None:
+            comment = (
+                "Begin a track at its first measurement. Then pass the same y and u to the first "
+                "step. A part of the state that y leaves unmeasured starts at its default."
+            )
+            body = self._routine("start", model.begin(), self._sample())
+            self._add("void", "start", [self._belief, self._y, self._u], body[:-1], comment)
         comment = (
             "Start again from the mean and the covariance that you have written into the belief. "
-            "Call it after each such change, so that the other fields follow."
+            "Call it after each such change, so that the other fields follow. "
+            "Any memory and modes go back to their first values."
         )
-        body = self._routine("restart", self.model.restart(), ["belief->covariance"])
+        body = self._routine("restart", model.restart(), ["belief->covariance"])
         self._add("void", "restart", [self._belief], body[:-1], comment)
 
     def _halves(self) -> None:
@@ -151,10 +163,11 @@ class Interface:
         self._add("int32_t", "step", [self._belief, self._y, self._u], body, comment)
 
     def _hearing(self, stem: str, traced: Traced) -> list[str]:
-        given = self._addresses("y", self.model.measurements) + self._addresses(
-            "u", self.model.inputs
-        )
-        return self._routine(stem, traced, given, "belief->log_likelihood")
+        return self._routine(stem, traced, self._sample(), "belief->log_likelihood")
+
+    def _sample(self) -> list[str]:
+        model = self.model
+        return self._addresses("y", model.measurements) + self._addresses("u", model.inputs)
 
     def _routine(self, stem: str, traced: Traced, given: list[str], *more: str) -> list[str]:
         routine = Routine(self._source, stem, *traced)

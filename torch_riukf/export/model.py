@@ -17,10 +17,14 @@ from torch_riukf.filtering import door
 from torch_riukf.filtering.belief import Belief, check_values
 from torch_riukf.filtering.cell import Cell, step_of
 from torch_riukf.filtering.job import check_noise
+from torch_riukf.filtering.shapes import as_inputs
 from torch_riukf.filtering.steps import CellStep, State, shown
 
 Action = Callable[..., tuple[Belief, Any]]
 """From a belief and the arguments of a call to the next belief, and the innovations if any."""
+
+Starter = Callable[[Any, Any], Belief]
+"""From measurements and inputs that lead with `(T, B)` to the beliefs at which they begin."""
 
 
 class Traced(NamedTuple):
@@ -37,12 +41,15 @@ class Traced(NamedTuple):
 class Model:
     """One filter. `y` and `u` are one step's examples, as the cell takes them."""
 
-    def __init__(self, cell: Cell, belief: Belief, y: Any, u: Any, prefix: str) -> None:
+    def __init__(self, cell: Cell, belief: Belief | Starter, y: Any, u: Any, prefix: str) -> None:
         if not isinstance(cell, Cell):
             hint = "; give its .cell" if hasattr(cell, "cell") else ""
             raise ValueError(
                 f"cell must be a RiUKFCell or an IMMCell, got {type(cell).__name__}{hint}"
             )
+        self.starter = belief if callable(belief) else None
+        if callable(belief):
+            belief = self.first_belief(as_inputs(y, "y", 0), as_inputs(u, "u", 0))
         check_values(belief, door.state_space(cell, belief))
         heard = door.with_silent_sensors(cell, door.read_measurements(cell, y, "y"), belief.mean)
         if unknown := [name for name in door.sensors_of(cell) if name not in heard]:
@@ -103,9 +110,19 @@ class Model:
     def correct(self) -> Traced:
         return self._trace(self.cell.correct, self.y, self.u)
 
+    def first_belief(self, y: Any, u: Any) -> Belief:
+        """The belief before a track whose first step has these values."""
+        assert self.starter is not None
+        belief = self.starter(*map_tensors(lambda tensor: tensor[None, None], (y, u)))
+        return belief[0] if belief.batch_shape else belief
+
+    def begin(self) -> Traced:
+        return self._trace(lambda _, y, u: (self.first_belief(y, u), None), self.y, self.u)
+
     def restart(self) -> Traced:
         def anew(old: Belief, covariance: Tensor) -> tuple[Belief, None]:
-            return Belief(old.mean, covariance, manifold=self.system.space, memory=old.memory), None
+            space, memory = self.system.space, self.belief.memory
+            return Belief(old.mean, covariance, manifold=space, memory=memory), None
 
         return self._trace(anew, self.belief.covariance)
 

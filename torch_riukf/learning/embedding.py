@@ -5,7 +5,9 @@ frame of a sphere has a seam, across which the same coordinates mean another dir
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import geoopt
 import torch
@@ -19,6 +21,8 @@ from torch_riukf.manifolds.group import Group
 from torch_riukf.manifolds.hyperbolic import Stereographic
 from torch_riukf.manifolds.stock import Wrapped
 from torch_riukf.unscented.checks import space_of
+
+Names = str | Sequence[str] | None
 
 # One smooth frame covers each of these, so a network may write coordinates directly.
 _SEAMLESS = (
@@ -42,6 +46,28 @@ def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     return torch.cat([_features(part, point) for part, point in _factors(space, x)], -1)
 
 
+def checked_names(space: Manifold, reads: Names) -> tuple[str, ...] | None:
+    """The factors that a network reads. None stands for the whole point."""
+    if reads is None:
+        return None
+    names = tuple(reads) if isinstance(reads, list | tuple) else (reads,)
+    known = list(space.names) if isinstance(space, manifolds.Product) else []
+    if not all(name in known for name in names):
+        raise ValueError(
+            f"reads must name factors of a Product, and those of {space} are {known}; got {reads!r}"
+        )
+    return tuple(dict.fromkeys(names))
+
+
+def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
+    """The `features` of the factors with these `checked_names`."""
+    if names is None:
+        return features(space, x)
+    space, x = space_of(space, x, "x")
+    parts = [features(space.factors[name], space.unpack(x)[name]) for name in names]
+    return torch.cat(parts, -1) if parts else x.flatten(-space.ndim)[..., :0]
+
+
 def tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
     """The coordinates `(..., dim)` at `x` of the vector that a network's `outputs` stand for."""
     factors = _factors(space, x)
@@ -54,14 +80,12 @@ class Sizes:
     """The widths of a network on a manifold.
 
     Attributes:
-        features: how many numbers it reads for a point.
         outputs: how many it writes for a tangent vector.
         blocks: the lengths of the runs of coordinates that have no meaning apart. A factor
             with a seam is one run, and every other coordinate is its own.
         seamless: whether the outputs are simply the coordinates.
     """
 
-    features: int
     outputs: int
     blocks: tuple[int, ...]
     seamless: bool
@@ -72,7 +96,6 @@ class Sizes:
         parts = [part for part, _ in _factors(space, origin)]
         blocks = [[1] * p.dim if isinstance(p, _SEAMLESS) else [p.dim] for p in parts]
         return cls(
-            features(space, origin).shape[-1],
             sum(map(_outputs, parts)),
             tuple(size for block in blocks for size in block),
             all(isinstance(part, _SEAMLESS) for part in parts),

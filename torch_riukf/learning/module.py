@@ -338,5 +338,6 @@ def _check_batch(batch: Any) -> None:
     if not isinstance(batch, Batch):
         raise ValueError(
             f"expected a Batch, got {type(batch).__name__}; use EpisodeDataModule, or a "
-            "DataLoader with collate_fn=learning.collate"
+            "DataLoader with collate_fn=learning.collate. For tensors, call module.filter(belief, "
+            "ys, us)"
         )

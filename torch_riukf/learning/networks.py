@@ -15,7 +15,7 @@ from torch_riukf.learning.covariances import (
     correlation_factor,
     positive_scales,
 )
-from torch_riukf.learning.embedding import Sizes, features, tangent
+from torch_riukf.learning.embedding import Names, Sizes, checked_names, features_of, tangent
 from torch_riukf.learning.inputs import (
     InputSizes,
     TimeStep,
@@ -61,6 +61,7 @@ class _StateNetwork(nn.Module):
 
     # Its output is multiplied by this power of the time step.
     _time_power: float
+    reads: tuple[str, ...] | None = None  # also for a network that the first release pickled
 
     def __init__(
         self,
@@ -71,12 +72,16 @@ class _StateNetwork(nn.Module):
         dt: TimeStep,
         sizes: Sizes,
         standardize: bool,
+        reads: Names,
     ) -> None:
         super().__init__()
         check_time_step(dt)
         self.manifold, self.inputs, self.dt = as_factor("manifold", manifold), inputs, dt
-        self.sizes = sizes
-        width = Sizes.of(self.manifold).features + input_width(inputs)
+        self.sizes, self.reads = sizes, checked_names(self.manifold, reads)
+        origin = torch.as_tensor(self.manifold.origin()).as_subclass(Tensor)
+        width = features_of(self.manifold, origin, self.reads).shape[-1] + input_width(inputs)
+        if not width:
+            raise ValueError("the network has nothing to read: give it reads= or inputs=")
         self.network = (
             hidden(width, outputs) if callable(hidden) else _perceptron(width, hidden, outputs)
         )
@@ -101,7 +106,7 @@ class _StateNetwork(nn.Module):
         """
         if self.scaling is None:
             raise ValueError("fit_scales needs a network that was made with standardize=True")
-        seen = with_inputs(features(self.manifold, x), self.inputs, u)
+        seen = with_inputs(features_of(self.manifold, x, self.reads), self.inputs, u)
         seen = seen.reshape(-1, seen.shape[-1])
         mean = seen.nanmean(0).nan_to_num()
         std = (seen - mean).square().nanmean(0).sqrt()
@@ -121,7 +126,7 @@ class _StateNetwork(nn.Module):
         self.scaling.fitted.fill_(True)
 
     def _evaluate(self, x: Tensor, u: Any) -> Tensor:
-        seen = with_inputs(features(self.manifold, x), self.inputs, u)
+        seen = with_inputs(features_of(self.manifold, x, self.reads), self.inputs, u)
         if self.scaling is not None:
             seen = (seen - self.scaling.input_mean) / self.scaling.input_std
         return self.network(seen).to(x.dtype)
@@ -150,6 +155,8 @@ class NeuralDynamics(_StateNetwork):
         dt: the key of the time step in `u`, or a function of `u`. The network then gives a rate.
         standardize: whether to scale the inputs and outputs from the data, by `fit_scales`.
             `scale` is then a share of the typical error of `known`.
+        reads: the factors of a `Product` that the network reads, by name. None is the whole state,
+            and `[]` is none of it. Leave out a position to get the same model at every place.
     """
 
     scale: Tensor
@@ -165,10 +172,11 @@ class NeuralDynamics(_StateNetwork):
         scale: Scales = 1.0,
         dt: TimeStep = None,
         standardize: bool = False,
+        reads: Names = None,
     ) -> None:
         space = as_factor("manifold", manifold)
         sizes = Sizes.of(space)
-        super().__init__(space, inputs, hidden, sizes.outputs, dt, sizes, standardize)
+        super().__init__(space, inputs, hidden, sizes.outputs, dt, sizes, standardize, reads)
         if known is not None and not callable(known):
             raise ValueError(f"known must be a function (x, u) or None, got {known!r}")
         self.known = known
@@ -203,6 +211,7 @@ class NeuralNoise(_StateNetwork):
         dt: as for `DiagonalNoise`.
         standardize: as for `NeuralDynamics`. `std` is then only a first guess, and the noise
             starts at the size of the residuals.
+        reads: the factors of the state that the network reads, as for `NeuralDynamics`.
     """
 
     std: Tensor
@@ -220,6 +229,7 @@ class NeuralNoise(_StateNetwork):
         hidden: Architecture = 16,
         dt: TimeStep = None,
         standardize: bool = False,
+        reads: Names = None,
     ) -> None:
         if form not in _FORMS:
             raise ValueError(f"form must be one of {_FORMS}, got {form!r}")
@@ -232,7 +242,7 @@ class NeuralNoise(_StateNetwork):
             )
         blocks = (space.dim,) if form == "scalar" else sizes.blocks
         outputs = sizes.outputs * (sizes.outputs + 1) // 2 if form == "full" else len(blocks)
-        super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize)
+        super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize, reads)
         self.target, self.form, self.at = space, form, at
         self.register_buffer("std", _frame_free_scales(std, sizes, "std"))
         self.blocks = blocks

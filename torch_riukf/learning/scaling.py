@@ -9,14 +9,19 @@ from torch import Tensor, nn
 from torch_riukf._points import call_on_points
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
+from torch_riukf.filtering.door import members
 from torch_riukf.filtering.track import Track
+from torch_riukf.learning.embedding import features_of
 from torch_riukf.learning.episodes import Batch, map_leaves
 from torch_riukf.learning.losses import steps_within
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
 from torch_riukf.learning.objective import diverged
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.comparison import same_geometry
+from torch_riukf.running.sequence import RiUKF
 from torch_riukf.unscented.checks import space_of
+
+_FAR = 10  # standard deviations, which at most 1% of any data exceed
 
 
 class _Steps(NamedTuple):
@@ -65,6 +70,22 @@ def fit_scales(model: nn.Module, runs: Iterable[tuple[Track, Batch]]) -> None:
                 ys, measured = space.fill_missing(ys.to(expected), expected)
                 innovations = space.minus(ys, expected).where(measured, torch.nan)
             _fit(sensor, sensor.h, space, steps.drawn, us, innovations)
+
+
+@torch.no_grad()
+def share_out_of_range(ukf: RiUKF, means: Tensor) -> float:
+    """The share of states `(N, numbers)` that are far from those on which a network was scaled."""
+    state = members(ukf.cell)[0].process.manifold
+    far = means.new_zeros(len(means), dtype=torch.bool)
+    for network in ukf.modules():
+        if not isinstance(network, NeuralDynamics | NeuralNoise) or network.scaling is None:
+            continue
+        space, scaling = network.manifold, network.scaling
+        if scaling.fitted and same_geometry(space, state):
+            seen = features_of(space, means.unflatten(-1, space.point_shape), network.reads)
+            own = slice(seen.shape[-1])  # the inputs come after these
+            far |= ((seen - scaling.input_mean[own]).abs() > _FAR * scaling.input_std[own]).any(-1)
+    return float(far.sum()) / len(far)
 
 
 def _settled(track: Track, batch: Batch, generator: torch.Generator) -> _Steps:

@@ -37,7 +37,8 @@ class Select(nn.Module):
             self.target, self.indices = space, tuple(range(size))
         elif isinstance(part, str):
             if not isinstance(space, Product) or part not in space.names:
-                raise ValueError(f"{space} has no factor {part!r}")
+                names = list(space.names) if isinstance(space, Product) else "none"
+                raise ValueError(f"{space} has no factor {part!r}; its names are {names}")
             self.target = space.factors[part]
             self.indices = tuple(space.unpack(torch.arange(size))[part].flatten().tolist())
         else:

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_riukf._tensor import matmul
 from torch_riukf.unscented.linalg import Factor, diagonal, factorize, mirror, orthogonalize
@@ -159,7 +158,9 @@ class SqrtCovariance(Covariance):
         if not weights.squares:
             fit = DenseCovariance.regress(c, d, weights, DenseCovariance(noise.dense()), floor)
             return fit._replace(remainder=cls.of_dense(fit.remainder.matrix))
-        padded = cls(pad(noise.matrix, (0, 0, 0, c.shape[-1])), is_triangular=False)
+        *batch, _, columns = noise.matrix.shape  # there may be none, which torch 2.9 cannot pad
+        zeros = noise.matrix.new_zeros(*batch, c.shape[-1], columns)
+        padded = cls(torch.cat([noise.matrix, zeros], -2), is_triangular=False)
         joint = cls.of_points(torch.cat([d, c], -1), weights) + padded
         factor, white, rest = orthogonalize(joint.matrix, d.shape[-1], floor)
         return Regression(factor.divide(white), factor, cls(rest, is_triangular=False))

@@ -7,10 +7,13 @@ manifold: ???
 observe: null
 rates: null
 inputs: null
+reads: null
 hidden: null
 scale: null
 noise: null
 memory: null
+gate: null
+tails: null
 process_std: null
 sensor_std: null
 start_std: null
