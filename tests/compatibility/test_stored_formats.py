@@ -16,6 +16,7 @@ import torch
 import torch_riukf as rk
 from tests.references import close
 from torch_riukf import io, learning, manifolds, models
+from torch_riukf.experiments.prediction import predict
 
 STORED = Path(__file__).with_name("stored")
 STATE = manifolds.Product(direction=manifolds.Sphere(2), level=manifolds.Euclidean(1))
@@ -166,3 +167,10 @@ def test_attitude_table_still_begins_with_the_same_columns(tmp_path):
         columns = old["time"], old.iloc[:, 1:5], old.iloc[:, 5:8], old["status"]
         io.AttitudeWriter(stream).write(*[column.to_numpy() for column in columns])
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "new.csv").iloc[:, : old.shape[1]], old)
+
+
+def test_a_run_of_the_ready_made_model_gives_the_table_that_it_gave(tmp_path):
+    run = STORED / "neural-run-1"
+    predict(run, run / "tracks.csv", tmp_path / "states.csv")
+    found, stored = (pd.read_csv(folder / "states.csv") for folder in (tmp_path, run))
+    pd.testing.assert_frame_equal(found, stored, rtol=1e-9, atol=1e-10)
