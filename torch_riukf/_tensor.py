@@ -1,6 +1,7 @@
 """Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
 
 import contextlib
+import datetime
 import math
 import reprlib
 from collections.abc import Callable, Hashable, Iterator
@@ -20,6 +21,7 @@ from torch.utils._python_dispatch import (
 Result = TypeVar("Result")
 
 _LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
+_TIMES = (datetime.date, datetime.timedelta)
 
 
 class Onlooker(TorchDispatchMode):
@@ -171,13 +173,15 @@ def as_tensor(value: Any, name: str) -> Tensor:
         # What geoopt's `random` and `origin` return would pass its class on to every result.
         is_tagged = isinstance(value, ManifoldTensor) and not isinstance(value, torch.nn.Parameter)
         return value.as_subclass(Tensor) if is_tagged and runs_directly() else value
+    array = np.empty(0)
     try:
         array = np.array(value, order="C")
         if np.ma.is_masked(value):
             array = np.where(value.mask, np.nan, array)
         return torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError) as error:
+        is_time = array.dtype.kind in "mM" or any(isinstance(v, _TIMES) for v in array.flat[:1])
         raise ValueError(
-            f"{name} must hold plain numbers in a regular array, with NaN where one is missing; "
-            f"got {reprlib.repr(value)}. Give any date or duration in seconds"
+            f"{name} must hold plain numbers in a regular array, with NaN where one is missing"
+            f"{' and seconds for a time' * is_time}; got {reprlib.repr(value)}"
         ) from error

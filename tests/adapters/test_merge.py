@@ -128,3 +128,15 @@ def test_fixes_are_weighed_by_their_own_variances():
 def test_bad_inputs_of_a_measurement(third, inputs, message):
     with pytest.raises(ValueError, match=message):
         rk.merge_streams({"a": ([0], [[0.0]], third)}, inputs)
+
+
+@pytest.mark.filterwarnings("error")
+def test_streams_on_different_clocks_are_warned_of():
+    time, values = np.arange(10.0), np.zeros((10, 1))
+    with pytest.warns(
+        RuntimeWarning, match="'gps' begins at 1.79e.09, long after 'gyro' has ended"
+    ):
+        rk.merge_streams({"gps": (1.79e9 + time, values)}, {"gyro": (time, values)})
+    # Two sensors may be far apart in time if a third stream spans the gap.
+    apart = {"indoors": (time, values), "outdoors": (1000 + time, values)}
+    rk.merge_streams(apart, {"gyro": (112 * time, values)})

@@ -51,7 +51,7 @@ def test_an_adaptive_filter_starts_each_track_as_predict_does(train, riukf, proj
     dt = rows.groupby("track").t.diff().fillna(0)
     east, north, dt = (torch.tensor(part.to_numpy()) for part in (rows.x, rows.y, dt))
     ys = {"east": east, "north": north}
-    calls = "u.dt[0] == 0 ? filter_start(&belief, &y, &u) : (void)0, filter_step(&belief, &y, &u)"
+    calls = "(void)(u.dt[0] || filter_start(&belief, &y, &u)), filter_step(&belief, &y, &u)"
     command = exported.build_for_host(project / "c", f"-DSTEP=({calls})")
     found = exported.replay(project / "c", command, ys, dt).fields
     assert found["memory"].abs().max() > 0.01

@@ -34,6 +34,8 @@ def test_an_untrained_model_turns_at_its_rate(noise):
         ({"memory": 2, "hidden": 0, "noise": "full"}, "set noise=adaptive or memory=0"),
         ({"memory": 2, "inputs": 3}, "give the inputs by name"),
         ({"noise": "adaptive"}, "needs a memory or inputs"),
+        ({"start_std": {"p": 1, "vv": 1}}, "start_std.vv is not a known key; did you mean 'v'"),
+        ({"process_std": {"p": [1, 2, 3]}}, "process_std.p must be one number or 2"),
         ({"reads": "w"}, "reads must name factors"),
     ],
 )
@@ -52,6 +54,21 @@ def test_a_model_that_reads_no_position_is_the_same_at_every_place(keys):
     here, there = (module.filter(module.belief(y), y) for y in (ys, ys + 1000))
     assert_allclose(there.mean[..., :2] - 1000, here.mean[..., :2], atol=1e-9)
     assert_allclose(there.covariance, here.covariance, atol=1e-9)
+
+
+def test_standard_deviations_by_factor():
+    stds = {"c": [2, 3], "a": 0.5}
+    module = neural_model({"a": 1, "b": 1, "c": 2}, process_std=stds, start_std=stds)
+    assert_allclose(module.filter.cell.process.noise.std.detach(), [0.5, 1, 2, 3], rtol=1e-6)
+    assert_allclose(module.belief(np.zeros((1, 1, 4))).std, [0.5, 1, 2, 3])
+
+
+def test_data_of_another_dtype_than_the_memorys_are_named():
+    module, ys = neural_model(1, memory=2, hidden=0).double(), torch.zeros(2, 1, 1)
+    with pytest.raises(
+        ValueError, match=r"memory holds .* another dtype than the data's torch.float32"
+    ):
+        module.filter(module.belief(ys), ys)
 
 
 def test_the_lorenz_truth_and_the_filters_step():

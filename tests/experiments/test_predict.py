@@ -141,9 +141,13 @@ def test_states_far_from_the_training_are_warned_of(train, riukf, no_plots):
     assert not riukf("predict invariant moved.csv").stderr
 
 
-def test_the_manuals_example_loads_a_run(train, riukf, no_plots):
+def blocks_of_the_manual(kind):
     page = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8")
-    config, example = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("yaml", "py"))
+    return [part.partition("```")[0] for part in page.split(f"```{kind}\n")[1:]]
+
+
+def test_the_manuals_example_loads_a_run(train, riukf, no_plots):
+    config, example = (blocks_of_the_manual(kind)[0] for kind in ("yaml", "py"))
     Path("conf/experiment/manual.yaml").write_text(config)
     train("trainer.max_epochs=1 model.memory=2", "run", "manual")
     Path("tracks.csv").write_text("track,t,x,y\na,0,10,0.1\na,0.5,9.9,1.6\na,1,9.5,2.9\n")
@@ -153,5 +157,29 @@ def test_the_manuals_example_loads_a_run(train, riukf, no_plots):
     exec(example, names)
     expected = pd.read_csv("states.csv").filter(like="mean").to_numpy(copy=True)
     assert_allclose(names["track"].mean[:, 0], expected, atol=1e-9)
+    assert_allclose(names["belief"].mean, expected[-1], atol=1e-9)
     assert torch.equal(torch.get_rng_state(), state)
     assert not names["model"].training
+
+
+VEHICLE = """
+import torch
+
+def move(x, u):
+    position, heading, speed = x.split([2, 1, 1], -1)
+    step = speed * u["dt"] * torch.cat([heading.cos(), heading.sin()], -1)
+    return torch.cat([position + step, heading + u["turn_rate"] * u["dt"], speed], -1)
+"""
+
+
+def test_the_manuals_vehicle_with_gaps_and_degrees(train, riukf, no_plots):
+    Path("vehicle.py").write_text(VEHICLE)
+    config = blocks_of_the_manual("yaml")[1]
+    Path("conf/experiment/car.yaml").write_text(f"defaults: [override /model: neural]\n{config}")
+    rows = pd.read_csv("tracks.csv").assign(heading=2.0, rate=0.0)
+    rows.to_csv("tracks.csv", index=False)
+    assert not train("trainer.max_epochs=1", "run", "car").stderr
+    rows.loc[2, "rate"] = None
+    rows.assign(heading=115).to_csv("new.csv", index=False)
+    assert "--gaps hold" in riukf("predict run new.csv", status=1).stderr
+    assert "['compass'] holds angles up to 115" in riukf("predict run new.csv --gaps hold").stderr

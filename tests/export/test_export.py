@@ -195,12 +195,13 @@ def test_a_start_from_the_first_measurement(dtype, tmp_path):
     cell = rk.RiUKFCell(rk.Process(space, None, 0.01 * torch.eye(5)), sensors, mean_iterations=1)
     start = rk.learning.MeasuredBelief(space, {n: n for n in parts}, 0.2, [1.0, 0, 0, 0, 7, 8])
     nan = math.nan
-    ys = {"attitude": [[0, 0.6, 0, 0.8], [0, nan, 0, 1]], "at": [[3, nan], [nan, 4]]}
+    ys = {"attitude": [[0, 0.6, 0, 0.8], [0, nan, 0, 1]], "at": [[3, 5], [nan, 4]]}
     ys = {name: torch.tensor(values, dtype=dtype) for name, values in ys.items()}
     export(tmp_path, cell.to(dtype), start.to(dtype), ys, None)
-    command = exported.build_for_host(tmp_path, "-DSTEP=(filter_start(&belief, &y, &u), 0)")
+    command = exported.build_for_host(tmp_path, "-DSTEP=filter_start(&belief, &y, &u)")
     found = exported.replay(tmp_path, command, ys, None).fields
-    close(found["mean"], [[0, 0.6, 0, 0.8, 3, 8], [1, 0, 0, 0, 7, 4]], 1e-6)
+    close(found["mean"], [[0, 0.6, 0, 0.8, 3, 5], [1, 0, 0, 0, 7, 4]], 1e-6)
+    assert found["status"].tolist() == [0, rk.Status.NON_FINITE]
     close(found["covariance"][1].reshape(5, 5), 0.04 * torch.eye(5), 1e-8)
 
 

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -88,6 +89,9 @@ def test_each_sequence_starts_at_its_first_measurements():
         "a": torch.tensor([[[nan, 1], [nan, nan]], [[2, 3], [nan, nan]]]),
         "b": torch.tensor([[[1, nan, 0], [nan, nan, nan]], [[0, 0, 1], [nan, nan, nan]]]),
     }
-    belief = start(ys)
+    with pytest.warns(RuntimeWarning, match="has no value of the sensor '[ab]'"):
+        belief = start(ys)
+    with pytest.raises(ValueError, match=r"ys\['a'\] must lead with the axes \(T, B\), got \(2,\)"):
+        start({"a": np.ones(2)})
     torch.testing.assert_close(belief.mean, torch.tensor([[2.0, 1, 0, 0, 1], [9, 9, 1, 0, 0]]))
     torch.testing.assert_close(belief.covariance, torch.eye(4) / 4)

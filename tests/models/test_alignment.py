@@ -122,3 +122,9 @@ REST = {"gyro": np.zeros((2, 3)), "accel": np.ones((2, 3)), "dt": 0.1}
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(InertialNavigation(0, 0, position_noise=1))
+
+
+def test_an_accelerometer_in_g_gets_a_warning():
+    model, ys, us = drive(ENU, 0.0)
+    with pytest.warns(RuntimeWarning, match="reads 1 at the start, but gravity is 9.8"):
+        model.align(ys, us | {"accel": us["accel"] / 9.8}, heading=0.0)

@@ -256,3 +256,10 @@ def test_mistakes_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             make()
+
+
+@pytest.mark.parametrize("mistake", [torch.exp, torch.log, lambda matrix: matrix / 2])
+def test_a_transition_function_that_gives_no_probabilities_is_reported(mistake):
+    ukf = rk.RiUKF(linear_imm(lambda x, u: mistake(u)), "eager", on_failure="raise")
+    with pytest.raises(RuntimeError, match="transition function gives probabilities"):
+        ukf(START, YS[:2], np.array(TRANSITION)[None])

@@ -59,6 +59,7 @@ def merge_streams(
     if start is not None and not math.isfinite(start):
         raise ValueError(f"start must be a finite time, got {start}")
     _check_resolution(streams)
+    _check_clocks(streams)
 
     # Whole-number stamps stay exact, however large.
     whole = not any(each.times.is_floating_point() and len(each.times) for each in streams)
@@ -147,6 +148,21 @@ def _check_input_names(names: list[str]) -> None:
         raise ValueError(
             f"two inputs are named {twice[0]!r}, and all share one u; give each a name of its own"
         )
+
+
+def _check_clocks(streams: list[_Stream]) -> None:
+    """Warn of streams that lie further apart than any of them lasts."""
+    spans = sorted((float(s.times[0]), float(s.times[-1]), s.name) for s in streams if len(s.times))
+    longest, reached = max(last - first for first, last, _ in spans), spans[0][1]
+    for first, last, name in spans:
+        if first - reached > longest > 0:
+            warnings.warn(
+                f"the stream {name!r} begins at {first:.6g}, long after {spans[0][2]!r} has ended "
+                f"at {spans[0][1]:.6g}; give all times on one clock and in one unit",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        reached = max(reached, last)
 
 
 def _check_resolution(streams: list[_Stream]) -> None:

@@ -60,6 +60,10 @@ def predict(
     date_order: Annotated[
         str | None, typer.Option(metavar="ORDER", help="dmy or mdy, for dates like 01/02/2024.")
     ] = None,
+    gaps: Annotated[
+        str | None,
+        typer.Option(metavar="RULE", help="hold fills an empty input with its last value."),
+    ] = None,
 ) -> None:
     """Estimate the state at each row of DATA with the model that RUN trained.
 
@@ -80,7 +84,12 @@ def predict(
                 checkpoint=checkpoint,
                 backend=backend,
                 device=device,
-                reading={"time_unit": time_unit, "encoding": encoding, "date_order": date_order},
+                reading={
+                    "time_unit": time_unit,
+                    "encoding": encoding,
+                    "date_order": date_order,
+                    "gaps": gaps,
+                },
             )
 
 

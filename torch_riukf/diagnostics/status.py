@@ -56,11 +56,12 @@ Trouble = list[tuple[int, Tensor]]
 _REMEDIES = {
     Status.NON_FINITE: (
         "an input was NaN or infinite, a measurement was infinite, or the model overflowed; "
-        "fill the gaps in u, mark missing measurements with NaN, and check f, h and the noise"
+        "fill the gaps in u, mark missing measurements with NaN, and check f, h, the noise "
+        "and that any transition function gives probabilities"
     ),
     Status.INDEFINITE: (
-        "a covariance was not positive semidefinite; check the noise, and use a sigma set "
-        "without negative weights"
+        "a covariance was not positive semidefinite; check the noise and the sign of any time "
+        "step, and use a sigma set without negative weights"
     ),
     Status.SINGULAR_INNOVATION: (
         "a measured direction had no variance and was left out; give the sensor some noise"

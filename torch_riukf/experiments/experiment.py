@@ -18,7 +18,7 @@ from hydra.utils import to_absolute_path
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
-from torch_riukf.experiments import figures, folder
+from torch_riukf.experiments import doubts, figures, folder
 from torch_riukf.experiments.datasets import data_module, typical_step
 from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.jobs import is_first_process
@@ -115,6 +115,8 @@ class Experiment:
                     folder.set_aside(self.output)
                 ours = isinstance(data, EpisodeDataModule)
                 step = typical_step(data.splits["train"]) if ours else None
+                if ours:
+                    doubts.warn_of_degrees(module, data.splits["train"])
                 folder.write_config(self.output, self.settings, to_absolute_path("."), step)
             try:
                 trainer.fit(module, data, ckpt_path=resumed, weights_only=True)

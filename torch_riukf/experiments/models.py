@@ -78,9 +78,9 @@ def neural_model(
     scale: Scales = 0.3,
     noise: str | None = None,
     memory: int = 0,
-    process_std: Scales = 1.0,
+    process_std: Scales | Mapping[str, Scales] = 1.0,
     sensor_std: Any = 1.0,
-    start_std: Scales = 1.0,
+    start_std: Scales | Mapping[str, Scales] = 1.0,
     start: Any = None,
     time: Any = None,
     reads: Names = None,
@@ -102,9 +102,11 @@ def neural_model(
             on the memory and the inputs; or "neural" for noise that depends on the state too.
             It is "diagonal" by default, and "adaptive" with a memory.
         memory: the size of a GRU that reads the innovations, and that the networks read.
-        process_std: the standard deviation at which the process noise starts.
-        sensor_std: the same for the sensor, or a dict of them by sensor.
-        start_std: the `std` of the `MeasuredBelief` that starts each episode.
+        process_std: the standard deviation at which the process noise starts: one number, one for
+            each tangent coordinate, or a dict by factor.
+        sensor_std: the same for the sensor, but a dict is by sensor.
+        start_std: the `std` of the `MeasuredBelief` that starts each episode, in the forms of
+            `process_std`.
         start: the `mean` of that belief.
         time: anything but None or False if the data give `u["dt"]`.
         reads: the factors of the state that the networks read, as for `NeuralDynamics`.
@@ -145,7 +147,7 @@ def neural_model(
             space, known, hidden=hidden, scale=scales, dt=dt, reads=reads, **shared
         )
 
-    def learnable(target: manifolds.Manifold, std: Scales, dt: str | None) -> nn.Module:
+    def learnable(target: manifolds.Manifold, std: Any, dt: str | None) -> nn.Module:
         if noise in _NOISES:
             return _NOISES[noise](target.dim, std, dt=dt)
         read = reads if noise == "neural" else ()
@@ -155,6 +157,8 @@ def neural_model(
         h = learning.Select(space, part)
         return rk.Sensor(h.target, h, learnable(h.target, std, None), gate=gate, tails=tails)
 
+    if noise != "scalar":
+        process_std = _stds(space, process_std, "process_std")
     process = rk.Process(space, f, learnable(space, process_std, dt))
     sensors: Any
     if isinstance(observe, Mapping):
@@ -163,7 +167,8 @@ def neural_model(
         sensors = {name: sensor(part, stds.get(name, 1.0)) for name, part in observe.items()}
     else:
         sensors = sensor(observe, sensor_std)
-    options.setdefault("belief", learning.MeasuredBelief(space, observe, start_std, start, memory))
+    spread = _stds(space, start_std, "start_std")
+    options.setdefault("belief", learning.MeasuredBelief(space, observe, spread, start, memory))
     heard = sum(each.manifold.dim for each in leaves(sensors))
     recurrent = _Recurrent(heard, memory) if memory else None
     return FilterModule(rk.RiUKFCell(process, sensors, memory=recurrent), **options)
@@ -175,6 +180,17 @@ def _manifold(given: Any) -> manifolds.Manifold:
     if isinstance(given, str):
         raise ValueError(f"write a manifold as {{_target_: torch_riukf.manifolds.{given}}}")
     return manifolds.Euclidean(given) if isinstance(given, int) else as_factor("manifold", given)
+
+
+def _stds(space: manifolds.Manifold, given: Any, key: str) -> Tensor:
+    """One standard deviation for each tangent coordinate. A factor that is left out gets 1."""
+    if not isinstance(given, Mapping):
+        return positive_scales(given, space.dim, key, or_zero=True)
+    factors = dict(space.factors.items()) if isinstance(space, manifolds.Product) else {}
+    check_keys(given, factors, key)
+    return torch.cat(
+        [_stds(f, given.get(name, 1.0), f"{key}.{name}") for name, f in factors.items()]
+    )
 
 
 class _Recurrent(nn.Module):

@@ -6,7 +6,6 @@ import io
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -20,7 +19,7 @@ from rich.console import Console
 from rich.progress import track as progress
 
 import torch_riukf as rk
-from torch_riukf.experiments import datasets, folder
+from torch_riukf.experiments import datasets, doubts, folder
 from torch_riukf.experiments.device import checked_device
 from torch_riukf.experiments.experiment import dtype_of, user_code
 from torch_riukf.experiments.loading import load_run
@@ -29,7 +28,6 @@ from torch_riukf.experiments.tracks import Tracks
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.learning.episodes import Batch, collate, leaves
 from torch_riukf.learning.module import FilterModule
-from torch_riukf.learning.scaling import share_out_of_range
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
 _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
@@ -81,35 +79,16 @@ def predict(
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         keys = section(settings.get("dataset"), "dataset")
         rows = read_rows(keys | section(reading, "reading"), data, dtype)
-        found, trained = datasets.typical_step(rows.episodes), settings["run"].get("time_step")
-        if found and trained and not 1 / 30 < found / trained < 30:
-            warnings.warn(
-                f"{data}: its time steps are near {found:.3g}, but the run was trained on steps "
-                f"near {trained:.3g}; if the unit differs, give --time-unit",
-                stacklevel=1,
-            )
+        doubts.warn_of_time_unit(rows.episodes, settings["run"].get("time_step"), data)
+        doubts.warn_of_degrees(module, rows.episodes)
         results = list(_filtered(module.to(target), rows, rank, world))
         if world > 1:
             shares: list[Any] = [None] * world
             dist.gather_object(results, shares if rank == 0 else None)
             results = [each for share in shares for each in share or ()]
         if stream is not None:
-            _warn_if_unlike_the_training(module, results, data, dtype)
+            doubts.warn_of_new_states(module, [mean for _, mean, *_ in results], data)
             _write(stream, rows.labels, results, dtype)
-
-
-def _warn_if_unlike_the_training(
-    module: FilterModule, results: list[Any], data: Path, dtype: torch.dtype
-) -> None:
-    means = np.concatenate([mean for _, mean, *_ in results])
-    sample = torch.from_numpy(means[:: 1 + len(means) // _CHUNK]).to(module.device, dtype)
-    if (share := share_out_of_range(module.filter, sample)) > 0.05:
-        warnings.warn(
-            f"{data}: {share:.0%} of its states lie far outside those of the training, so the "
-            "networks that read them cannot be trusted; train on such data too, or let the "
-            "networks read only some factors, as in model.reads=velocity",
-            stacklevel=1,
-        )
 
 
 @contextmanager

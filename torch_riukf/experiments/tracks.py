@@ -179,7 +179,8 @@ class Tracks(Dataset):
             if empty.any() and form.gaps != "hold":
                 raise FileError(
                     f"{columns.place(empty.argmax())} has no value for the input {name!r}; fill "
-                    "it, or set dataset.gaps: hold to keep the value before it"
+                    "it, or keep the value before it with dataset.gaps: hold (in riukf predict, "
+                    "--gaps hold)"
                 )
             lacking = np.logical_and.reduceat(empty[self.order], self.bounds[:-1])
             if lacking.any():

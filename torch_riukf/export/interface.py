@@ -121,12 +121,7 @@ class Interface:
             comment += f" It fits only one track. To begin any other, call {self.name}_start."
         self._add("void", "init", [self._belief], body, comment)
         if model.starter is not None:
-            comment = (
-                "Begin a track at its first measurement. Then pass the same y and u to the first "
-                "step. A part of the state that y leaves unmeasured starts at its default."
-            )
-            body = self._routine("start", model.begin(), self._sample())
-            self._add("void", "start", [self._belief, self._y, self._u], body[:-1], comment)
+            self._start()
         comment = (
             "Start again from the mean and the covariance that you have written into the belief. "
             "Call it after each such change, so that the other fields follow. "
@@ -134,6 +129,19 @@ class Interface:
         )
         body = self._routine("restart", model.restart(), ["belief->covariance"])
         self._add("void", "restart", [self._belief], body[:-1], comment)
+
+    def _start(self) -> None:
+        flag = f"{self.name.upper()}_{Status.NON_FINITE.name}"
+        comment = (
+            "Begin a track. y holds the first value of each sensor, even if they came at different "
+            f"steps. Then take the steps from the first one on. Returns {flag} if y lacks a value; "
+            "that part of the state then starts at a default, which may be far from the truth."
+        )
+        *body, end = self._routine("start", self.model.begin(), self._sample())
+        for field in self.model.measurements:
+            body.append(f"    for (int i = 0; i < {field.value.numel()}; ++i)")
+            body.append(f"        if (!isfinite(y->{field.name}[i])) status |= {flag};")
+        self._add("int32_t", "start", [self._belief, self._y, self._u], [*body, end], comment)
 
     def _halves(self) -> None:
         model, belief = self.model, self._belief

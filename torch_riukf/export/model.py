@@ -1,5 +1,6 @@
 """A cell as the export sees it: its fields, and its calls as traced graphs."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -113,7 +114,10 @@ class Model:
     def first_belief(self, y: Any, u: Any) -> Belief:
         """The belief before a track whose first step has these values."""
         assert self.starter is not None
-        belief = self.starter(*map_tensors(lambda tensor: tensor[None, None], (y, u)))
+        with warnings.catch_warnings():
+            # The example may be any numbers, and in C the status tells of a missing value.
+            warnings.filterwarnings("ignore", "a sequence has no value")
+            belief = self.starter(*map_tensors(lambda tensor: tensor[None, None], (y, u)))
         return belief[0] if belief.batch_shape else belief
 
     def begin(self) -> Traced:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_riukf._points import call_on_points
@@ -95,6 +96,7 @@ class MemoryCalls(UserCode):
             with resident_constants(mean):
                 result = self.owner(memory, make_belief(mean, matrix, memory), innovation, u)
         except Exception as error:
+            _raise_if_about_dtypes(error, "memory", mean.dtype)
             error.add_note(
                 "In the filter's call of memory(memory, belief, innovation, u), with a memory "
                 f"{tuple(memory.shape)} of {memory.dtype}"
@@ -117,11 +119,7 @@ def call_explained(
         raise
     except Exception as error:
         text = str(error)
-        if isinstance(error, RuntimeError) and ("dtype" in text or "scalar type" in text):
-            raise ValueError(
-                f"{name} holds a network or tensor of another dtype than the data's {x.dtype} "
-                f"({text}); call .to({x.dtype}) on the filter or that tensor, or cast the data"
-            ) from error
+        _raise_if_about_dtypes(error, name, x.dtype)
         if isinstance(error, TypeError) and "positional argument" in text and _at_the_door(error):
             signature = "(x, u, w)" if w else "(x, u), or (x, u, w) with additive=False"
             raise ValueError(f"{name} must take the arguments {signature}: {text}") from error
@@ -133,6 +131,16 @@ def call_explained(
             )
         error.add_note(f"In the filter's call of {name}: {advice}")
         raise
+
+
+def _raise_if_about_dtypes(error: Exception, name: str, dtype: torch.dtype) -> None:
+    text = str(error)
+    is_torchs = isinstance(error, RuntimeError) and not isinstance(error, LoweringError)
+    if is_torchs and ("dtype" in text or "scalar type" in text):
+        raise ValueError(
+            f"{name} holds a network or tensor of another dtype than the data's {dtype} "
+            f"({text}); call .to({dtype}) on the filter or that tensor, or cast the data"
+        ) from error
 
 
 def _describe(x: Tensor, u: Inputs) -> str:

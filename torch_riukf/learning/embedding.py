@@ -43,7 +43,7 @@ def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     positive number its logarithm, and a number in an interval its log-odds.
     """
     space, x = space_of(manifold, x, "x")
-    return torch.cat([_features(part, point) for part, point in _factors(space, x)], -1)
+    return torch.cat([_features(part, point) for part, point in plain_factors(space, x)], -1)
 
 
 def checked_names(space: Manifold, reads: Names) -> tuple[str, ...] | None:
@@ -70,7 +70,7 @@ def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
 
 def tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
     """The coordinates `(..., dim)` at `x` of the vector that a network's `outputs` stand for."""
-    factors = _factors(space, x)
+    factors = plain_factors(space, x)
     shares = outputs.split([_outputs(part) for part, _ in factors], -1)
     return torch.cat([_tangent(*f, share) for f, share in zip(factors, shares, strict=True)], -1)
 
@@ -93,7 +93,7 @@ class Sizes:
     @classmethod
     def of(cls, space: Manifold) -> "Sizes":
         origin = torch.as_tensor(space.origin()).as_subclass(Tensor)
-        parts = [part for part, _ in _factors(space, origin)]
+        parts = [part for part, _ in plain_factors(space, origin)]
         blocks = [[1] * p.dim if isinstance(p, _SEAMLESS) else [p.dim] for p in parts]
         return cls(
             sum(map(_outputs, parts)),
@@ -102,13 +102,13 @@ class Sizes:
         )
 
 
-def _factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
+def plain_factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
     """The plain manifolds that `space` is made of, each with its share of `x`."""
     if isinstance(space, Wrapped):
-        return _factors(space.base, space.unwrap(x))
+        return plain_factors(space.base, space.unwrap(x))
     if isinstance(space, manifolds.Product):
         shares = zip(space.factors.values(), space.unpack(x).values(), strict=True)
-        return [factor for part, point in shares for factor in _factors(part, point)]
+        return [factor for part, point in shares for factor in plain_factors(part, point)]
     return [(space, x)]
 
 

@@ -1,12 +1,14 @@
 """A sensor that sees a part of the state, and a start from its first measurement."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_riukf._tensor import runs_directly
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.manifolds import Euclidean, Manifold, Product
@@ -61,7 +63,8 @@ class Select(nn.Module):
 class MeasuredBelief(nn.Module):
     """The initial belief of each sequence, centred on the first value that each sensor gives.
 
-    The filter then uses that measurement again, so `std` should be well above its noise.
+    That value may come from a later step. The filter then uses it again, so `std` should be well
+    above its noise. A part that a sensor never measures starts at `mean`, with a warning.
 
     Args:
         manifold: where the state lies.
@@ -101,17 +104,42 @@ class MeasuredBelief(nn.Module):
                 f"the belief starts from the sensors {list(self.selections)}, but ys has "
                 f"{list(named)}; None stands for a sensor with no name"
             )
-        like = next(iter(named.values()))
+        heard = {name: self._read(name, named[name]) for name in self.selections if name in named}
+        like = next(iter(heard.values()))
         numbers = self.mean.to(like).flatten().repeat(like.shape[1], 1)
-        for name, select in reversed(self.selections.items()):
-            if name in named:
-                check_point_shape(select.target, named[name], f"ys[{name!r}]" if name else "ys")
-                values, indices = named[name].detach().flatten(2), list(select.indices)
-                known = values.isfinite()
-                if not select.target.flat:
-                    known = known.all(-1, keepdim=True).expand_as(known)
-                first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
-                numbers[:, indices] = first.where(known.any(0), numbers[:, indices])
+        found = torch.zeros_like(numbers, dtype=torch.bool)
+        for name, values in reversed(heard.items()):
+            select, known = self.selections[name], values.isfinite()
+            if not select.target.flat:
+                known = known.all(-1, keepdim=True).expand_as(known)
+            indices = list(select.indices)
+            first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
+            numbers[:, indices] = first.to(like).where(known.any(0), numbers[:, indices])
+            found[:, indices] = found[:, indices] | known.any(0)
+        if runs_directly():
+            self._warn_of_gaps(found)
         mean = space.projx(numbers.unflatten(-1, space.point_shape))
         memory = like.new_zeros(self.memory_size) if self.memory_size else None
         return Belief(mean, torch.diag(self.std.to(like).square()), manifold=space, memory=memory)
+
+    def _read(self, name: str | None, ys: Any) -> Tensor:
+        """One sensor's measurements as `(T, B, numbers)`."""
+        label, target = f"ys[{name!r}]" if name else "ys", self.selections[name].target
+        ys = as_float(ys, label)
+        check_point_shape(target, ys, label)
+        if ys.ndim != 2 + target.ndim:
+            raise ValueError(
+                f"{label} must lead with the axes (T, B), got {tuple(ys.shape)}; for one sample, "
+                "give y[None, None] and take belief[0]"
+            )
+        return ys.detach().flatten(2)
+
+    def _warn_of_gaps(self, found: Tensor) -> None:
+        for name, select in self.selections.items():
+            if not found[:, list(select.indices)].all():
+                warnings.warn(
+                    f"a sequence has no value of the sensor{f' {name!r}' * bool(name)}, so that "
+                    "part of its state starts at the default, which may be far from the truth",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )

@@ -24,6 +24,18 @@ def floats(value: Any, name: str) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.double()
 
 
+def check_force(accel: Tensor, gravity: Tensor) -> None:
+    """Warn if the first specific force `(..., 3)` is nothing like gravity."""
+    sizes, expected = accel.norm(dim=-1).flatten(), float(gravity.norm())
+    if expected and len(wrong := sizes[(sizes < expected / 2) | (sizes > 2 * expected)]):
+        warnings.warn(
+            f"the accelerometer reads {wrong[0]:.3g} at the start, but gravity is {expected:.3g}; "
+            "give it in m/s² and not in g, and do not subtract gravity from it",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
 def levelled(accel: Tensor, heading: Tensor, gravity: Tensor) -> Tensor:
     """The quaternions with this yaw at which a body at rest measures `accel` `(..., 3)`."""
     if bool(gravity[:2].any()) or not bool(gravity[2]):
@@ -110,7 +122,7 @@ def weigh_headings(headings: Tensor, log_likelihood: Tensor) -> tuple[Tensor, Te
         warnings.warn(
             f"the data does not show the heading for {int(vague.sum())} of {vague.numel()} "
             "recordings, so their start is overconfident; give align a stretch in which the "
-            "vehicle speeds up or turns, or pass heading=",
+            "vehicle speeds up or turns, with fixes in metres, or pass heading=",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -151,7 +151,7 @@ class InertialNavigation(Vehicle):
         `heading` `(...)` is its yaw in radians: from the world's x axis towards its y axis.
         """
         accel, heading = alignment.floats(accel, "accel"), alignment.floats(heading, "heading")
-        return alignment.levelled(accel, heading, cast(strapdown.Strapdown, self.process.f).gravity)
+        return alignment.levelled(accel, heading, self._gravity)
 
     @torch.no_grad()
     def align(
@@ -191,6 +191,7 @@ class InertialNavigation(Vehicle):
         """
         ys, us = alignment.on_common_axes(ys, us)
         opening, biased = alignment.read_opening(ys, us, duration), self._has_biases
+        alignment.check_force(opening.accel, self._gravity)
         stds = {"velocity_std": velocity_std, "position_std": position_std}
         stds |= {"gyro_bias_std": gyro_bias_std, "accel_bias_std": accel_bias_std} if biased else {}
         others = torch.cat([per_axis(value, 3, name) for name, value in stds.items()])
@@ -239,6 +240,10 @@ class InertialNavigation(Vehicle):
     @property
     def _has_biases(self) -> bool:
         return self.process.manifold.dim > 9
+
+    @property
+    def _gravity(self) -> Tensor:
+        return cast(strapdown.Strapdown, self.process.f).gravity
 
     def _antenna(self) -> Tensor:
         parts = self.sensor["position"].modules() if "position" in self.sensor else []

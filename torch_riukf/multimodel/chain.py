@@ -12,6 +12,8 @@ from torch_riukf.filtering.calls import call_explained
 from torch_riukf.filtering.shapes import Inputs, Shape
 from torch_riukf.unscented.checks import as_float
 
+_SLACK = 0.02  # in the sum of a row, which a network may have computed in 16 bits
+
 
 def checked(value: Any, own: Shape, name: str) -> Tensor:
     """Probabilities `(..., *own)` that sum to 1 along the last axis."""
@@ -67,8 +69,9 @@ class ChainCalls(UserCode):
                 call_explained(function, "transition", self.state_ndim, x, u), "transition"
             )
             _check_shape(matrix, (self.count, self.count), "the result of transition")
-            # A function that gives log-probabilities or rates by mistake makes the step fail.
-            matrix = matrix.masked_fill(matrix < -1e-6, torch.nan)
+            # A function that gives no probabilities, but rates or their exp, makes the step fail.
+            is_off = (matrix.detach().sum(-1, keepdim=True) - 1).abs() > _SLACK
+            matrix = matrix.masked_fill((matrix < -1e-6) | is_off, torch.nan)
         shapes.check_broadcasts_to(tuple(matrix.shape[:-2]), tuple(batch), "transition")
         return shapes.expand(resident(matrix, x), batch, 2)
 
