@@ -105,7 +105,7 @@ def test_zero_velocity_updates_stop_the_drift_of_a_tilted_start():
     close(ukf(start, ys, us).final.mean, [1, *[0] * 9], 2e-3)
 
 
-REST = {"gyro": np.zeros((2, 3)), "accel": np.ones((2, 3)), "dt": 0.1}
+REST = {"gyro": np.zeros((2, 3)), "accel": np.full((2, 3), 5.66), "dt": 0.1}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """A function of one point, as a function of many."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -69,9 +68,10 @@ class Pointwise(nn.Module):
 
     def _with_torch(self, rows: Any, arguments: Any, leading: torch.Size) -> Tensor:
         axes = tuple([None if argument is None else 0 for argument in rows])
-        # vmap refuses a branch on data, and filling in a new tensor. A real fault comes up again.
-        with contextlib.suppress(RuntimeError):
+        try:
             return torch.func.vmap(self._at_one_point, axes, randomness="different")(*rows)
+        except RuntimeError:
+            pass  # vmap refuses branches on data, and filling a new tensor. A real fault recurs.
         rows = _each(lambda tensor: self._rows(tensor, leading), arguments)
         images = [self._at_one_point(*_row(rows, i, Tensor.clone)) for i in range(len(rows[0]))]
         return torch.stack(images)
