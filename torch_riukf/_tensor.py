@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import (
 Result = TypeVar("Result")
 
 _LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
-_TIMES = (datetime.date, datetime.timedelta)
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class Onlooker(TorchDispatchMode):
@@ -173,14 +173,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
         # What geoopt's `random` and `origin` return would pass its class on to every result.
         is_tagged = isinstance(value, ManifoldTensor) and not isinstance(value, torch.nn.Parameter)
         return value.as_subclass(Tensor) if is_tagged and runs_directly() else value
-    array = np.empty(0)
+    array = None
     try:
         array = np.array(value, order="C")
         if np.ma.is_masked(value):
             array = np.where(value.mask, np.nan, array)
         return torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError) as error:
-        is_time = array.dtype.kind in "mM" or any(isinstance(v, _TIMES) for v in array.flat[:1])
+        is_time = array is not None and any(isinstance(v, _TIMES) for v in array.flat[:1])
         raise ValueError(
             f"{name} must hold plain numbers in a regular array, with NaN where one is missing"
             f"{' and seconds for a time' * is_time}; got {reprlib.repr(value)}"

@@ -35,20 +35,32 @@ def warn_of_degrees(module: Any, episodes: Any) -> None:
     """Any number is an angle, so nothing else would notice the wrong unit."""
     if not isinstance(module, FilterModule) or module.encoder is not None:
         return
-    ys = collate([episodes[i] for i in range(min(len(episodes), _MOST_EPISODES))]).ys
     for name, sensor in sensors_of(module.filter.cell).items():
-        space, y = sensor.manifold, (ys if isinstance(ys, Mapping) else {UNNAMED: ys}).get(name)
-        if y is None or y.shape[2:] != getattr(space, "point_shape", None):
-            continue
-        for factor, points in plain_factors(space, y):
-            if isinstance(factor, manifolds.Circle | manifolds.SE2):
-                largest = float(points[..., 0].nan_to_num(0, 0, 0).abs().max())
-                if 2 * math.tau < largest <= 360:
-                    warnings.warn(
-                        f"{label_of('ys', name)} holds angles up to {largest:.0f}, which are read "
-                        "as radians; if they are degrees, convert them",
-                        stacklevel=1,
-                    )
+        if 2 * math.tau < (largest := _largest_angle(sensor.manifold, name, episodes)) <= 360:
+            warnings.warn(
+                f"{label_of('ys', name)} holds angles up to {largest:.0f}, which are read as "
+                "radians; if they are degrees, convert them",
+                stacklevel=1,
+            )
+
+
+def _largest_angle(space: Any, name: str, episodes: Any) -> float:
+    """Of one sensor in the first episodes. They are read only if it measures an angle."""
+    if not isinstance(space, manifolds.Manifold) or not _angles(space, space.origin()):
+        return 0.0
+    largest = 0.0
+    for index in range(min(len(episodes), _MOST_EPISODES)):
+        ys = collate([episodes[index]]).ys  # one at a time, so that none is padded
+        y = (ys if isinstance(ys, Mapping) else {UNNAMED: ys}).get(name)
+        if y is not None and y.shape[2:] == space.point_shape:
+            angles = torch.cat(_angles(space, y)).nan_to_num(0, 0, 0)
+            largest = max(largest, float(angles.abs().max()))
+    return largest
+
+
+def _angles(space: manifolds.Manifold, points: torch.Tensor) -> list[torch.Tensor]:
+    kinds = manifolds.Circle | manifolds.SE2
+    return [x[..., 0] for factor, x in plain_factors(space, points) if isinstance(factor, kinds)]
 
 
 def warn_of_new_states(module: FilterModule, means: list[np.ndarray], path: Path) -> None:

@@ -113,9 +113,9 @@ class Experiment:
                 self.output.mkdir(parents=True, exist_ok=True)
                 if resumed is None or self.output.resolve() not in resumed.resolve().parents[:2]:
                     folder.set_aside(self.output)
-                ours = isinstance(data, EpisodeDataModule)
-                step = typical_step(data.splits["train"]) if ours else None
-                if ours:
+                step = None
+                if isinstance(data, EpisodeDataModule):
+                    step = typical_step(data.splits["train"])
                     doubts.warn_of_degrees(module, data.splits["train"])
                 folder.write_config(self.output, self.settings, to_absolute_path("."), step)
             try:

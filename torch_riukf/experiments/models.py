@@ -186,7 +186,7 @@ def _stds(space: manifolds.Manifold, given: Any, key: str) -> Tensor:
     """One standard deviation for each tangent coordinate. A factor that is left out gets 1."""
     if not isinstance(given, Mapping):
         return positive_scales(given, space.dim, key, or_zero=True)
-    factors = dict(space.factors.items()) if isinstance(space, manifolds.Product) else {}
+    factors = space.factors if isinstance(space, manifolds.Product) else {}
     check_keys(given, factors, key)
     return torch.cat(
         [_stds(f, given.get(name, 1.0), f"{key}.{name}") for name, f in factors.items()]

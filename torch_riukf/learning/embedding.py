@@ -64,8 +64,10 @@ def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
     if names is None:
         return features(space, x)
     space, x = space_of(space, x, "x")
-    parts = [features(space.factors[name], space.unpack(x)[name]) for name in names]
-    return torch.cat(parts, -1) if parts else x.flatten(-space.ndim)[..., :0]
+    if not names:
+        return x.flatten(-space.ndim)[..., :0]
+    factors, points = space.factors, space.unpack(x)
+    return torch.cat([features(factors[name], points[name]) for name in names], -1)
 
 
 def tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:

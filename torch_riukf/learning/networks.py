@@ -78,8 +78,8 @@ class _StateNetwork(nn.Module):
         check_time_step(dt)
         self.manifold, self.inputs, self.dt = as_factor("manifold", manifold), inputs, dt
         self.sizes, self.reads = sizes, checked_names(self.manifold, reads)
-        origin = torch.as_tensor(self.manifold.origin()).as_subclass(Tensor)
-        width = features_of(self.manifold, origin, self.reads).shape[-1] + input_width(inputs)
+        seen = features_of(self.manifold, self.manifold.origin(), self.reads)
+        width = seen.shape[-1] + input_width(inputs)
         if not width:
             raise ValueError("the network has nothing to read: give it reads= or inputs=")
         self.network = (
