@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from benchmarks import cases
 from benchmarks.measure import cold_cache
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
 from torch_riukf.backends.targets import registry
 
 CASES = ("flat, gradient", "flat, n = 30", "curved, gradient", "2 × 64 network", "inertial")

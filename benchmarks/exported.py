@@ -16,7 +16,7 @@ import torch
 import torch_riukf as rk
 from benchmarks import cases, workloads
 from benchmarks.measure import Measurement, Row, cold_cache, measure
-from torch_riukf.backends.tree import flatten, map_tensors
+from torch_riukf._core.tree import flatten, map_tensors
 
 C = Path(__file__).with_name("c")
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]

@@ -17,7 +17,7 @@ def python(script, *arguments):
     return done.stdout
 
 
-def test_help_imports_nothing_heavy():
+def test_help_imports_nothing_that_only_a_command_needs():
     output = python("""
 import contextlib, sys, typer
 import torch_riukf
@@ -28,10 +28,8 @@ for words in [[], *([name] for name in typer.main.get_command(app).commands)]:
     sys.argv[1:] = [*words, "--help"]
     with contextlib.suppress(SystemExit):
         main()
-heavy = {"torch", "numpy", "scipy", "pandas", "matplotlib", "lightning", "hydra", "pydantic"}
+heavy = {"pandas", "matplotlib", "lightning", "hydra"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
-import torch_riukf.io
-assert "torch" not in sys.modules
 """)
     assert "riukf attitude [OPTIONS]" in output
 
@@ -74,7 +72,7 @@ def test_any_order_of_imports_is_silent_and_loads_the_package(start):
 
 def test_type_checkers_see_every_name_where_it_is():
     tree = ast.parse(Path(rk.__file__).read_text("utf-8"))
-    typed = next(node for node in tree.body if isinstance(node, ast.If)).body
-    homes = {alias.name: node.module for node in typed for alias in node.names}
+    imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+    homes = {alias.name: node.module for node in imports for alias in node.names}
     for name in rk.__all__:
         assert getattr(rk, name) is getattr(sys.modules[homes[name]], name)

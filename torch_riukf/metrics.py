@@ -19,9 +19,9 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, choose, eye, matvec
+from torch_riukf._core.tensor import as_tensor, choose, eye, matvec
+from torch_riukf.filtering.algorithm.correction import Innovation
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.correction import Innovation
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Manifold, Product
 from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifold, space_of

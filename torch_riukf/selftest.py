@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import manifolds
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
 from torch_riukf.backends.targets import child, registry
 from torch_riukf.backends.targets.cuda import driver, launch, trust
 from torch_riukf.backends.targets.cuda.target import CudaKernels

@@ -7,17 +7,18 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import matvec
+from torch_riukf._core.tensor import matvec
 from torch_riukf.backends import check_backend, scan
-from torch_riukf.filtering import door, shapes
 from torch_riukf.filtering.belief import Belief, batch_of
 from torch_riukf.filtering.calls import ModelCalls
 from torch_riukf.filtering.cell import RiUKFCell
-from torch_riukf.filtering.job import check_noise, plan
 from torch_riukf.filtering.model import Model, Process, Sensor, space_of, symbol_of
 from torch_riukf.filtering.noise import added_at, on_its_own
-from torch_riukf.filtering.shapes import Inputs
 from torch_riukf.filtering.steps import shown
+from torch_riukf.filtering.validation import arguments as door
+from torch_riukf.filtering.validation import shapes
+from torch_riukf.filtering.validation.sequence import check_noise, plan
+from torch_riukf.filtering.validation.shapes import Inputs
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented import checks
 from torch_riukf.unscented.linalg import factorize
@@ -102,7 +103,7 @@ def _simulate(
         draws.append(draw)
         normals.append(x.new_empty(job.length, *job.batch, size).normal_(generator=generator))
     step = _SimulationStep(draws[0], dict(zip(door.sensors_of(cell), draws[1:], strict=True)))
-    return scan(step, x, (us, normals), job.length, job.batch, backend, memo=process.memo).outputs
+    return scan(step, x, (us, normals), job.length, job.batch, backend, cache=process.memo).outputs
 
 
 class _Draw(NamedTuple):

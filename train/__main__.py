@@ -6,7 +6,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torch_riukf.experiments.jobs import plain_failure
+from torch_riukf.experiments.commands.jobs import plain_failure
 from train.harness import CONF, launch, report
 
 

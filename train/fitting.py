@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torch_riukf import learning
 from torch_riukf.experiments import Experiment
+from torch_riukf.experiments.commands.jobs import is_first_process
 from torch_riukf.experiments.folder import checkpoint_path
-from torch_riukf.experiments.jobs import is_first_process
 
 
 class Baseline(lightning.LightningModule):

@@ -15,9 +15,9 @@ from omegaconf import DictConfig, open_dict
 from rich.console import Console
 
 from torch_riukf.experiments import Result as Result
-from torch_riukf.experiments.command import GROUPS
-from torch_riukf.experiments.device import checked_device
-from torch_riukf.experiments.nodes import build, resolved
+from torch_riukf.experiments.commands.train import GROUPS
+from torch_riukf.experiments.config.device import checked_device
+from torch_riukf.experiments.config.instantiate import build, resolved
 from torch_riukf.experiments.results import report as report
 from train.datasets import DataFolder
 

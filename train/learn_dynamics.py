@@ -8,7 +8,7 @@ from torch import Tensor, nn
 import torch_riukf as rk
 from torch_riukf import learning, manifolds, metrics
 from torch_riukf.experiments import Experiment, Result
-from torch_riukf.experiments.nodes import require_counts
+from torch_riukf.experiments.config.instantiate import require_counts
 from train import particle
 from train.fitting import fit_baseline, keep, parameter_count
 from train.particle import SPHERE, STATE

@@ -11,7 +11,7 @@ from torch import Tensor
 import torch_riukf as rk
 from torch_riukf import learning, manifolds
 from torch_riukf.experiments import Experiment, Result
-from torch_riukf.experiments.nodes import require_counts
+from torch_riukf.experiments.config.instantiate import require_counts
 from torch_riukf.learning.covariances import positive_scales
 from train.fitting import keep
 

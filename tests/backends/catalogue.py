@@ -9,7 +9,7 @@ import math
 import torch
 import torch.nn.functional as F
 
-from torch_riukf.backends import looped, unrolled
+from torch_riukf._core.hints import looped, unrolled
 
 
 def unary(names):

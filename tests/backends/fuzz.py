@@ -19,7 +19,8 @@ from typing import NamedTuple
 import torch
 
 from tests.backends import catalogue
-from torch_riukf.backends import Memo, scan, user_call
+from torch_riukf._core.hints import user_call
+from torch_riukf.backends import Cache, scan
 
 FILTERS, MODELS_IN_A_KERNEL, DISTURBED_RUNS = 12, 10, 8
 KINDS = dict.fromkeys("abc", "float") | dict.fromkeys("ij", "whole") | dict.fromkeys("mn", "bool")
@@ -218,13 +219,13 @@ def on_kernel(models, datasets):
             user_call(model, *share)[0] for model, share in zip(models, shares, strict=True)
         ]
 
-    answers, memo = [], Memo()
+    answers, memo = [], Cache()
     for dataset in datasets:
         samples = leaves(
             [torch.stack(column, 1)[None] for column in zip(*dataset, strict=True)][:-1]
         )
         carry = weights.new_zeros(FILTERS)
-        outputs = scan(step, carry, samples, 1, (FILTERS,), "fused", memo=memo).outputs
+        outputs = scan(step, carry, samples, 1, (FILTERS,), "fused", cache=memo).outputs
         groups = [[result[0] for result in results] for results in outputs]
         *floats, shared = gradients(list(itertools.chain(*groups)), [*samples[:3], weights])
         answers.append(

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 
 import torch_riukf as rk
 from torch_riukf import manifolds
-from torch_riukf.backends import looped, scan
+from torch_riukf._core.hints import looped
+from torch_riukf.backends import scan
 from torch_riukf.backends.program import lowering
 
 LINE = manifolds.Euclidean(1)

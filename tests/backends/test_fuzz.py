@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.backends import catalogue, fuzz
-from torch_riukf.backends import Memo, fused
+from torch_riukf.backends import Cache, fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.program.lowering import RULES, rule_name
 
@@ -24,5 +24,5 @@ def test_the_catalogue_reaches_every_rule():
 
     samples = [tensor[None] for tensor in inputs[:-1]]
     problem = Problem(step, torch.zeros(fuzz.FILTERS), samples, 1, (fuzz.FILTERS,))
-    graph = fused.prepare(problem, Memo()).trace.backward
+    graph = fused.prepare(problem, Cache()).trace.backward
     assert set(RULES) - {rule_name(operation.name) for operation in graph.operations} == set()

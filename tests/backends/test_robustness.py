@@ -14,7 +14,8 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 import torch_riukf as rk
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends import scan, user_call
+from torch_riukf._core.hints import user_call
+from torch_riukf.backends import scan
 from torch_riukf.backends.targets import compiler, progress, registry
 from torch_riukf.backends.targets.cpu import host
 

@@ -9,7 +9,8 @@ import torch
 
 from benchmarks import exported, ptx
 from tests.backends import catalogue, fuzz
-from torch_riukf.backends import Memo, fused, looped, user_call
+from torch_riukf._core.hints import looped, user_call
+from torch_riukf.backends import Cache, fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.program.lowering import lower
 from torch_riukf.backends.program.schedule import schedule, segments_in
@@ -47,7 +48,7 @@ def every_operation(dtype, finish=list):
         return carry, finish(results)
 
     problem = Problem(step, weight.new_zeros(fuzz.FILTERS), None, 1, (fuzz.FILTERS,))
-    plan = fused.prepare(problem._replace(inputs=[t[None] for t in ordinary[:-1]]), Memo())
+    plan = fused.prepare(problem._replace(inputs=[t[None] for t in ordinary[:-1]]), Cache())
     return problem._replace(inputs=[t[None] for t in inputs]), plan
 
 
@@ -99,5 +100,5 @@ def test_each_matrix_of_a_loop_is_diagonalised_by_itself(count):
     """Otherwise all of them pass through the cache in every round, which is four times slower."""
     matrices = torch.eye(6).repeat(1, count, 1, 1)
     problem = Problem(lambda x, _: (x, eigh(looped(x, 2))), matrices, None, 1, (1,))
-    plan = schedule(lower(fused.prepare(problem, Memo()).trace.forward, always_loops=True), 1500)
+    plan = schedule(lower(fused.prepare(problem, Cache()).trace.forward, always_loops=True), 1500)
     assert sum(segment.repeat is not None for segment in segments_in(plan.stages[0])) == 1

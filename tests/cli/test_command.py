@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 from typer.testing import CliRunner
 
 import torch_riukf as rk
-from torch_riukf.cli import simulation, work
 from torch_riukf.cli.app import app
+from torch_riukf.cli.attitude import simulation, work
 from torch_riukf.io import Recording, write_imu
 from torch_riukf.models import AttitudeFilter, AttitudeNoise
 

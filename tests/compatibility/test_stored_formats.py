@@ -16,7 +16,7 @@ import torch
 import torch_riukf as rk
 from tests.references import close
 from torch_riukf import io, learning, manifolds, models
-from torch_riukf.experiments.prediction import predict
+from torch_riukf.experiments.commands.predict import predict
 
 STORED = Path(__file__).with_name("stored")
 STATE = manifolds.Product(direction=manifolds.Sphere(2), level=manifolds.Euclidean(1))

@@ -9,7 +9,7 @@ from torch import nn
 import torch_riukf as rk
 from tests.references import close
 from torch_riukf import manifolds
-from torch_riukf.backends import map_tensors
+from torch_riukf._core.tree import map_tensors
 
 
 def with_gaps(ys):

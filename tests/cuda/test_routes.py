@@ -11,8 +11,8 @@ import torch_riukf as rk
 from tests.cuda.compare import check_job, small
 from tests.references import close
 from torch_riukf import manifolds
+from torch_riukf._core.devices import cached_to_device
 from torch_riukf.backends import auto
-from torch_riukf.backends.devices import resident_on
 from torch_riukf.backends.race import Race
 from torch_riukf.backends.targets import child, registry
 from torch_riukf.backends.targets.cuda import driver as real_driver
@@ -219,8 +219,8 @@ def test_a_step_copies_nothing_from_the_host(space, backend, device, counts):
 
 def test_a_resident_tensor_is_the_callers_own_and_has_a_gradient(device):
     source = torch.tensor([[1.0, 2.0], [3.0, 4.0]], requires_grad=True)
-    resident_on(source.detach().T, device).zero_()
-    sent = resident_on(source.T, device, F64)
+    cached_to_device(source.detach().T, device).zero_()
+    sent = cached_to_device(source.T, device, F64)
     close(sent.detach().cpu(), [[1, 3], [2, 4]], 0)
     close(torch.autograd.grad(sent.square().sum(), source)[0], 2 * source.detach(), 0)
-    close(resident_on(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)
+    close(cached_to_device(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)

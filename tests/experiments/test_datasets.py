@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_riukf.experiments.datasets import data_module, read
+from torch_riukf.experiments.data.datasets import data_module, read
 
 F64 = torch.float64
 TABLE = pd.DataFrame(

@@ -10,7 +10,7 @@ import torch
 from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 
-from torch_riukf.experiments import prediction
+from torch_riukf.experiments.commands import predict as prediction
 
 STATES = [f"{kind}_{i}" for kind in ("mean", "std") for i in range(4)]
 

@@ -9,7 +9,9 @@ import torch
 import yaml
 from matplotlib import image
 
-from torch_riukf.experiments import command, folder, trainer
+from torch_riukf.experiments import folder
+from torch_riukf.experiments.commands import train as command
+from torch_riukf.experiments.config import trainer
 
 ROOT = Path(__file__).parents[2]
 

@@ -13,7 +13,7 @@ import torch_riukf as rk
 from benchmarks import cases, exported, workloads
 from tests.references import close
 from torch_riukf import manifolds
-from torch_riukf.backends import map_tensors
+from torch_riukf._core.tree import map_tensors
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 

@@ -10,7 +10,7 @@ import torch
 import torch_riukf as rk
 from tests.references import Linear, check_smoother, close
 from torch_riukf import manifolds
-from torch_riukf.running import live
+from torch_riukf.filtering.streaming import live
 
 CIRCLE, ONE = manifolds.Circle(), torch.eye(1, dtype=torch.float64)
 START = rk.Belief(3 * ONE[0], 0.1 * ONE)

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from torch_riukf.io import FileError, errors, read_imu
+from torch_riukf.io import FileError, read_imu
+from torch_riukf.tables import errors
 
 START = 1_700_000_000 * 10**9
 STAMPS = START + np.arange(300) * 10**7

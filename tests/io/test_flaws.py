@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torch_riukf.io import FileError, errors, read_imu, rows
+from torch_riukf.io import FileError, read_imu, rows
+from torch_riukf.tables import errors
 
 
 @pytest.fixture

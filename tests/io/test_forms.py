@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from torch_riukf.io import files, read_imu, rows
+from torch_riukf.io import read_imu, rows
+from torch_riukf.tables import files
 
 
 def names(*patterns, axes="xyz"):

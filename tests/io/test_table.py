@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torch_riukf.io import FileError, rows
-from torch_riukf.io.table import read_table
+from torch_riukf.tables.table import read_table
 
 PLAIN = "track,t,x,remark\nNA,0.5,1.25,a\nNA,1.5,,b\n007,0.25,-3.5,c\n"
 FORMS = {

@@ -9,7 +9,7 @@ from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from torch_riukf import manifolds as m
-from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import as_manifold, check_usable, point_ndim
 
 
 def double(value):

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from torch.testing import assert_close
 
 from torch_riukf import manifolds as m
-from torch_riukf.manifolds.derived import Derived
+from torch_riukf.manifolds.from_geoopt.derived import Derived
 
 
 def steps(manifold, length, *batch, dtype=torch.float64):

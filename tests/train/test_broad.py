@@ -4,7 +4,7 @@ import scipy.io
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from torch_riukf.cli.simulation import hand_held
+from torch_riukf.cli.attitude.simulation import hand_held
 from torch_riukf.io import Recording
 from train import broad
 

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from torch_riukf.cli.simulation import hand_held
+from torch_riukf.cli.attitude.simulation import hand_held
 from torch_riukf.io import Recording
 from torch_riukf.models import AttitudeNoise
 from train import imu

@@ -13,13 +13,13 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._points import call_on_points
-from torch_riukf._tensor import runs_at_compile_time
+from torch_riukf._core.points import call_on_points
+from torch_riukf._core.tensor import runs_at_compile_time
 from torch_riukf.manifolds import Manifold, Product
-from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.bounded import Bounded
 from torch_riukf.manifolds.euclidean import Translations
+from torch_riukf.manifolds.from_geoopt.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.manifolds.group import Group
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, pad_right
+from torch_riukf._core.tensor import as_tensor, pad_right
 
 
 class Merged(NamedTuple):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_riukf._points import own_axes
+from torch_riukf._core.points import own_axes
 from torch_riukf.manifolds.base import checked_size
 
 

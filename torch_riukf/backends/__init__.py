@@ -5,43 +5,18 @@ program/   the graph, value by value      →  scalars and loops, in order, with
 targets/   the program                    →  machine code, cached on disk, and its launch
 """
 
-from torch_riukf.backends.devices import resident, resident_constants
-from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import (
-    UserCode,
-    is_recording,
-    iterate,
-    looped,
-    may_need_gradient,
-    per_filter,
-    unrolled,
-    user_call,
-)
-from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.scan import check_backend, make_stepper, run_live, run_step, scan
 from torch_riukf.backends.stepper import Stepper
-from torch_riukf.backends.trace.whole import on_trial
-from torch_riukf.backends.tree import map_tensors
+from torch_riukf.backends.trace.whole import dry_run
 
 __all__ = [
-    "LoweringError",
-    "Memo",
+    "Cache",
     "Stepper",
-    "UserCode",
     "check_backend",
-    "is_recording",
-    "iterate",
-    "looped",
+    "dry_run",
     "make_stepper",
-    "map_tensors",
-    "may_need_gradient",
-    "on_trial",
-    "per_filter",
-    "resident",
-    "resident_constants",
     "run_live",
     "run_step",
     "scan",
-    "unrolled",
-    "user_call",
 ]

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_riukf._core.devices import HOST
+from torch_riukf._core.errors import DeviceError, LoweringError
+from torch_riukf._core.hints import Reference, watching
+from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends import costs, eager, fused, staged
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.costs import WITH_BACKWARD
-from torch_riukf.backends.devices import HOST
-from torch_riukf.backends.errors import DeviceError, LoweringError
-from torch_riukf.backends.hooks import Reference, watching
-from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import FlatStep, Problem, Scanned, Step
 from torch_riukf.backends.race import Race
 from torch_riukf.backends.targets.blueprint import slowness
@@ -27,7 +28,6 @@ from torch_riukf.backends.targets.cuda import trust
 from torch_riukf.backends.targets.kernels import Kernels
 from torch_riukf.backends.targets.registry import has_target
 from torch_riukf.backends.trace import tracing
-from torch_riukf.backends.tree import flatten, map_tensors
 
 logger = logging.getLogger("torch_riukf")
 
@@ -89,13 +89,13 @@ class Stepwise:
     """Steps on `eager`, or on `staged` once that has paid off and for as long as it is faster."""
 
     def __init__(
-        self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo, steps: int
+        self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], cache: Cache, steps: int
     ) -> None:
         self._batch, self._left = batch, steps
         self.backend, self.may_build, self._runner = "eager", True, None
         try:
             if _can_build(flatten(carry)[0], batch):
-                self._runner = staged.runner_for(step, carry, sample, batch, memo)
+                self._runner = staged.runner_for(step, carry, sample, batch, cache)
         except Exception as error:
             logger.info("running eager: %s", error)
         self.flat = FlatStep(step, carry, sample) if self._runner is None else self._runner.flat
@@ -155,17 +155,17 @@ class Stepwise:
         account.attempt(build, "staged")
 
 
-def run(problem: Problem, memo: Memo) -> Scanned:
+def run(problem: Problem, cache: Cache) -> Scanned:
     # Jobs that need different kernels, such as training and validation, save up apart.
     options = tuple(v for v in vars(problem.step).values() if isinstance(v, str | bool))
     device, layout = problem.device, flatten(problem.inputs)[1]
     key = ("auto", type(problem.step), options, torch.is_grad_enabled(), device, layout)
-    account = memo.recall(key) or memo.keep(key, _Account())
+    account = cache.get(key) or cache.put(key, _Account())
     filters, length = math.prod(problem.batch), problem.length
     race = account.races[_size(filters), _size(length) // 4]
 
     last, asked = account.trace, time.perf_counter()
-    if (found := _fused_if_best(problem, memo, account, race)) is not None:
+    if (found := _fused_if_best(problem, cache, account, race)) is not None:
         way, plan, kernel, was_built = found
         began = race.start(way, device)
         # Finding the kernel counts towards its time only if the step needed a new trace for it.
@@ -178,7 +178,7 @@ def run(problem: Problem, memo: Memo) -> Scanned:
         return Scanned(*results, "fused")
 
     first = map_tensors(lambda tensor: tensor[0], problem.inputs)
-    steps = Stepwise(problem.step, problem.carry, first, problem.batch, memo, length)
+    steps = Stepwise(problem.step, problem.carry, first, problem.batch, cache, length)
     steps.may_build = not account.expects_kernel
     was_settled = steps.is_settled
     began = race.start(way := "steps" if was_settled else "eager", device)
@@ -197,7 +197,7 @@ class _Choice(NamedTuple):
     is_new: bool
 
 
-def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) -> _Choice | None:
+def _fused_if_best(problem: Problem, cache: Cache, account: _Account, race: Race) -> _Choice | None:
     step = _stepwise_seconds(race) or costs.untraced_step(problem)
     if account.spent + problem.length * step < account.price:
         logger.info("not running fused: the job is too short to repay a kernel")
@@ -205,15 +205,15 @@ def _fused_if_best(problem: Problem, memo: Memo, account: _Account, race: Race) 
     if race.estimates and _prefers_steps(race):
         account.expects_kernel = False
         return None
-    return account.attempt(lambda: _trace_and_choose(problem, memo, account, race), "fused")
+    return account.attempt(lambda: _trace_and_choose(problem, cache, account, race), "fused")
 
 
 def _trace_and_choose(
-    problem: Problem, memo: Memo, account: _Account, race: Race
+    problem: Problem, cache: Cache, account: _Account, race: Race
 ) -> _Choice | None:
     if not _can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
         return None
-    best = fused.prepare(problem, memo, cautious=True)
+    best = fused.prepare(problem, cache, cautious=True)
     plans = {"fused": best} if best.forward.device == problem.device else {}
     if problem.device != HOST:
         plans["host"] = best.on_host()

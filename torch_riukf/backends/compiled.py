@@ -7,20 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_riukf._core import torch_internals
+from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import eager
-from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import Problem, Step
-from torch_riukf.backends.tree import map_tensors
 
 _serial_numbers = itertools.count()
 
 
-def run(problem: Problem, memo: Memo) -> tuple[Any, Any]:
-    if (compiled := memo.recall("compiled")) is None:
+def run(problem: Problem, cache: Cache) -> tuple[Any, Any]:
+    if (compiled := cache.get("compiled")) is None:
         # Dynamo caches by code object and limits each one's graphs, so every model gets its own.
         name = f"step_{next(_serial_numbers)}"
         own_copy = types.FunctionType(_call.__code__.replace(co_name=name), globals(), name)
-        compiled = memo.keep("compiled", torch.compile(own_copy, fullgraph=True, dynamic=False))
+        compiled = cache.put("compiled", torch.compile(own_copy, fullgraph=True, dynamic=False))
 
     def step(carry: Any, sample: Any) -> tuple[Any, Any]:
         return compiled(problem.step, *map_tensors(_dense, (carry, sample)))
@@ -28,7 +29,7 @@ def run(problem: Problem, memo: Memo) -> tuple[Any, Any]:
     # The first step runs as it is. It raises a model's errors in plain words, and its carry has
     # the autograd flags that all later ones have, so that one graph serves them all.
     steps = itertools.chain([problem.step], itertools.repeat(step))
-    with torch._dynamo.config.patch(recompile_limit=64):
+    with torch_internals.recompile_limit(64):
         return eager.run(problem._replace(step=lambda *arguments: next(steps)(*arguments)))
 
 

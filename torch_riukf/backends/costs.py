@@ -2,7 +2,7 @@
 
 import math
 
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
 from torch_riukf.backends.fused import Plan
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.blueprint import slowness

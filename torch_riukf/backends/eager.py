@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.hooks import Watcher
+from torch_riukf._core.hints import Watcher
+from torch_riukf._core.tree import flatten, unflatten
 from torch_riukf.backends.problem import Problem
-from torch_riukf.backends.tree import flatten, unflatten
 
 # Steps are unbound and stacked in chunks, so that a long run holds few small tensors.
 _CHUNK = 256

@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import HOST, device_of, moved
+from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends import eager
-from torch_riukf.backends.devices import HOST, device_of, moved
-from torch_riukf.backends.errors import DeviceError
-from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, Problem
 from torch_riukf.backends.targets.cuda import trust
 from torch_riukf.backends.targets.kernels import Extent, Kernels
 from torch_riukf.backends.targets.registry import has_target, kernels_of
 from torch_riukf.backends.trace import tracing, whole
 from torch_riukf.backends.trace.recorder import Captured
-from torch_riukf.backends.tree import Structure, flatten, unflatten
 
 logger = logging.getLogger("torch_riukf")
 
@@ -67,9 +68,9 @@ class Plan(NamedTuple):
         return [moved(tensor, self.forward.device) for tensor in tensors]
 
 
-def prepare(problem: Problem, memo: Memo, cautious: bool = False) -> Plan:
+def prepare(problem: Problem, cache: Cache, cautious: bool = False) -> Plan:
     tracing.check_traceable(carry := flatten(problem.carry)[0], problem.batch)
-    device, (trace, captured) = device_of(carry), whole.trace(problem, memo, cautious)
+    device, (trace, captured) = device_of(carry), whole.trace(problem, cache, cautious)
     fits = has_target(device, trace.forward, trace.backward or trace.forward)
     return Plan.of(trace, captured, device if fits else HOST)
 
@@ -119,7 +120,9 @@ class _Differentiable(torch.autograd.Function):
         problem, plan, saved = ctx.problem, ctx.plan, ctx.saved_tensors
         count, gradients = len(plan.trace.forward.carry), None
         history, tensors = saved[:count], saved[count:]
-        cotangents = tuple(None if c is None or c._is_zerotensor() else c for c in cotangents)
+        cotangents = tuple(
+            None if c is None or torch_internals.is_zero_tensor(c) else c for c in cotangents
+        )
         if tracing.kernel_can_take(cotangents):
             seeds = [
                 history[0].new_zeros((), dtype=dtype).expand(shape) if seed is None else seed
@@ -196,7 +199,7 @@ def _on_eager(
         own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
         carry, inputs = unflatten(own, layout)
         problem = problem._replace(carry=carry, inputs=inputs)
-        trace, captured = whole.trace(problem, Memo(), cautious=False)
+        trace, captured = whole.trace(problem, Cache(), cautious=False)
         held = [[id(c.tensor) for c in group if c.trains] for group in (captured, plan.captured)]
         if trace.forward != plan.trace.forward or held[0] != held[1]:
             raise RuntimeError(

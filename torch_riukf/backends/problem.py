@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import device_of
-from torch_riukf.backends.tree import Structure, flatten, unflatten
+from torch_riukf._core.devices import device_of
+from torch_riukf._core.tree import Structure, flatten, unflatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

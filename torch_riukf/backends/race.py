@@ -5,7 +5,7 @@ import time
 
 import torch
 
-from torch_riukf.backends.devices import HOST, wait_for
+from torch_riukf._core.devices import HOST, wait_for
 
 _ENOUGH_RUNS = 3
 

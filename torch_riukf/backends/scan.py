@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import runs_directly
+from torch_riukf._core.devices import HOST, device_of
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.hints import Reference, current_watcher, watching
+from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends import auto, compiled, costs, eager, fused, staged
-from torch_riukf.backends.devices import HOST, device_of
-from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import Reference, current_watcher, watching
-from torch_riukf.backends.memo import Memo
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, Problem, Scanned, Step
 from torch_riukf.backends.stepper import Stepper
 from torch_riukf.backends.targets.registry import has_target
 from torch_riukf.backends.trace.tracing import has_saved_tensor_hooks
-from torch_riukf.backends.tree import flatten, map_tensors
 
 BACKENDS = ("auto", "eager", "compile", "fused", "staged")
 
@@ -39,7 +39,7 @@ def scan(
     backend: str,
     *,
     reverse: bool = False,
-    memo: Memo | None = None,
+    cache: Cache | None = None,
 ) -> Scanned:
     """Run `carry, outputs[k] = step(carry, inputs[k])` for each of `length` steps.
 
@@ -47,30 +47,30 @@ def scan(
     treats the members of the batch apart, keeps the carry's shapes, and never branches on data.
     """
     check_backend(backend)
-    problem, memo = Problem(step, carry, inputs, length, tuple(batch), reverse), memo or Memo()
+    problem, cache = Problem(step, carry, inputs, length, tuple(batch), reverse), cache or Cache()
     if backend == "fused":
-        return Scanned(*fused.run(problem, fused.prepare(problem, memo)), backend)
+        return Scanned(*fused.run(problem, fused.prepare(problem, cache)), backend)
     if backend == "auto" and runs_directly():
-        return auto.run(problem, memo)
+        return auto.run(problem, cache)
     if backend == "staged" and _can_stage(carry):
         first = map_tensors(lambda tensor: tensor[0], inputs)
-        steps = _AlwaysStaged(step, carry, first, problem.batch, memo)
+        steps = _AlwaysStaged(step, carry, first, problem.batch, cache)
         return Scanned(*eager.run_flat(problem, steps), steps.backend)
     if torch.compiler.is_compiling():
         return Scanned(*eager.run(problem), "eager")
     with watching(current_watcher() or Reference()):
         if backend == "compile":
-            return Scanned(*compiled.run(problem, memo), backend)
+            return Scanned(*compiled.run(problem, cache), backend)
         return Scanned(*eager.run(problem), "eager")
 
 
 def run_step(
-    step: Step, carry: Any, sample: Any, batch: tuple[int, ...], backend: str, memo: Memo
+    step: Step, carry: Any, sample: Any, batch: tuple[int, ...], backend: str, cache: Cache
 ) -> tuple[Any, Any]:
     """One step for a caller who has the loop: on "staged", "eager", or "auto" for the faster."""
     if not runs_directly() or current_watcher() is not None:
         return step(carry, sample)
-    return run_live(step, carry, sample, batch, backend, memo, 1)[:2]
+    return run_live(step, carry, sample, batch, backend, cache, 1)[:2]
 
 
 def run_live(
@@ -79,15 +79,15 @@ def run_live(
     sample: Any,
     batch: tuple[int, ...],
     backend: str,
-    memo: Memo,
+    cache: Cache,
     expected: int = _LIVE_STEPS,
 ) -> Scanned:
     """The same, and the back end that ran, when about `expected` such steps will follow."""
     steps: auto.Stepwise | _AlwaysStaged
     if backend == "auto":
-        steps = auto.Stepwise(step, carry, sample, tuple(batch), memo, expected)
+        steps = auto.Stepwise(step, carry, sample, tuple(batch), cache, expected)
     elif backend == "staged" and _can_stage(carry):
-        steps = _AlwaysStaged(step, carry, sample, tuple(batch), memo)
+        steps = _AlwaysStaged(step, carry, sample, tuple(batch), cache)
     else:
         with watching(Reference()):
             return Scanned(*step(carry, sample), "eager")
@@ -102,9 +102,9 @@ def _can_stage(carry: Any) -> bool:
 
 class _AlwaysStaged:
     def __init__(
-        self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo
+        self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], cache: Cache
     ) -> None:
-        self._runner, self._batch = staged.runner_for(step, carry, sample, batch, memo), batch
+        self._runner, self._batch = staged.runner_for(step, carry, sample, batch, cache), batch
         self.flat = self._runner.flat
 
     @property
@@ -129,9 +129,9 @@ def make_stepper(
             raise LoweringError(f"a stream on {problem.device} runs on staged or eager, not fused")
         return None
     if backend != "auto":
-        return Stepper(problem, fused.prepare(problem, Memo())) if backend == "fused" else None
+        return Stepper(problem, fused.prepare(problem, Cache())) if backend == "fused" else None
     try:
-        plan = fused.prepare(problem, Memo(), cautious=True)
+        plan = fused.prepare(problem, Cache(), cautious=True)
         seconds = costs.estimates(problem, {"fused": plan})
         return Stepper(problem, plan) if seconds["fused"] < seconds["steps"] else None
     except Warning:

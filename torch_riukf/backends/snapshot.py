@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from torch_riukf._core import torch_internals
+
 SomeModule = TypeVar("SomeModule", bound=nn.Module)
 
 
@@ -30,7 +32,7 @@ def _prepare(value: Any, copies: dict[int, Any]) -> Any:
         _copy_function(value, copies)
     elif isinstance(value, nn.Module):
         for part in value.modules():
-            for held in (*vars(part).values(), *part._buffers.values()):
+            for held in (*vars(part).values(), *torch_internals.own_buffers(part).values()):
                 if isinstance(held, Tensor | types.FunctionType):
                     _prepare(held, copies)
         return copy.deepcopy(value, copies)

@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import device_of
-from torch_riukf.backends.errors import DeviceError
-from torch_riukf.backends.hooks import Log, watching
-from torch_riukf.backends.memo import Memo
+from torch_riukf._core.devices import device_of
+from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.hints import Log, watching
+from torch_riukf._core.tree import flatten
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, FlatStep, Step
 from torch_riukf.backends.staged_run import Bound
 from torch_riukf.backends.targets.cuda import trust
 from torch_riukf.backends.targets.registry import has_target, kernels_of
 from torch_riukf.backends.trace import stages, tracing
 from torch_riukf.backends.trace.fingerprint import structure
-from torch_riukf.backends.tree import flatten
 
 _MOST_BATCH_SHAPES = 8
 
@@ -100,7 +100,7 @@ class Runner:
         return all(all(map(torch.equal, p.script.read, p.read)) for p in self._plans.values())
 
 
-def runner_for(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo: Memo) -> Runner:
+def runner_for(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], cache: Cache) -> Runner:
     """Raises `LoweringError` if kernels cannot run here."""
     (tensors, layout), rank = flatten((carry, sample)), len(batch)
     tracing.check_traceable(tensors, batch)
@@ -109,9 +109,9 @@ def runner_for(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], memo
     reached = structure(step)
     shapes = tuple([(tensor.shape[rank:], tensor.dtype) for tensor in tensors])
     key = (reached.key, *map(id, reached.tensors), tracing.modes(), device, rank, layout, shapes)
-    runner = memo.recall(key)
+    runner = cache.get(key)
     if runner is None or not runner.is_current():
         runner = Runner(FlatStep(step, carry, sample), reached.tensors, device)
         if reached.key is not None:
-            memo.keep(key, runner)
+            cache.put(key, runner)
     return runner

@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import resident_on
-from torch_riukf.backends.errors import DeviceError
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import cached_to_device
+from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.hints import Log, watching
+from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends.fused import backward_kernel
-from torch_riukf.backends.hooks import Log, watching
 from torch_riukf.backends.problem import FlatStep
 from torch_riukf.backends.targets.cuda import trust
 from torch_riukf.backends.targets.kernels import Kernels, Stages
 from torch_riukf.backends.trace import tracing
 from torch_riukf.backends.trace.fingerprint import structure
 from torch_riukf.backends.trace.stages import Script
-from torch_riukf.backends.tree import Structure, flatten, unflatten
 
 
 class Bound:
@@ -72,7 +73,7 @@ class Bound:
         values: list[Any] = given + [None] * (len(shapes) - len(given))
         for number, each in script.captured.items():
             tensor = each.tensor if each.differentiable else each.tensor.detach()
-            values[number] = resident_on(tensor, self.device)
+            values[number] = cached_to_device(tensor, self.device)
         learning = script.backward is not None
         refuses_gradients = not learning and torch.is_grad_enabled()
         if refuses_gradients and any(tensor.requires_grad for tensor in given):
@@ -108,7 +109,7 @@ class Bound:
                 if refuses_gradients and result.requires_grad:
                     return None
                 is_here = result.device == self.device
-                values[number] = result if is_here else resident_on(result, self.device)
+                values[number] = result if is_here else cached_to_device(result, self.device)
         raise AssertionError("a script ends with the step's results")
 
 
@@ -139,7 +140,7 @@ class _Run:
 
     def backward(self, ctx: Any, cotangents: Sequence[Tensor | None]) -> list[Tensor | None]:
         """The gradients of the stage's inputs. The kernel can only begin at the last stage."""
-        bound, index, task = self.bound, ctx.index, torch._C._current_graph_task_id()
+        bound, index, task = self.bound, ctx.index, torch_internals.current_backward_pass()
         stage, last = bound.script.stages[index], len(bound.script.stages) - 1
         inputs = [cotangents[place] for place in stage.seeded]
         if index == last and tracing.kernel_can_take(inputs) and (launcher := bound.backward()):

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._core.tensor import as_tensor
+from torch_riukf._core.tree import flatten, unflatten
 from torch_riukf.backends import fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.cpu.launch import Launch
 from torch_riukf.backends.targets.kernels import Extent
-from torch_riukf.backends.tree import flatten, unflatten
 
 _EXPECTED_SAMPLES = 10**7
 

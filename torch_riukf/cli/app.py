@@ -1,4 +1,4 @@
-"""The list of commands. None of them may import torch before its flags are parsed."""
+"""The list of commands. Each imports its work only once its flags are parsed."""
 
 import io
 import signal
@@ -8,11 +8,9 @@ from typing import Annotated
 import typer
 
 from torch_riukf import __version__
-from torch_riukf.cli import attitude, doctor, experiments
+from torch_riukf.cli import doctor, experiments
+from torch_riukf.cli.attitude import command as attitude
 
-_HELP = ["--help", "-h"]
-
-# Rich's help would take longer to import than all the rest.
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -33,7 +31,7 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback(context_settings={"help_option_names": _HELP})
+@app.callback(context_settings={"help_option_names": ["--help", "-h"]})
 def riukf(
     version: Annotated[
         bool,
@@ -48,8 +46,4 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    words, commands = sys.argv[1:], getattr(typer.main.get_command(app), "commands", {})
-    if len(words) == 2 and words[0] in commands and words[1] in _HELP:
-        # Straight there: parsing the flags before a command makes Typer import Pydantic.
-        commands[words[0]](words[1:], prog_name=f"riukf {words[0]}", help_option_names=_HELP)
     app(prog_name="riukf")

@@ -26,8 +26,11 @@ def train(context: typer.Context) -> None:
       riukf train ... --cfg job                            show the keys, and stop
       riukf train --config-dir conf --help                 list the groups
     """
+    if context.args in (["--help"], ["-h"]):  # with other words, Hydra lists the groups
+        print(context.get_help())
+        return
     _require_extra()
-    from torch_riukf.experiments import command
+    from torch_riukf.experiments.commands import train as command
 
     with plain_errors():
         command.check_no_file_is_named(context.args)
@@ -73,7 +76,8 @@ def predict(
     with plain_errors():
         if not output:
             raise ValueError("-o needs a name")
-        from torch_riukf.experiments import jobs, prediction
+        from torch_riukf.experiments.commands import jobs
+        from torch_riukf.experiments.commands import predict as prediction
 
         with jobs.plain_warnings("riukf: "):
             prediction.predict(
@@ -116,7 +120,7 @@ def export(
     """
     _require_extra()
     with plain_errors():
-        from torch_riukf.experiments import export, jobs
+        from torch_riukf.experiments.commands import export, jobs
 
         with jobs.plain_warnings("riukf: "):
             paths = export.export(

@@ -4,9 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torch_riukf.experiments.config.models import neural_model
     from torch_riukf.experiments.experiment import Experiment
     from torch_riukf.experiments.loading import load_run
-    from torch_riukf.experiments.models import neural_model
     from torch_riukf.experiments.results import Result
 
 __all__ = ["Experiment", "Result", "load_run", "neural_model"]
@@ -16,7 +16,7 @@ _MODULES = {
     "Experiment": "experiment",
     "Result": "results",
     "load_run": "loading",
-    "neural_model": "models",
+    "neural_model": "config.models",
 }
 
 

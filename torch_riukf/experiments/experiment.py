@@ -18,14 +18,21 @@ from hydra.utils import to_absolute_path
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
-from torch_riukf.experiments import doubts, figures, folder
-from torch_riukf.experiments.datasets import data_module, typical_step
-from torch_riukf.experiments.device import checked_device
-from torch_riukf.experiments.jobs import is_first_process
-from torch_riukf.experiments.models import DEFAULT_TARGET, build_model
-from torch_riukf.experiments.nodes import build, check_keys, resolved, section, suggestion
+from torch_riukf.experiments import figures, folder
+from torch_riukf.experiments.commands.jobs import is_first_process
+from torch_riukf.experiments.config.device import checked_device
+from torch_riukf.experiments.config.instantiate import (
+    build,
+    check_keys,
+    resolved,
+    section,
+    suggestion,
+)
+from torch_riukf.experiments.config.models import DEFAULT_TARGET, build_model
+from torch_riukf.experiments.config.trainer import build_trainer
+from torch_riukf.experiments.data import sanity_checks as doubts
+from torch_riukf.experiments.data.datasets import data_module, typical_step
 from torch_riukf.experiments.results import Result
-from torch_riukf.experiments.trainer import build_trainer
 from torch_riukf.learning.datamodule import EpisodeDataModule
 from torch_riukf.learning.episodes import collate
 from torch_riukf.learning.module import FilterModule

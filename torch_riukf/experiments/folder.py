@@ -15,10 +15,10 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
 
-from torch_riukf.experiments.nodes import suggestion
+from torch_riukf.experiments.config.instantiate import suggestion
 from torch_riukf.io import FileError, atomic_output
-from torch_riukf.io.files import naming
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.tables.files import naming
 
 FORMAT_VERSION = 1
 CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"

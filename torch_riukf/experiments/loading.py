@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from torch_riukf.experiments import folder
+from torch_riukf.experiments.config.models import build_model
 from torch_riukf.experiments.experiment import dtype_of, user_code
-from torch_riukf.experiments.models import build_model
 from torch_riukf.learning.module import FilterModule
 
 

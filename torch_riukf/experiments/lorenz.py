@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_riukf import learning
+from torch_riukf.experiments.config.instantiate import require_counts
 from torch_riukf.experiments.experiment import Experiment
-from torch_riukf.experiments.nodes import require_counts
 from torch_riukf.experiments.results import Result
 
 STEP = 0.02  # seconds

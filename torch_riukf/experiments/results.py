@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torch_riukf.experiments.jobs import is_first_process
+from torch_riukf.experiments.commands.jobs import is_first_process
 
 
 class Result(NamedTuple):

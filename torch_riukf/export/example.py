@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends import map_tensors
-from torch_riukf.backends.tree import flatten
+from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.export.layout import initialiser
 from torch_riukf.export.model import Model
 from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.steps import shown
-from torch_riukf.running.sequence import RiUKF
 
 _STEPS, _SILENT_STEP = 4, 2
 _TOLERANCES = {torch.float32: "2e-3f", torch.float64: "1e-8"}

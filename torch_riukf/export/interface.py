@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import torch
 
+from torch_riukf._core.errors import LoweringError
 from torch_riukf._version import __version__
-from torch_riukf.backends import LoweringError
 from torch_riukf.backends.targets.c.expressions import TYPES
 from torch_riukf.backends.targets.c.routine import Routine
 from torch_riukf.backends.targets.c.source import Source
-from torch_riukf.diagnostics.status import Status
 from torch_riukf.export.layout import Field, initialiser
 from torch_riukf.export.model import Model, Traced
 from torch_riukf.export.names import quoted
+from torch_riukf.filtering.status import Status
 
 _HEADER = """\
 /* An unscented Kalman filter, written by torch-riukf {version}.

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf.backends import Memo, map_tensors
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
+from torch_riukf._core.tree import map_tensors
+from torch_riukf.backends import Cache
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.trace import whole
 from torch_riukf.backends.trace.graph import Graph
 from torch_riukf.export import layout
 from torch_riukf.export.layout import Field
-from torch_riukf.filtering import door
 from torch_riukf.filtering.belief import Belief, check_values
 from torch_riukf.filtering.cell import Cell, step_of
-from torch_riukf.filtering.job import check_noise
-from torch_riukf.filtering.shapes import as_inputs
 from torch_riukf.filtering.steps import CellStep, State, shown
+from torch_riukf.filtering.validation import arguments as door
+from torch_riukf.filtering.validation.sequence import check_noise
+from torch_riukf.filtering.validation.shapes import as_inputs
 
 Action = Callable[..., tuple[Belief, Any]]
 """From a belief and the arguments of a call to the next belief, and the innovations if any."""
@@ -143,5 +144,5 @@ class Model:
             return state, [*outputs, bits, torch.stack([h.log_likelihood for h in heard]).sum()]
 
         problem = Problem(step, self.start, map_tensors(lambda t: t[None], arguments), 1, ())
-        trace, captured = whole.trace(problem, Memo(), cautious=False)
+        trace, captured = whole.trace(problem, Cache(), cautious=False)
         return Traced(trace.forward, [each.tensor.detach().to(HOST) for each in captured])

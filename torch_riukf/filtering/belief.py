@@ -6,17 +6,17 @@ from typing import Any
 import geoopt
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torch_riukf._tensor import matvec, runs_directly
-from torch_riukf.backends import map_tensors
-from torch_riukf.diagnostics.status import STATUS_DTYPE
-from torch_riukf.filtering import shapes
-from torch_riukf.filtering.gating import gaussian_log_density
-from torch_riukf.filtering.joint import Joint
-from torch_riukf.filtering.system import Estimate, Modes
+from torch_riukf._core.tensor import matvec, runs_directly
+from torch_riukf._core.torch_internals import pytree
+from torch_riukf._core.tree import map_tensors
+from torch_riukf.filtering.algorithm.gating import gaussian_log_density
+from torch_riukf.filtering.algorithm.joint import Joint
+from torch_riukf.filtering.algorithm.system import Estimate, Modes
+from torch_riukf.filtering.status import STATUS_DTYPE
+from torch_riukf.filtering.validation import shapes
 from torch_riukf.manifolds import Euclidean, Manifold
-from torch_riukf.manifolds.adapt import point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import point_ndim
 from torch_riukf.unscented import checks
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
 from torch_riukf.unscented.forms import Covariance, DenseCovariance, SqrtCovariance

@@ -6,14 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._points import call_on_points
-from torch_riukf.backends import LoweringError, UserCode, per_filter, resident_constants, user_call
-from torch_riukf.filtering import shapes
+from torch_riukf._core.devices import cache_device_copies
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.hints import UserCode, per_filter, user_call
+from torch_riukf._core.points import call_on_points
 from torch_riukf.filtering.model import Model, function_of, noise_batch, symbol_of
 from torch_riukf.filtering.noise import NoiseTerms, as_noise, mean_ndim, noise_name
-from torch_riukf.filtering.shapes import Inputs
+from torch_riukf.filtering.validation import shapes
+from torch_riukf.filtering.validation.shapes import Inputs
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.adapt import point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import point_ndim
 
 _HOST_READS = ("Boolean value of Tensor", "only one element tensors", "numpy()")
 _PASSAGE = (__name__, call_on_points.__module__, "torch.nn.modules.module")
@@ -93,7 +95,7 @@ class MemoryCalls(UserCode):
     def _update(self, make_belief: Callable[..., Any], *arguments: Any) -> Tensor:
         mean, matrix, memory, innovation, u = arguments
         try:
-            with resident_constants(mean):
+            with cache_device_copies(mean):
                 result = self.owner(memory, make_belief(mean, matrix, memory), innovation, u)
         except Exception as error:
             _raise_if_about_dtypes(error, "memory", mean.dtype)
@@ -113,7 +115,7 @@ def call_explained(
 ) -> Any:
     """`function(x, u, *w)`. An error with a plain cause is named; any other gets a note."""
     try:
-        with resident_constants(x):
+        with cache_device_copies(x):
             return call_on_points(function, ndim, x, u, *w)
     except LoweringError:
         raise

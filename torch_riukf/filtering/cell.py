@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_riukf.backends import Memo, check_backend, run_step
-from torch_riukf.diagnostics import status
-from torch_riukf.filtering import door
+from torch_riukf._core import torch_internals
+from torch_riukf.backends import Cache, check_backend, run_step
+from torch_riukf.filtering import status
+from torch_riukf.filtering.algorithm.correction import Innovations
+from torch_riukf.filtering.algorithm.system import System
 from torch_riukf.filtering.belief import Belief, lend_points, lent_points
-from torch_riukf.filtering.correction import Innovations
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.filtering.steps import (
     CellStep,
@@ -20,7 +21,7 @@ from torch_riukf.filtering.steps import (
     screened,
     shown,
 )
-from torch_riukf.filtering.system import System
+from torch_riukf.filtering.validation import arguments as door
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.weights import DEFAULT_SET, check_sigma
 
@@ -31,7 +32,7 @@ class Cell(nn.Module):
     """What `RiUKFCell` and `IMMCell` share: the way from a caller's arguments to a step."""
 
     backend: str
-    memo: Memo
+    memo: Cache
 
     def forward(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
         """Predict with `u`, then correct with `y`. Returns the belief and the innovation."""
@@ -133,14 +134,14 @@ class RiUKFCell(Cell):
         )
         self.sigma = sigma or DEFAULT_SET
         self.square_root, self.redraw, self.mean_iterations = square_root, redraw, mean_iterations
-        self.memory, self.backend, self.memo = memory, backend, Memo()
+        self.memory, self.backend, self.memo = memory, backend, Cache()
 
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A cell that the first release pickled has none of these.
-        added = {"backend": "auto", "memo": Memo()}
+        added = {"backend": "auto", "memo": Cache()}
         super().__setstate__(added | state | ({} if "memo" in state else {"memory": None}))
 
 
@@ -162,7 +163,7 @@ class _SensorDict(nn.ModuleDict):
     """Sensors by name, which may be any string: "values" and "cam.left" too."""
 
     def add_module(self, name: str, module: Any) -> None:
-        self._modules[name] = module
+        torch_internals.own_children(self)[name] = module
 
 
 def check_models(process: Any, sensor: Any) -> None:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, constant, eye, surely_all, surely_finite
-from torch_riukf.backends import may_need_gradient, user_call
-from torch_riukf.diagnostics import status
-from torch_riukf.filtering import shapes
-from torch_riukf.filtering.shapes import Inputs
-from torch_riukf.filtering.system import Estimate, select
+from torch_riukf._core.hints import may_need_gradient, user_call
+from torch_riukf._core.tensor import choose, constant, eye, surely_all, surely_finite
+from torch_riukf.filtering import status
+from torch_riukf.filtering.algorithm.system import Estimate, select
+from torch_riukf.filtering.validation import shapes
+from torch_riukf.filtering.validation.shapes import Inputs
 from torch_riukf.manifolds import Manifold
 
 # What a model sees in place of a number that is not finite. 0 and 1 are too often singular.

@@ -8,12 +8,12 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import runs_at_compile_time
-from torch_riukf.backends import Memo
+from torch_riukf._core.tensor import runs_at_compile_time
+from torch_riukf.backends import Cache
 from torch_riukf.filtering.noise import Noise, as_noise, mean_ndim, noise_name
-from torch_riukf.filtering.shapes import Shape, broadcast
+from torch_riukf.filtering.validation.shapes import Shape, broadcast
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.adapt import check_usable, point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.checks import (
     check_covariance_shape,
@@ -57,7 +57,7 @@ class Model(nn.Module):
         if not additive and (function is None or noise is None):
             raise ValueError(f"with additive=False, give both {symbol}(x, u, w) and noise")
         self.manifold, self.additive, self.sigma = manifold, additive, sigma
-        self.augmented, self.memo = False, Memo()
+        self.augmented, self.memo = False, Cache()
         self.spaces: dict[Shape, tuple[geoopt.Manifold, Manifold]] = {}
         setattr(self, symbol, function)
         self.noise = noise
@@ -105,7 +105,7 @@ class Model(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release pickled these under other names.
         renamed = {"_augment": "augmented", "_ambient": "noise_is_ambient", "_spaces": "spaces"}
-        super().__setstate__({"memo": Memo()} | {renamed.get(k, k): v for k, v in state.items()})
+        super().__setstate__({"memo": Cache()} | {renamed.get(k, k): v for k, v in state.items()})
 
 
 class Process(Model):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import geoopt
 from torch import Tensor
 
-from torch_riukf._tensor import eye, matmul, matvec
-from torch_riukf.backends import resident
-from torch_riukf.filtering.shapes import Shape, check_broadcasts_to, expand
+from torch_riukf._core.devices import cached_to_like
+from torch_riukf._core.tensor import eye, matmul, matvec
+from torch_riukf.filtering.validation.shapes import Shape, check_broadcasts_to, expand
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.adapt import check_usable, point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
 
 
@@ -72,9 +72,9 @@ class NoiseTerms(NamedTuple):
                     "Noise(..., manifold=...)"
                 )
             check_broadcasts_to(mean.shape[: mean.ndim - own], batch, f"the mean of {name}")
-            mean = expand(resident(mean, like), batch, own)
+            mean = expand(cached_to_like(mean, like), batch, own)
         return NoiseTerms(
-            expand(resident(covariance, like), batch, 2), mean, self.manifold, self.ambient
+            expand(cached_to_like(covariance, like), batch, 2), mean, self.manifold, self.ambient
         )
 
 

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose
-from torch_riukf.backends import UserCode, map_tensors, user_call
-from torch_riukf.diagnostics import status, watch
-from torch_riukf.filtering import guards
+from torch_riukf._core.hints import UserCode, user_call
+from torch_riukf._core.tensor import choose
+from torch_riukf._core.tree import map_tensors
+from torch_riukf.filtering import guards, status
+from torch_riukf.filtering import monitor as watch
+from torch_riukf.filtering.algorithm.correction import Innovation, Innovations, correct
+from torch_riukf.filtering.algorithm.joint import Joint
+from torch_riukf.filtering.algorithm.prediction import predict
+from torch_riukf.filtering.algorithm.smoothing import smooth
+from torch_riukf.filtering.algorithm.system import Estimate, Modes, System, select
 from torch_riukf.filtering.belief import Belief, estimate_of, made_belief, modes_of
-from torch_riukf.filtering.correction import Innovation, Innovations, correct
 from torch_riukf.filtering.guards import Screened
-from torch_riukf.filtering.joint import Joint
-from torch_riukf.filtering.prediction import predict
-from torch_riukf.filtering.shapes import UNNAMED, Inputs
-from torch_riukf.filtering.smoothing import smooth
-from torch_riukf.filtering.system import Estimate, Modes, System, select
+from torch_riukf.filtering.validation.shapes import UNNAMED, Inputs
 
 
 class State(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_riukf.filtering.algorithm.correction import Innovations
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.correction import Innovations
 
 
 class Track:

@@ -6,12 +6,12 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from torch_riukf.io.cells import Stamps, to_numbers
 from torch_riukf.io.columns import Columns, Header, find_columns
-from torch_riukf.io.errors import FileError, quote
 from torch_riukf.io.options import Options
 from torch_riukf.io.parts import Part
 from torch_riukf.io.recording import Array, RawLog
+from torch_riukf.tables.cells import Stamps, to_numbers
+from torch_riukf.tables.errors import FileError, quote
 
 HEAD_ROWS = 200
 

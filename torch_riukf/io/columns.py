@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 from torch_riukf.io import time_columns
 from torch_riukf.io.devices import Device, find_device
-from torch_riukf.io.errors import FileError, quote
 from torch_riukf.io.names import (
     BRACKETS,
     BY_UNIT,
@@ -19,6 +18,7 @@ from torch_riukf.io.names import (
 )
 from torch_riukf.io.recording import RawLog
 from torch_riukf.io.units import UNITS, find_unit, per
+from torch_riukf.tables.errors import FileError, quote
 
 # The plain name of each column, by quantity. "date" and "nanoseconds" complete a "time".
 ROLES = {

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from torch_riukf.io import errors
 from torch_riukf.io.arrays import array_part
-from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.files import damage, library
 from torch_riukf.io.names import interpret, sensor_in
 from torch_riukf.io.options import Options
 from torch_riukf.io.parts import Part
 from torch_riukf.io.units import words
+from torch_riukf.tables import errors
+from torch_riukf.tables.errors import FileError, quote
+from torch_riukf.tables.files import damage, library
 
 _KIND = "a MATLAB file"
 _RATE = re.compile("(?:imu)?(?:fs|odr|hz|(?:sampl(?:e|ing))?(?:rate|freq(?:uency)?)(?:hz)?)")

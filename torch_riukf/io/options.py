@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_riukf.io.cells import check_date_order
-from torch_riukf.io.errors import FileError, quote
 from torch_riukf.io.recording import Array
+from torch_riukf.tables.cells import check_date_order
+from torch_riukf.tables.errors import FileError, quote
 
 AXES_FLAGS = {"gyro": "--gyro-axes", "accelerometer": "--accel-axes", "magnetometer": "--mag-axes"}
 

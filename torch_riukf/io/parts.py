@@ -5,12 +5,12 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from torch_riukf.io import clock
+from torch_riukf.io.cleaning import clock
 from torch_riukf.io.columns import NEEDED, Columns
-from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.files import naming
 from torch_riukf.io.names import SENSORS, sensor_in
 from torch_riukf.io.recording import RawLog
+from torch_riukf.tables.errors import FileError, quote
+from torch_riukf.tables.files import naming
 
 
 @dataclass(eq=False)

@@ -8,16 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io import clock, frames, parts
-from torch_riukf.io.errors import FileError
-from torch_riukf.io.files import naming
-from torch_riukf.io.inference import settle_units
-from torch_riukf.io.join import join
-from torch_riukf.io.missing import mark_missing
+from torch_riukf.io import parts
+from torch_riukf.io.cleaning import clock, frames
+from torch_riukf.io.cleaning.inference import settle_units
+from torch_riukf.io.cleaning.join import join
+from torch_riukf.io.cleaning.missing import mark_missing
 from torch_riukf.io.options import Options, axes_from_flag, listed
 from torch_riukf.io.recording import RawLog, Recording
 from torch_riukf.io.sources import find_parts
 from torch_riukf.io.units import size, unit_from_flag
+from torch_riukf.tables.errors import FileError
+from torch_riukf.tables.files import naming
 
 # Past the range of any IMU, in SI units: such a value is damage, or a code for "no data".
 _RANGES = {"gyro": (400.0, "rad/s"), "accelerometer": (5000.0, "m/s2")}

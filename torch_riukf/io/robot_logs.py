@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from torch_riukf.io import errors
 from torch_riukf.io.arrays import set_time
 from torch_riukf.io.devices import Device
-from torch_riukf.io.errors import FileError, count, quote
-from torch_riukf.io.files import damage, library
 from torch_riukf.io.options import Options
 from torch_riukf.io.parts import Part
 from torch_riukf.io.recording import RawLog
+from torch_riukf.tables import errors
+from torch_riukf.tables.errors import FileError, count, quote
+from torch_riukf.tables.files import damage, library
 
 _BAG, _ULOG = "a ROS bag", "a PX4 log"
 # By message type and quantity: the field and its unit.

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_riukf.io.columns import STAMP_PARTS, Columns
-from torch_riukf.io.errors import FileError, count, quote
-from torch_riukf.io.layout import (
+from torch_riukf.tables.errors import FileError, count, quote
+from torch_riukf.tables.layout import (
     COMMENT,
     DATE_THEN_CLOCK,
     NUMBER,

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from torch_riukf.io import errors
 from torch_riukf.io.arrays import HEAD_ROWS, array_part
-from torch_riukf.io.errors import FileError
-from torch_riukf.io.files import damage, library
 from torch_riukf.io.names import sensor_in
 from torch_riukf.io.options import Options
 from torch_riukf.io.parts import Part
 from torch_riukf.io.textlog import text_part
+from torch_riukf.tables import errors
+from torch_riukf.tables.errors import FileError
+from torch_riukf.tables.files import damage, library
 
 _PARQUET = "a Parquet file"
 

@@ -9,11 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
-from torch_riukf.io import errors
 from torch_riukf.io.columns import NEEDED
-from torch_riukf.io.encoding import find_encoding
-from torch_riukf.io.errors import FileError
-from torch_riukf.io.files import damage, first_lines, read_head
 from torch_riukf.io.matfile import mat_parts
 from torch_riukf.io.names import sensor_in
 from torch_riukf.io.options import Options
@@ -21,6 +17,10 @@ from torch_riukf.io.parts import Part
 from torch_riukf.io.robot_logs import bag_parts, ulog_parts
 from torch_riukf.io.sheets import parquet_parts, sheet_parts
 from torch_riukf.io.textlog import text_part
+from torch_riukf.tables import errors
+from torch_riukf.tables.encoding import find_encoding
+from torch_riukf.tables.errors import FileError
+from torch_riukf.tables.files import damage, first_lines, read_head
 
 _TEXT = {".csv", ".tsv", ".txt", ".dat", ".log"}
 # What is looked at in a folder or a zip. ROS 2 describes its bag in a .yaml file.

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io import errors
-from torch_riukf.io.cells import Stamps, parse_block, to_numbers
 from torch_riukf.io.columns import Columns, Header, find_columns
-from torch_riukf.io.encoding import find_encoding
-from torch_riukf.io.errors import FileError, quote
-from torch_riukf.io.files import HEAD_BYTES, first_lines, read_head
-from torch_riukf.io.layout import Layout, find_layout
 from torch_riukf.io.options import Options
 from torch_riukf.io.parts import Part
 from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.io.rows import Rows
 from torch_riukf.io.time_columns import stated_rate
+from torch_riukf.tables import errors
+from torch_riukf.tables.cells import Stamps, parse_block, to_numbers
+from torch_riukf.tables.encoding import find_encoding
+from torch_riukf.tables.errors import FileError, quote
+from torch_riukf.tables.files import HEAD_BYTES, first_lines, read_head
+from torch_riukf.tables.layout import Layout, find_layout
 
 _HEAD_LINES = 1000
 

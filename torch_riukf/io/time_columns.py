@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_riukf.io.errors import quote
 from torch_riukf.io.names import LOOSE, SENSORS, Meaning, is_counter, sensor_in
 from torch_riukf.io.recording import Array
 from torch_riukf.io.units import find_unit, size, words
+from torch_riukf.tables.errors import quote
 
 Rows = list[list[str]]
 

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from torch_riukf.io.errors import FileError, quote
+from torch_riukf.tables.errors import FileError, quote
 
 GRAVITY = 9.80665
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torch_riukf.io.columns import ROLES
-from torch_riukf.io.errors import FileError
 from torch_riukf.io.recording import Recording
+from torch_riukf.tables.errors import FileError
 
 _CHUNK = 20_000  # rows formatted at a time
 

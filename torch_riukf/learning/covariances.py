@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import eye, matmul
+from torch_riukf._core.tensor import eye, matmul
 from torch_riukf.filtering.noise import Noise
 from torch_riukf.learning.inputs import TimeStep, check_time_step, time_step
 from torch_riukf.manifolds.base import checked_size

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torch_riukf import manifolds
-from torch_riukf._tensor import matmul
+from torch_riukf._core.tensor import matmul
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.bounded import Bounded
+from torch_riukf.manifolds.from_geoopt.stock import Wrapped
 from torch_riukf.manifolds.group import Group
 from torch_riukf.manifolds.hyperbolic import Stereographic
-from torch_riukf.manifolds.stock import Wrapped
 from torch_riukf.unscented.checks import space_of
 
 Names = str | Sequence[str] | None

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._core.tensor import as_tensor
+from torch_riukf._core.torch_internals import pytree
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.losses import steps_within
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, choose
+from torch_riukf._core.tensor import as_tensor, choose
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Euclidean, Manifold

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import Cell
+from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning.belief import LearnableBelief
 from torch_riukf.learning.datamodule import EpisodeDataModule
@@ -31,7 +32,6 @@ from torch_riukf.learning.prediction import Prediction
 from torch_riukf.learning.scaling import fit_scales, unscaled
 from torch_riukf.learning.windows import Window, encode, evaluating, needs_context, windows
 from torch_riukf.manifolds.base import checked_size
-from torch_riukf.running.sequence import RiUKF
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "torch_riukf_format"

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import matmul
+from torch_riukf._core.tensor import matmul
 from torch_riukf.filtering.noise import Noise
 from torch_riukf.learning.covariances import (
     Scales,
@@ -24,8 +24,8 @@ from torch_riukf.learning.inputs import (
     time_step,
     with_inputs,
 )
-from torch_riukf.manifolds.adapt import as_factor
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.manifolds.from_geoopt.adapt import as_factor
 from torch_riukf.manifolds.product import Factor
 
 Architecture = int | Sequence[int] | Callable[[int, int], nn.Module]

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torch_riukf import metrics
 from torch_riukf.filtering.cell import Cell
-from torch_riukf.filtering.door import members
 from torch_riukf.filtering.track import Track
+from torch_riukf.filtering.validation.arguments import members
 from torch_riukf.learning import losses
 from torch_riukf.learning.episodes import Batch
 from torch_riukf.unscented.checks import space_of

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._points import call_on_points
+from torch_riukf._core.points import call_on_points
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
-from torch_riukf.filtering.door import members
+from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.track import Track
+from torch_riukf.filtering.validation.arguments import members
 from torch_riukf.learning.embedding import features_of
 from torch_riukf.learning.episodes import Batch, map_leaves
 from torch_riukf.learning.losses import steps_within
@@ -18,7 +19,6 @@ from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
 from torch_riukf.learning.objective import diverged
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.comparison import same_geometry
-from torch_riukf.running.sequence import RiUKF
 from torch_riukf.unscented.checks import space_of
 
 _FAR = 10  # standard deviations, which at most 1% of any data exceed

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import runs_directly
+from torch_riukf._core.tensor import runs_directly
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.manifolds import Euclidean, Manifold, Product
-from torch_riukf.manifolds.adapt import as_factor
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.manifolds.from_geoopt.adapt import as_factor
 from torch_riukf.manifolds.product import Factor
 from torch_riukf.unscented.checks import as_float, check_on_manifold, check_point_shape
 

@@ -1,10 +1,10 @@
 """The spaces that states and measurements live on. Each is a `geoopt.Manifold`."""
 
 from torch_riukf.manifolds import rotations
-from torch_riukf.manifolds.adapt import as_manifold
 from torch_riukf.manifolds.base import Manifold
 from torch_riukf.manifolds.bounded import Interval, Positive
 from torch_riukf.manifolds.euclidean import Euclidean
+from torch_riukf.manifolds.from_geoopt.adapt import as_manifold
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, PoincareBall
 from torch_riukf.manifolds.orthonormal import SO, Grassmann
 from torch_riukf.manifolds.planar import SE2, Circle

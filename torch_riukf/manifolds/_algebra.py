@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant, matmul, runs_directly
+from torch_riukf._core.tensor import constant, matmul, runs_directly
 
 _SKEW = (
     (0, 0, 0, 0, 0, -1, 0, 1, 0),

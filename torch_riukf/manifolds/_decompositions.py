@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import cached, constant, eye, matmul, may_branch
-from torch_riukf.backends import is_recording, iterate
+from torch_riukf._core.hints import is_recording, iterate
+from torch_riukf._core.tensor import cached, constant, eye, matmul, may_branch
 
 # By size: the sweeps that reach the rounding error of float64. A kernel stops when it gets there,
 # so it can be given plenty for larger matrices.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import constant, eye, matmul
+from torch_riukf._core.tensor import constant, eye, matmul
 from torch_riukf.manifolds._algebra import outer, soft_sqrt
 from torch_riukf.manifolds._decompositions import eigh, svd
 from torch_riukf.manifolds.first_order import variation, varies

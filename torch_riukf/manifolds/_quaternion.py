@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant
+from torch_riukf._core.tensor import constant
 from torch_riukf.manifolds._algebra import combine, cross, dot, outer, soft_norm
 
 # Row 4i + j is the product of the units i and j, out of (1, i, j, k).

@@ -9,7 +9,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye, matvec
+from torch_riukf._core.tensor import choose, eye, matvec
 
 Verdict = tuple[bool, str | None]
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, constant
+from torch_riukf._core.tensor import as_tensor, constant
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.euclidean import ScaledAxes
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_riukf._tensor import runs_at_compile_time, runs_directly
-from torch_riukf.backends import is_recording, may_need_gradient
+from torch_riukf._core.hints import is_recording, may_need_gradient
+from torch_riukf._core.tensor import runs_at_compile_time, runs_directly
 
 _MESSAGE = (
     "second derivatives are not available through karcher_mean on a curved manifold, or through "

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant
+from torch_riukf._core.tensor import constant
 from torch_riukf.manifolds._algebra import dot, join, near_zero, soft_norm, soft_sqrt
 from torch_riukf.manifolds.base import Manifold, checked_size
 from torch_riukf.manifolds.euclidean import ScaledAxes

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import eye, runs_directly
+from torch_riukf._core.tensor import eye, runs_directly
 from torch_riukf.manifolds.base import Manifold
 from torch_riukf.manifolds.first_order import is_differentiated, variation
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import eye, matmul, matvec
+from torch_riukf._core.tensor import eye, matmul, matvec
 from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds import rotations
 from torch_riukf.manifolds._algebra import cross_matrix

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant
+from torch_riukf._core.tensor import constant
 from torch_riukf.manifolds._algebra import join, soft_sqrt
 from torch_riukf.manifolds.base import random_points
 from torch_riukf.manifolds.euclidean import Translations

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_riukf.manifolds._algebra import join
 from torch_riukf.manifolds.base import Manifold, random_points
-from torch_riukf.manifolds.conversion import check_usable, convert, known_shape
 from torch_riukf.manifolds.euclidean import Euclidean
+from torch_riukf.manifolds.from_geoopt.conversion import check_usable, convert, known_shape
 
 Factor: TypeAlias = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import constant, eye
+from torch_riukf._core.tensor import constant, eye
 from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds._algebra import cross_matrix, dot, normalize, outer
 from torch_riukf.manifolds.planar import wrap

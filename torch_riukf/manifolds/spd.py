@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import eye, matmul, matvec
+from torch_riukf._core.tensor import eye, matmul, matvec
 from torch_riukf.manifolds._algebra import outer
 from torch_riukf.manifolds._decompositions import eigh
 from torch_riukf.manifolds._matrix import (

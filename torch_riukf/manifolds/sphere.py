@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import constant, surely_all
+from torch_riukf._core.tensor import constant, surely_all
 from torch_riukf.manifolds._algebra import dot, normalize, soft_norm, soft_sqrt
 from torch_riukf.manifolds.base import Manifold, checked_size
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import choose, eye, matmul, matvec
-from torch_riukf.backends import iterate, looped
+from torch_riukf._core.hints import iterate, looped
+from torch_riukf._core.tensor import choose, eye, matmul, matvec
 from torch_riukf.manifolds._algebra import dot, join
 from torch_riukf.manifolds._matrix import expm, from_triangle, polar, rotation_log, to_triangle
 from torch_riukf.manifolds.base import checked_size

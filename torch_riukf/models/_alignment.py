@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._core.tensor import as_tensor
 from torch_riukf.manifolds import rotations
 from torch_riukf.manifolds.base import checked_size
 

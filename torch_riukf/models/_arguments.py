@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._core.tensor import as_tensor
 
 
 def is_learned(value: Any) -> bool:

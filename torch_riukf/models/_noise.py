@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import eye
+from torch_riukf._core.tensor import eye
 from torch_riukf.filtering.noise import Noise
 from torch_riukf.models._arguments import hold, is_learned, per_axis, read
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import constant
+from torch_riukf._core.tensor import constant
 from torch_riukf.manifolds import SE23, SO3, Euclidean, Manifold, Product
 from torch_riukf.models import _vehicle as vehicle
 from torch_riukf.models._arguments import hold, read

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 from torch import Tensor, nn
 
-from torch_riukf._tensor import eye, matmul
+from torch_riukf._core.tensor import eye, matmul
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.model import Process, Sensor

@@ -7,9 +7,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import pad_right
+from torch_riukf._core.tensor import pad_right
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.model import Process, Sensor
+from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.manifolds import SE23, SO3, Euclidean, Manifold, Product
 from torch_riukf.models import _alignment as alignment
 from torch_riukf.models import _strapdown as strapdown
@@ -17,7 +18,6 @@ from torch_riukf.models import _vehicle as vehicle
 from torch_riukf.models._arguments import per_axis, places
 from torch_riukf.models._noise import Level
 from torch_riukf.models._vehicle import Kind, Sighting, Vehicle
-from torch_riukf.running.sequence import RiUKF
 
 
 class InertialNavigation(Vehicle):

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._tensor import eye, runs_directly
+from torch_riukf._core.tensor import eye, runs_directly
 from torch_riukf.backends import check_backend
-from torch_riukf.filtering import door, shapes
+from torch_riukf.filtering.algorithm.system import System
 from torch_riukf.filtering.belief import Belief, batch_of, check_values
 from torch_riukf.filtering.cell import Cell, RiUKFCell, step_of
-from torch_riukf.filtering.system import System
+from torch_riukf.filtering.validation import arguments as door
+from torch_riukf.filtering.validation import shapes
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.comparison import same_geometry
 from torch_riukf.multimodel import chain

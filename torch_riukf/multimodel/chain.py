@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import runs_directly
-from torch_riukf.backends import UserCode, per_filter, resident, user_call
-from torch_riukf.filtering import shapes
+from torch_riukf._core.devices import cached_to_like
+from torch_riukf._core.hints import UserCode, per_filter, user_call
+from torch_riukf._core.tensor import runs_directly
 from torch_riukf.filtering.calls import call_explained
-from torch_riukf.filtering.shapes import Inputs, Shape
+from torch_riukf.filtering.validation import shapes
+from torch_riukf.filtering.validation.shapes import Inputs, Shape
 from torch_riukf.unscented.checks import as_float
 
 _SLACK = 0.02  # in the sum of a row, which a network may have computed in 16 bits
@@ -55,7 +56,9 @@ class ChainCalls(UserCode):
     def transition(self, x: Tensor, u: Inputs) -> Tensor:
         """The matrix `(*batch, modes, modes)` for a step from the mean `x`."""
         matrix = user_call(self._constant) if self.is_shared else user_call(self._varying, x, u)
-        return shapes.expand(as_distribution(resident(matrix, x)), x.shape[: -self.state_ndim], 2)
+        return shapes.expand(
+            as_distribution(cached_to_like(matrix, x)), x.shape[: -self.state_ndim], 2
+        )
 
     def _constant(self) -> Tensor:
         return per_filter(self.owner.transition_matrix, 2)
@@ -73,7 +76,7 @@ class ChainCalls(UserCode):
             is_off = (matrix.detach().sum(-1, keepdim=True) - 1).abs() > _SLACK
             matrix = matrix.masked_fill((matrix < -1e-6) | is_off, torch.nan)
         shapes.check_broadcasts_to(tuple(matrix.shape[:-2]), tuple(batch), "transition")
-        return shapes.expand(resident(matrix, x), batch, 2)
+        return shapes.expand(cached_to_like(matrix, x), batch, 2)
 
 
 def _check_shape(tensor: Tensor, own: Shape, name: str) -> None:

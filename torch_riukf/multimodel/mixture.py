@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, constant
-from torch_riukf.filtering.system import Estimate
+from torch_riukf._core.tensor import choose, constant
+from torch_riukf.filtering.algorithm.system import Estimate
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.karcher import weighted_mean
 from torch_riukf.unscented.moments import transport_matrix

@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, eye
-from torch_riukf.backends import map_tensors
-from torch_riukf.diagnostics import status
-from torch_riukf.filtering import guards, shapes
-from torch_riukf.filtering.shapes import Inputs
+from torch_riukf._core.tensor import choose, eye
+from torch_riukf._core.tree import map_tensors
+from torch_riukf.filtering import guards, status
+from torch_riukf.filtering.algorithm.system import Estimate, Modes, System
 from torch_riukf.filtering.steps import (
     CellStep,
     Outcome,
@@ -20,7 +19,8 @@ from torch_riukf.filtering.steps import (
     Sample,
     State,
 )
-from torch_riukf.filtering.system import Estimate, Modes, System
+from torch_riukf.filtering.validation import shapes
+from torch_riukf.filtering.validation.shapes import Inputs
 from torch_riukf.multimodel.chain import ChainCalls
 from torch_riukf.multimodel.mixture import IMPOSSIBLE, collapse, log_of, normalized
 from torch_riukf.multimodel.weighing import weigh

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose
-from torch_riukf.filtering.correction import Innovation
-from torch_riukf.filtering.gating import threshold_of
-from torch_riukf.filtering.system import Estimate, Update
+from torch_riukf._core.tensor import choose
+from torch_riukf.filtering.algorithm.correction import Innovation
+from torch_riukf.filtering.algorithm.gating import threshold_of
+from torch_riukf.filtering.algorithm.system import Estimate, Update
 from torch_riukf.multimodel.mixture import IMPOSSIBLE, collapse, normalized
 from torch_riukf.unscented.forms import DenseCovariance
 from torch_riukf.unscented.linalg import factorize

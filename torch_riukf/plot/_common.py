@@ -8,7 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor
+from torch_riukf._core.tensor import as_tensor
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Manifold

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import as_tensor, may_branch, runs_directly
+from torch_riukf._core.tensor import as_tensor, may_branch, runs_directly
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.adapt import as_manifold, check_usable, point_ndim
+from torch_riukf.manifolds.from_geoopt.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.unscented.linalg import diagonal, factorize
 
 

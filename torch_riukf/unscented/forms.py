@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import matmul
+from torch_riukf._core.tensor import matmul
 from torch_riukf.unscented.linalg import Factor, diagonal, factorize, mirror, orthogonalize
 from torch_riukf.unscented.weights import Weights
 

@@ -7,8 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import choose, runs_directly
-from torch_riukf.backends import iterate, looped
+from torch_riukf._core.hints import iterate, looped
+from torch_riukf._core.tensor import choose, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.mean_gradient import with_implicit_gradient
 from torch_riukf.unscented.checks import space_of, weighted_set

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._tensor import cached, choose, constant, eye, matmul, matvec, may_branch
-from torch_riukf.backends import looped, unrolled
+from torch_riukf._core.hints import looped, unrolled
+from torch_riukf._core.tensor import cached, choose, constant, eye, matmul, matvec, may_branch
 
 _PANEL = 8  # columns
 _LARGEST_UNROLLED = 32  # rows

@@ -10,7 +10,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import eye, matmul
+from torch_riukf._core.tensor import eye, matmul
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of, weighted_set
 from torch_riukf.unscented.karcher import karcher_mean

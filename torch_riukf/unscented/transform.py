@@ -8,9 +8,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._points import call_on_points
-from torch_riukf._tensor import matmul, runs_directly
-from torch_riukf.backends import looped
+from torch_riukf._core.hints import looped
+from torch_riukf._core.points import call_on_points
+from torch_riukf._core.tensor import matmul, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented import checks

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_riukf._tensor import cached, constant
+from torch_riukf._core.tensor import cached, constant
 from torch_riukf.sigma import HomogeneousMinimumSymmetric, SigmaSet
 
 DEFAULT_SET = HomogeneousMinimumSymmetric()

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch._ops import OpOverload
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core import torch_internals
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.torch_internals import OpOverload
 from torch_riukf.backends.program.arrays import Array, Arrays
 from torch_riukf.backends.program.rules.division import DIVISION_RULES
 from torch_riukf.backends.program.rules.indexing import INDEXING_RULES, MOVEMENTS
@@ -142,7 +143,11 @@ class _Machine:
             return RULES[name](on, dtype, matrix.mT if transposed else matrix, transposed, *others)
         if name not in POINTWISE and name not in DIVISION_RULES:
             return RULES[name](on, dtype, *self.read(arguments))
-        if func._schema.is_mutable and name not in ("copy", "fill", "masked_fill"):
+        if torch_internals.schema_of(func).is_mutable and name not in (
+            "copy",
+            "fill",
+            "masked_fill",
+        ):
             # In place, torch computes in the arguments' common dtype, and rounds afterwards.
             dtype = torch.promote_types(dtype, _common_dtype(arguments))
         on.program.exact = operation.exact and name in KEEP_ZEROS
@@ -239,7 +244,7 @@ def _is_contiguous(operand: Window | Literal) -> bool:
 
 
 def _in_schema_order(func: OpOverload, operation: Operation) -> list[Any]:
-    rest = func._schema.arguments[len(operation.args) :]
+    rest = torch_internals.schema_of(func).arguments[len(operation.args) :]
     return [*operation.args, *[operation.kwargs.get(arg.name, arg.default_value) for arg in rest]]
 
 

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 
 DTYPES: dict[torch.dtype, Any] = {
     torch.bool: np.bool_,

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 
 
 def binding() -> Any:

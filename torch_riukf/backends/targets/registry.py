@@ -2,7 +2,7 @@
 
 import torch
 
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
 from torch_riukf.backends.targets.cpu.target import CpuKernels
 from torch_riukf.backends.targets.cuda import emit, trust
 from torch_riukf.backends.targets.cuda.target import CudaKernels

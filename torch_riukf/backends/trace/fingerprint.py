@@ -25,8 +25,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_riukf.backends.hooks import UserCode
-from torch_riukf.backends.memo import Memo
+from torch_riukf._core import torch_internals
+from torch_riukf._core.hints import UserCode
+from torch_riukf.backends.cache import Cache
 
 # Their functions depend on their arguments alone. Random numbers from torch are dealt with apart.
 _CLOSED = {"torch", "torch_riukf", "geoopt", "einops", "math", "cmath", "operator", "_operator"}
@@ -131,13 +132,13 @@ class _Walk:
             tokens += ("again", self.seen[id(value)][0])
         elif len(tokens) > _MOST_TOKENS:
             raise _Obstacle("too many Python objects to check on each call")
-        elif kind is not Memo:
+        elif kind is not Cache:
             self.seen[id(value)] = len(self.seen), value
             tokens.append(kind)
             _visitor(kind)(self, value)
 
     def tensor(self, value: Tensor) -> None:
-        storage = self.storages.setdefault(value.untyped_storage()._cdata, len(self.storages))
+        storage = self.storages.setdefault(torch_internals.storage_id(value), len(self.storages))
         layout = storage, value.storage_offset(), value.shape, value.stride()
         self.tokens += (*layout, value.dtype, value.device, value.requires_grad)
         self.tensors.append(value)

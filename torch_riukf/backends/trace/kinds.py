@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._ops import OpOverload
 
+from torch_riukf._core import torch_internals
+from torch_riukf._core.torch_internals import OpOverload
 from torch_riukf.backends.program.lowering import RULES, rule_name
 
 _BLANKS = ("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided")
@@ -57,7 +58,7 @@ def classify(func: OpOverload) -> tuple[str, Kind, bool]:
         kind = Kind.HOST
     else:
         kind = Kind.OTHER
-    return name, kind, func._schema.is_mutable
+    return name, kind, torch_internals.schema_of(func).is_mutable
 
 
 # Where torch's own decomposition differs from its kernel, at NaN or infinity.
@@ -75,9 +76,9 @@ def decomposition(func: OpOverload) -> Callable[..., Any] | None:
         return _DECOMPOSITIONS[func]
     if func.namespace == "prims":
         return getattr(func, "prim_impl", None)
-    return func.decompose if _is_composite(func) else torch._decomp.decomposition_table.get(func)
+    return func.decompose if _is_composite(func) else torch_internals.registered_decomposition(func)
 
 
 def _is_composite(func: OpOverload) -> bool:
-    has_kernel = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, func.name())
+    has_kernel = functools.partial(torch_internals.has_kernel, func)
     return has_kernel("CompositeImplicitAutograd") and not has_kernel("CPU")

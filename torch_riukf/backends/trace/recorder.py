@@ -9,20 +9,19 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_riukf._tensor import untraced
-from torch_riukf.backends.devices import HOST
-from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import State, Watcher, watching
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import HOST
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.hints import State, Watcher, watching
+from torch_riukf._core.torch_internals import OpOverload, untraced
+from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import graph
 from torch_riukf.backends.trace.graph import Literal, Loop, Operand, Operation, Window
 from torch_riukf.backends.trace.host_reads import BRANCH, HostReadGuard
 from torch_riukf.backends.trace.kinds import Kind, classify, decomposition, may_fault
 from torch_riukf.backends.trace.twins import Twins
-from torch_riukf.backends.tree import flatten, map_tensors
 
 _MOST_CAPTURED = 200_000
 
@@ -54,7 +53,7 @@ class _Storage:
     base: int = 0
 
 
-class Recorder(TorchDispatchMode, Watcher):
+class Recorder(torch_internals.DispatchMode, Watcher):
     """Records the operations that depend on declared inputs or on captured tensors.
 
     It works on the host. `device` is where the step's real data and the model's tensors are.
@@ -193,13 +192,13 @@ class Recorder(TorchDispatchMode, Watcher):
     def __torch_dispatch__(
         self, func: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        with torch._C.DisableTorchFunction():
+        with torch_internals.without_torch_function():
             return self._dispatch(func, args, kwargs or {})
 
     def _dispatch(self, func: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if self._paused:
             return func(*args, **kwargs)
-        if func is torch.ops.aten._efficientzerotensor.default:
+        if func is torch_internals.ZERO_TENSOR_OP:
             func = torch.ops.aten.zeros.default  # which has a storage, as all that is traced must
         name, kind, mutates = classify(func)
         if kind is Kind.RANDOM:
@@ -352,7 +351,7 @@ class Recorder(TorchDispatchMode, Watcher):
         """Record nothing. While it is `deaf`, the tensors of a device get no twins either."""
         paused, self._paused = self._paused, True
         try:
-            with torch._C.DisableTorchFunction() if deaf else contextlib.nullcontext():
+            with torch_internals.without_torch_function() if deaf else contextlib.nullcontext():
                 yield
         finally:
             self._paused = paused
@@ -381,7 +380,7 @@ def _dense_copy(tensor: Tensor) -> Tensor:
 
 
 def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+    return torch_internals.storage_id(tensor)
 
 
 def _tensors_in(*values: Any) -> list[Tensor]:

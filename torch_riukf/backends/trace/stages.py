@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import device_of
+from torch_riukf._core.devices import device_of
+from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends.problem import Step
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import tracing
 from torch_riukf.backends.trace.graph import Graph, Operand, Port, Slot, Window
 from torch_riukf.backends.trace.recorder import Captured, Recorder
-from torch_riukf.backends.tree import Structure, flatten, unflatten
 
 
 @dataclass

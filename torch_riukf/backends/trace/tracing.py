@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._tensor import runs_directly
-from torch_riukf.backends.devices import device_of, is_capturing
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import device_of, is_capturing
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.tensor import runs_directly
 from torch_riukf.backends.trace.recorder import Recorder
 
 # One thread at a time runs a model on trial, traces or builds. torch keeps the flags of its
@@ -33,11 +34,11 @@ def exclusively() -> contextlib.AbstractContextManager[Any]:
 
 
 def has_saved_tensor_hooks() -> bool:
-    return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+    return torch_internals.has_saved_tensor_hooks()
 
 
 def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
-    if not runs_directly() or torch.autograd.forward_ad._current_level >= 0:
+    if not runs_directly() or torch_internals.is_forward_ad_active():
         raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
     if any(tensor.is_meta for tensor in tensors):
         raise LoweringError("the data is on the meta device, and has no values")
@@ -95,7 +96,7 @@ def pull_back(
         if pairs and sources:
             # The engine's own entry point: torch.autograd.grad would import SymPy to check shapes.
             ends, seeds = zip(*pairs, strict=True)
-            found = torch.autograd.graph._engine_run_backward(
+            found = torch_internals.run_backward(
                 ends, seeds, True, False, tuple(sources), True, accumulate_grad=False
             )
         return [
@@ -105,7 +106,7 @@ def pull_back(
 
 def kernel_can_take(cotangents: Sequence[Tensor | None]) -> bool:
     """False in a backward pass that is vectorised, or that will be differentiated in its turn."""
-    is_mapped = torch._C._functorch.is_legacy_batchedtensor
+    is_mapped = torch_internals.is_batched_gradient
     return not torch.is_grad_enabled() and not any(
         each is not None and is_mapped(each) for each in cotangents
     )
@@ -138,7 +139,7 @@ def _as_leaves(sources: list[Tensor]) -> Iterator[None]:
             stack.enter_context(node.register_prehook(lambda grads: (None,) * len(grads)))
         # The user's hooks belong to the real backward pass alone.
         for source in sources:
-            if hooks := source._backward_hooks:
+            if hooks := torch_internals.gradient_hooks(source):
                 stack.callback(hooks.update, dict(hooks))
                 hooks.clear()
             if source.retains_grad:

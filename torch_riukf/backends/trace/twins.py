@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._device import _device_constructors
 
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import HOST
 
 
 class Twins(TorchFunctionMode):
@@ -64,7 +64,7 @@ class Twins(TorchFunctionMode):
             return args[0]
         if func is Tensor.to and len(args) > 1 and isinstance(args[1], str | int):
             args = (args[0], HOST, *args[2:])
-        if "device" in kwargs or func in _device_constructors():
+        if "device" in kwargs or func in torch_internals.device_constructors():
             kwargs["device"] = HOST
         return func(*args, **kwargs)
 

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import device_of
+from torch_riukf._core.devices import device_of
+from torch_riukf._core.errors import LoweringError
+from torch_riukf._core.hints import Reference, Watcher, watching
+from torch_riukf._core.tree import Structure, flatten, map_tensors, unflatten
+from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.eager import Stopwatch
-from torch_riukf.backends.errors import LoweringError
-from torch_riukf.backends.hooks import Reference, Watcher, watching
-from torch_riukf.backends.memo import Memo
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.trace import tracing
 from torch_riukf.backends.trace.fingerprint import Fingerprint, fingerprint
@@ -26,7 +27,6 @@ from torch_riukf.backends.trace.graph import Graph, Port
 from torch_riukf.backends.trace.recorder import Captured, Recorder
 from torch_riukf.backends.trace.tracing import blank, example, floats
 from torch_riukf.backends.trace.trial import Trial
-from torch_riukf.backends.tree import Structure, flatten, map_tensors, unflatten
 
 
 @dataclass(eq=False)
@@ -55,27 +55,27 @@ class _Known(NamedTuple):
     read: list[tuple[int, bytes]]
 
 
-_of_all_models = Memo()
+_of_all_models = Cache()
 
 
 def forget() -> None:
     """Let a new model be traced anew."""
     global _of_all_models
-    _of_all_models = Memo()
+    _of_all_models = Cache()
 
 
-def trace(problem: Problem, memo: Memo, cautious: bool) -> tuple[Trace, list[Captured]]:
+def trace(problem: Problem, cache: Cache, cautious: bool) -> tuple[Trace, list[Captured]]:
     """The step's graphs as of now, and the tensors that it captures.
 
     A `cautious` trace refuses a model that keeps state, and leaves that state as it was.
     """
     signature = _signature(problem)
     reached = fingerprint(problem.step)
-    if found := _look_up(memo, (reached.key, signature, cautious), reached):
+    if found := _look_up(cache, (reached.key, signature, cautious), reached):
         return found
     with tracing.exclusively(), tracing.ordinary_tensors():
         reached = fingerprint(problem.step)
-        if found := _look_up(memo, (reached.key, signature, cautious), reached):
+        if found := _look_up(cache, (reached.key, signature, cautious), reached):
             return found
         if cautious and reached.key is None:
             raise LoweringError(f"the model holds {reached.obstacle}, which a trial run may change")
@@ -86,12 +86,12 @@ def trace(problem: Problem, memo: Memo, cautious: bool) -> tuple[Trace, list[Cap
             trial.restore()
             raise
         reached = fingerprint(problem.step)
-        _keep(memo, (reached.key, signature, cautious), reached, result, recorder)
+        _keep(cache, (reached.key, signature, cautious), reached, result, recorder)
         return result, recorder.captured
 
 
 @contextlib.contextmanager
-def on_trial(*model: Any) -> Iterator[Callable[..., Any]]:
+def dry_run(*model: Any) -> Iterator[Callable[..., Any]]:
     """Yields a way to call functions that leaves `model` as it was. Raises if there is none.
 
     A function is taken to have the same side effects, or none, whatever its arguments are.
@@ -140,13 +140,13 @@ def _signature(problem: Problem) -> tuple[Any, ...]:
     )
 
 
-def _look_up(memo: Memo, key: Any, reached: Fingerprint) -> tuple[Trace, list[Captured]] | None:
+def _look_up(cache: Cache, key: Any, reached: Fingerprint) -> tuple[Trace, list[Captured]] | None:
     tensors = reached.tensors
-    for source in (memo, _of_all_models) if reached.is_complete else (memo,):
-        known = source.recall(key)
+    for source in (cache, _of_all_models) if reached.is_complete else (cache,):
+        known = source.get(key)
         if known and all(_bytes(tensors[place]) == data for place, data in known.read):
-            if source is not memo:
-                memo.keep(key, known)
+            if source is not cache:
+                cache.put(key, known)
             return known.trace, [
                 each if place is None else each._replace(tensor=tensors[place])
                 for place, each in known.captured
@@ -154,7 +154,7 @@ def _look_up(memo: Memo, key: Any, reached: Fingerprint) -> tuple[Trace, list[Ca
     return None
 
 
-def _keep(memo: Memo, key: Any, reached: Fingerprint, result: Trace, recorder: Recorder) -> None:
+def _keep(cache: Cache, key: Any, reached: Fingerprint, result: Trace, recorder: Recorder) -> None:
     places = {id(tensor): place for place, tensor in enumerate(reached.tensors)}
     # What torch computed from captured tensors alone holds for as long as their values do.
     derived = {id(each.tensor) for each in recorder.captured if not each.differentiable}
@@ -168,9 +168,9 @@ def _keep(memo: Memo, key: Any, reached: Fingerprint, result: Trace, recorder: R
         tensor = each.tensor if place is None else value
         captured.append((place, each._replace(tensor=tensor, example=value)))
     read = [(places[key], _bytes(t)) for key, t in recorder.read.items() if key in places]
-    known = memo.keep(key, _Known(result, captured, read))
+    known = cache.put(key, _Known(result, captured, read))
     if reached.is_complete:
-        _of_all_models.keep(key, known)
+        _of_all_models.put(key, known)
 
 
 def _bytes(tensor: Tensor) -> bytes:

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_riukf.imu import axes, stuck
+from torch_riukf.imu import axes
+from torch_riukf.imu import saturation as stuck
 from torch_riukf.models.attitude.survey import GRAVITY, Array, is_finite
 
 _UNKNOWN = np.pi / np.sqrt(3)

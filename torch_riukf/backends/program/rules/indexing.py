@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.program.arrays import Array, Arrays
 from torch_riukf.backends.program.scalars import Scalar, select
 

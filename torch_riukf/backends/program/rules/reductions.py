@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.program.arrays import Array, Arrays
 from torch_riukf.backends.program.rules import elementary as fn
 from torch_riukf.backends.program.rules.pointwise import maximum, minimum

@@ -4,7 +4,7 @@ import functools
 import struct
 from typing import Any, NamedTuple
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.targets.compiler import binding
 from torch_riukf.backends.targets.llvm import Processor
 

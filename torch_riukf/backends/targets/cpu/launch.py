@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_riukf._core import torch_internals
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.targets.cpu.emit import NEXT_FILTER, SCRATCH, STOP
 from torch_riukf.backends.targets.cpu.kernel import Kernel
@@ -131,7 +132,7 @@ def _openmp_team() -> Any:
 @functools.cache
 def _gomp_parallel() -> Any:
     with contextlib.suppress(OSError, AttributeError):
-        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.CDLL(torch_internals.EXTENSION_PATH).GOMP_parallel
     return None
 
 

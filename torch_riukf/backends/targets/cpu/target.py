@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.devices import HOST
+from torch_riukf._core.devices import HOST
 from torch_riukf.backends.problem import FlatResults
 from torch_riukf.backends.program.schedule import Schedule
 from torch_riukf.backends.targets import compiler

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_riukf.backends.errors import DeviceError
+from torch_riukf._core.errors import DeviceError
 
 _BLOCK = 64  # threads; small blocks spread a small batch over more multiprocessors
 _LOG_BYTES = 4096

@@ -12,7 +12,7 @@ in bytes over time (or over sigma points) and over the batch.
 
 import torch
 
-from torch_riukf.backends.errors import LoweringError
+from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.program.memory import Memory
 from torch_riukf.backends.program.scalars import Scalar
 from torch_riukf.backends.program.schedule import Schedule, Segment, Work

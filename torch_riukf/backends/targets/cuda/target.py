@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf.backends.errors import DeviceError
+from torch_riukf._core.errors import DeviceError
 from torch_riukf.backends.problem import FlatResults
 from torch_riukf.backends.program.schedule import Schedule
 from torch_riukf.backends.targets import compiler

@@ -9,7 +9,7 @@ import logging
 
 import torch
 
-from torch_riukf.backends.errors import DeviceError
+from torch_riukf._core.errors import DeviceError
 from torch_riukf.backends.targets import child, compiler, store
 from torch_riukf.backends.targets.blueprint import slowness
 from torch_riukf.backends.targets.cuda import driver

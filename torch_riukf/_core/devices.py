@@ -1,0 +1,119 @@
+"""Moving tensors between the host and an accelerator, as seldom as may be."""
+
+import contextlib
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_riukf._core import torch_internals
+from torch_riukf._core.tensor import runs_directly
+
+HOST = torch.device("cpu")
+
+_LARGEST_RESIDENT = 2**20  # bytes
+_BUILDS = (Tensor.new_tensor, torch.tensor, torch.as_tensor, torch.asarray)
+
+
+def device_of(tensors: Iterable[Tensor]) -> torch.device:
+    """The accelerator that holds some of the tensors, or else the host."""
+    return next((tensor.device for tensor in tensors if not tensor.is_cpu), HOST)
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor` on `device`. An axis that is only broadcast is not copied out."""
+    if tensor.device == device:
+        return tensor
+    compact = tensor[tuple([slice(None if step else 1) for step in tensor.stride()])]
+    # CUDA has read pageable memory by the time that it returns, and so need not be waited for.
+    at_once = device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned()
+    copy = compact.to(device, non_blocking=at_once)
+    return copy if copy.shape == tensor.shape else copy.expand(tensor.shape)
+
+
+def wait_for(device: torch.device) -> None:
+    """Return when the device has done all that was asked of it."""
+    if device != HOST:
+        torch.accelerator.synchronize(device)
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether work for the device is being recorded in a CUDA graph, and not done."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def cached_to_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """`tensor.to(like)`, with no copy from the host if these values were sent before."""
+    return tensor.to(like) if like.is_cpu else cached_to_device(tensor, like.device, like.dtype)
+
+
+def cached_to_device(
+    tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None
+) -> Tensor:
+    is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
+    is_sent = is_sent and not is_capturing(device)  # a CUDA graph may outlive the copy
+    if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_RESIDENT:
+        return tensor.to(device, dtype)
+    if device.index is None:
+        device = torch.empty(0, device=device).device  # the current one, which may change
+    return _Resident.apply(tensor.to(dtype or tensor.dtype), device)
+
+
+class _Resident(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, device: torch.device) -> Tensor:
+        ctx.device = device
+        data = tensor.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8)
+        return _sent(data.numpy().tobytes(), tensor.dtype, device).view(tensor.shape).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient.to(HOST), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent.to(ctx.device)
+
+
+@functools.lru_cache(maxsize=64)
+def _sent(data: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Known by its values, so that it cannot go stale."""
+    with torch.inference_mode(False):
+        return torch.frombuffer(bytearray(data), dtype=dtype).to(device)
+
+
+def cache_device_copies(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """While a user's code runs on `like`, what it sends to that device is sent only once."""
+    if like.is_cpu or like.is_meta or not runs_directly():
+        return contextlib.nullcontext()
+    return _ResidentConstants()
+
+
+class _ResidentConstants(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.to and args[0].is_cpu and not kwargs.keys() - {"device", "dtype"}:
+            device, dtype = torch_internals.parse_to_arguments(*args[1:3], **kwargs)[:2]
+            return (
+                func(*args, **kwargs)
+                if device is None
+                else cached_to_device(args[0], device, dtype)
+            )
+        if func is Tensor.type_as and len(args) == 2 and args[0].is_cpu:
+            return cached_to_like(*args)
+        if func in _BUILDS and args and not kwargs.keys() - {"device", "dtype"}:
+            home = kwargs.get("device") or (args[0].device if func is _BUILDS[0] else None)
+            if home is not None and not isinstance(args[-1], Tensor) and _holds_numbers(args[-1]):
+                return cached_to_device(
+                    func(*args, **{**kwargs, "device": HOST}), torch.device(home)
+                )
+        return func(*args, **kwargs)
+
+
+def _holds_numbers(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return all(map(_holds_numbers, data))
+    return not isinstance(data, Tensor)

@@ -1,0 +1,168 @@
+"""What a step tells the back end that runs it. In a plain run, each of these just does its job."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_riukf._core import torch_internals
+from torch_riukf._core.tensor import choose, may_branch
+
+State = TypeVar("State", bound=tuple[Any, ...])
+Result = TypeVar("Result")
+
+
+class Watcher:
+    """Sees the calls that a step makes to the functions of this module."""
+
+    is_recording = False
+    differentiates = False
+
+    def user_call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
+    ) -> Any:
+        with watching(None):
+            return function(*arguments, *points)
+
+    def per_filter(self, tensor: Tensor, own_ndim: int) -> Tensor:
+        return tensor
+
+    def lay_out(self, tensor: Tensor, looped_axes: int) -> Tensor:
+        raise NotImplementedError
+
+    def loop(self, body: Callable[[State], State], state: State, most: int) -> State:
+        raise NotImplementedError
+
+
+class Reference(Watcher):
+    """Marks a run as plain tensor code throughout, so that no cell inside it turns to kernels."""
+
+    def user_call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
+    ) -> Any:
+        return function(*arguments, *points)
+
+
+class Log(Watcher):
+    """Notes the user's calls in a step on `eager`. The first of them have been `made` already."""
+
+    def __init__(self, made: Sequence[Any] = ()) -> None:
+        self.made, self.results, self.arguments = made, list[Any](), list[Any]()
+
+    def user_call(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
+    ) -> Any:
+        self.arguments.append((*arguments, *points))
+        if len(self.results) < len(self.made):
+            self.results.append(self.made[len(self.results)])
+        else:
+            self.results.append(super().user_call(function, arguments, points))
+        return self.results[-1]
+
+
+class UserCode:
+    """The way to a user's `owner` object, of which a step reads nothing outside `user_call`.
+
+    So `staged` never looks inside it, and its kernels stay right whatever happens there.
+    """
+
+    def __init__(self, owner: Any) -> None:
+        self.owner = owner
+
+
+class _Local(threading.local):
+    watcher: Watcher | None = None
+
+
+_local = _Local()
+
+
+@contextlib.contextmanager
+def watching(watcher: Watcher | None) -> Iterator[None]:
+    outer, _local.watcher = _local.watcher, watcher
+    try:
+        yield
+    finally:
+        _local.watcher = outer
+
+
+def current_watcher() -> Watcher | None:
+    """The watcher of the step that a back end is running in this thread, if there is one."""
+    return None if torch.compiler.is_compiling() else _local.watcher
+
+
+def _recorder() -> Watcher | None:
+    """The watcher that traces the step, unless `torch.func` has wrapped the step's tensors."""
+    watcher = current_watcher()
+    is_traced = watcher is not None and watcher.is_recording
+    return watcher if is_traced and not torch_internals.is_func_transform_active() else None
+
+
+def is_recording() -> bool:
+    """Whether the step is being traced for a kernel."""
+    return _recorder() is not None
+
+
+def may_need_gradient() -> bool:
+    """Whether a backward pass can follow. A trace knows; any other run must allow for one."""
+    watcher = current_watcher()
+    return watcher.differentiates if watcher and watcher.is_recording else torch.is_grad_enabled()
+
+
+def user_call(
+    function: Callable[..., Result], *arguments: Any, points: tuple[Tensor, ...] = ()
+) -> Result:
+    """`function(*arguments, *points)`, which `staged` calls as ordinary torch between kernels.
+
+    The tensors in `arguments` lead with the batch axes, and `points` with `(N, *batch)`. Those in
+    the result lead like `points` if there are any, and otherwise with the batch axes. A call
+    with no arguments gives tensors that all filters share.
+    """
+    if (watcher := current_watcher()) is None:
+        return function(*arguments, *points)
+    return watcher.user_call(function, arguments, points)
+
+
+def per_filter(tensor: Tensor, own_ndim: int) -> Tensor:
+    """Declare that a captured tensor leads with batch axes, before `own_ndim` of its own."""
+    if tensor.ndim <= own_ndim or (watcher := current_watcher()) is None:
+        return tensor
+    return watcher.per_filter(tensor, own_ndim)
+
+
+def looped(tensor: Tensor, own_ndim: int) -> Tensor:
+    """`tensor`, with the advice that a kernel should loop over all but its last `own_ndim` axes."""
+    recorder = _recorder()
+    return tensor if recorder is None else recorder.lay_out(tensor, tensor.ndim - own_ndim)
+
+
+def unrolled(tensor: Tensor) -> Tensor:
+    """`tensor`, with the advice that a kernel should treat each of its numbers apart."""
+    return tensor if (recorder := _recorder()) is None else recorder.lay_out(tensor, 0)
+
+
+def iterate(step: Callable[..., State], state: State, most: int, *fixed: Tensor) -> State:
+    """Apply `step(state, *fixed)` to each problem of a batch until it converges, or `most` times.
+
+    `state` is a named tuple of tensors that lead with the batch, as those in `fixed` do. The first
+    is boolean, and marks the problems that go on. If `step` uses a tensor that needs a gradient,
+    so must the state.
+    """
+    if most == 0 or (may_branch(state[0]) and not bool(state[0].any())):
+        return state
+
+    def select(new: State, old: State) -> State:
+        return type(old)(*[choose(old[0], *pair) for pair in zip(new, old, strict=True)])
+
+    needs_gradient = may_need_gradient() and any(tensor.requires_grad for tensor in state)
+    if not needs_gradient and (recorder := _recorder()) is not None:
+        return recorder.loop(lambda old: select(step(old, *fixed), old), state, most)
+    start = state
+    if needs_gradient:
+        # Selecting on the way in too lets a kernel's backward pass skip the same work.
+        start = select(state, type(state)(*map(Tensor.detach, state)))
+        fixed = tuple([choose(state[0], tensor, tensor.detach()) for tensor in fixed])
+    return select(iterate(step, step(start, *fixed), most - 1, *fixed), state)

@@ -1,0 +1,171 @@
+"""Tensor helpers that behave alike when a step is run, traced, compiled or vectorised."""
+
+import datetime
+import math
+import reprlib
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from geoopt import ManifoldTensor
+from torch import Tensor
+
+from torch_riukf._core import torch_internals
+
+Result = TypeVar("Result")
+
+_LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+class PassthroughMode(torch_internals.DispatchMode):
+    """A mode that lets operations run as they are, and keeps no record that could be replayed."""
+
+
+def runs_directly() -> bool:
+    """Whether operations simply execute, with no tracer, compiler or `torch.func` watching."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch_internals.count_dispatch_modes()
+        or torch_internals.is_func_transform_active()
+    )
+
+
+def may_branch(tensor: Tensor) -> bool:
+    """Whether Python may look at the values of `tensor` at no cost.
+
+    A branch taken on this ground must be a pure shortcut: the same result with less work.
+    """
+    return (runs_directly() or _is_only_looked_at()) and tensor.is_cpu and type(tensor) is Tensor
+
+
+def _is_only_looked_at() -> bool:
+    if torch.compiler.is_compiling() or torch_internals.is_func_transform_active():
+        return False
+    return all(isinstance(mode, PassthroughMode) for mode in torch_internals.dispatch_modes())
+
+
+def surely_all(condition: Tensor) -> bool:
+    """True if `condition` is known to hold everywhere; False if it does not, or looking costs."""
+    return may_branch(condition) and bool(condition.all())
+
+
+def surely_finite(*tensors: Tensor) -> bool:
+    """True if every number is known to be finite; False if one may not be, or looking costs."""
+    return may_branch(tensors[0]) and math.isfinite(sum([t.sum().item() for t in tensors]))
+
+
+def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Nested tuples of numbers as a read-only tensor with the dtype and device of `like`.
+
+    A tracer sees a literal, whose zeros and ones it folds away; direct runs share one copy.
+    """
+    if runs_directly():
+        return _shared(torch.tensor, values, dtype or like.dtype, like.device)
+    return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """A read-only identity matrix with the dtype and device of `like`."""
+    if runs_directly():
+        return _shared(torch.eye, size, like.dtype, like.device)
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=512)
+def _shared(
+    make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    # A tensor made in inference mode could not serve a later training step.
+    with torch.inference_mode(False):
+        return make(argument, dtype=dtype, device=device)
+
+
+def cached(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache a function of settings by their values, and let `torch.compile` take it as constant."""
+    results: dict[tuple[Any, ...], Result] = {}
+
+    def lookup(*settings: Any) -> Result:
+        key = tuple([(type(s), repr(getattr(s, "__dict__", s))) for s in settings])
+        if key not in results:
+            results[key] = function(*settings)
+        return results[key]
+
+    return runs_at_compile_time(lookup)
+
+
+def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Let `torch.compile` call `function` once, and fix any size or number that it is given."""
+    torch_internals.mark_constant(function)
+
+    def call(*settings: Any) -> Result:
+        if not torch.compiler.is_compiling():
+            return function(*settings)
+        from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+        numbers = (int, float, torch.SymInt, torch.SymFloat)
+        return function(*[guard_scalar(s) if isinstance(s, numbers) else s for s in settings])
+
+    return call
+
+
+def pad_right(tensor: Tensor, ndim: int) -> Tensor:
+    """`tensor` with axes of size 1 appended until it has `ndim`, to broadcast from the left."""
+    return tensor.reshape(tensor.shape + (1,) * (ndim - tensor.ndim))
+
+
+def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """`torch.where` with a `(*batch,)` condition between `(*batch, ...)` tensors."""
+    return torch.where(pad_right(condition, chosen.ndim), chosen, otherwise)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for matrices, in the precision of the arguments, forward and backward.
+
+    TF32, autocast and `set_float32_matmul_precision` round a float32 product to three digits or
+    fewer, and may be switched on between the two passes. They leave alone a product in float64,
+    and an elementwise product with a sum, which `torch.compile` also fuses with its neighbours.
+    """
+    small = left.shape[-2] * right.shape[-2] * right.shape[-1] <= _LARGEST_ELEMENTWISE_PRODUCT
+    if torch.compiler.is_compiling():
+        elementwise = small
+    elif torch_internals.count_dispatch_modes():
+        # A tracer only records the product. Of the three settings, autocast alone would show.
+        if left.is_cpu and not torch.is_autocast_enabled("cpu"):
+            return left @ right
+        elementwise = True
+    else:
+        elementwise = small and not left.is_cpu
+    if elementwise or left.is_mps:
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    return (left.double() @ right.double()).to(torch.promote_types(left.dtype, right.dtype))
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`(..., m, n)` times `(..., n)`."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor as it is, or a copy of an array, a list or a number in its own precision.
+
+    Masked entries become NaN.
+    """
+    if isinstance(value, Tensor):
+        # What geoopt's `random` and `origin` return would pass its class on to every result.
+        is_tagged = isinstance(value, ManifoldTensor) and not isinstance(value, torch.nn.Parameter)
+        return value.as_subclass(Tensor) if is_tagged and runs_directly() else value
+    array = None
+    try:
+        array = np.array(value, order="C")
+        if np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
+        return torch.from_numpy(array)
+    except (TypeError, ValueError, RuntimeError) as error:
+        is_time = array is not None and any(isinstance(v, _TIMES) for v in array.flat[:1])
+        raise ValueError(
+            f"{name} must hold plain numbers in a regular array, with NaN where one is missing"
+            f"{' and seconds for a time' * is_time}; got {reprlib.repr(value)}"
+        ) from error

@@ -1,0 +1,1 @@
+"""The commands `riukf attitude` and `riukf demo`."""

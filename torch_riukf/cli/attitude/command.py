@@ -1,0 +1,140 @@
+"""The flags of `riukf attitude` and `riukf demo`. The work is imported once they are parsed."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torch_riukf.cli.errors import plain_errors
+
+
+class Backend(enum.StrEnum):
+    FUSED = "fused"
+    EAGER = "eager"
+    COMPILE = "compile"
+    AUTO = "auto"
+
+
+def _reading(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def _output(text: str) -> Any:
+    return typer.Option("--output", "-o", metavar="OUT", help=text)
+
+
+Smooth = Annotated[
+    bool, typer.Option("--smooth", help="Let each estimate draw on later samples too.")
+]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="PNG", help="Save a plot, as .png, .pdf or .svg.")
+]
+BackendName = Annotated[
+    Backend | None,
+    typer.Option(
+        metavar="NAME", help="fused, eager, compile or auto. By default fused, if it can be built."
+    ),
+]
+NoiseFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--noise", metavar="JSON", readable=False, help="Your own noise parameters for the model."
+    ),
+]
+
+
+def attitude(
+    logs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG...",
+            readable=False,
+            help="Text tables, spreadsheets, .mat or Parquet files, ROS bags or PX4 logs; or a "
+            "folder or a zip with a file for each sensor.",
+        ),
+    ],
+    output: Annotated[
+        str | None, _output("A CSV file for one log (- is stdout), or a folder for several.")
+    ] = None,
+    smooth: Smooth = False,
+    plot: Plot = None,
+    backend: BackendName = None,
+    noise: NoiseFile = None,
+    columns: Annotated[
+        str | None,
+        _reading(
+            "NAMES", "All in order, as time,-,gx,gy,gz,ax,ay,az; or some, as time=Clock,gx=4."
+        ),
+    ] = None,
+    gyro_unit: Annotated[
+        str | None, _reading("UNIT", "rad/s, deg/s, mrad/s, mdeg/s, rpm, or a count: deg/s/16.4.")
+    ] = None,
+    accel_unit: Annotated[
+        str | None, _reading("UNIT", "m/s2, g, mg, ft/s2, or a count: g/2048.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _reading("UNIT", "s, ms, us, ns, min, or a tick: 0.1ms.")
+    ] = None,
+    rate: Annotated[float | None, _reading("HZ", "Samples a second, in place of stamps.")] = None,
+    encoding: Annotated[str | None, _reading("NAME", "Such as utf-8 or cp1252.")] = None,
+    date_order: Annotated[
+        str | None, _reading("ORDER", "dmy or mdy, for dates like 01/02/2024.")
+    ] = None,
+    gyro_axes: Annotated[
+        str | None, _reading("AXES", "Those that become x, y and z, as y,x,-z.")
+    ] = None,
+    accel_axes: Annotated[
+        str | None, _reading("AXES", "Likewise; -x,-y,-z for iOS's signs.")
+    ] = None,
+    mag_axes: Annotated[str | None, _reading("AXES", "Likewise, for the magnetometer.")] = None,
+    part: Annotated[
+        str | None,
+        typer.Option(
+            "--part", "--topic", metavar="NAMES", help="The files, sheets or topics to read."
+        ),
+    ] = None,
+) -> None:
+    """Estimate the orientation at each sample of each LOG, and score it if the log holds truth."""
+    with plain_errors():
+        from torch_riukf.cli.attitude import destinations, work
+        from torch_riukf.io import read_imu
+        from torch_riukf.io.options import Options
+        from torch_riukf.io.sources import recordings
+
+        def read(path: Path) -> Any:
+            return read_imu(
+                path,
+                columns=columns,
+                gyro_unit=gyro_unit,
+                accel_unit=accel_unit,
+                time_unit=time_unit,
+                rate=rate,
+                encoding=encoding,
+                date_order=date_order,
+                gyro_axes=gyro_axes,
+                accel_axes=accel_axes,
+                mag_axes=mag_axes,
+                part=part,
+            )
+
+        logs, files = recordings(logs, Options(columns=columns, encoding=encoding))
+        targets = destinations.plan(logs, output, plot, inputs=[*files, *filter(None, [noise])])
+        work.run(logs, read, targets, smooth, backend and backend.value, noise)
+
+
+def demo(
+    output: Annotated[str | None, _output("A CSV file for the orientations.")] = None,
+    smooth: Smooth = False,
+    plot: Plot = None,
+    backend: BackendName = None,
+    noise: NoiseFile = None,
+) -> None:
+    """Simulate a hand-held IMU, filter it and score the result. Needs no file."""
+    with plain_errors():
+        from torch_riukf.cli.attitude import destinations, simulation, work
+
+        names = [Path("demo")]
+        targets = destinations.plan(names, output, plot, inputs=[*filter(None, [noise])])
+        backend_name = backend and backend.value
+        work.run(names, lambda _: simulation.hand_held(), targets, smooth, backend_name, noise)

@@ -1,1 +1,0 @@
-"""Noticing trouble in a run, and telling the user of it."""

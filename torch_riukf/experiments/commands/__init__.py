@@ -1,0 +1,1 @@
+"""The work of `riukf train`, `riukf predict` and `riukf export`."""

@@ -1,0 +1,224 @@
+"""`riukf predict`: a trained run on a new file, as a table with a row for each of its rows."""
+
+import csv
+import dataclasses
+import io
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import lightning
+import numpy as np
+import torch
+import torch.distributed as dist
+from rich.console import Console
+from rich.progress import track as progress
+
+import torch_riukf as rk
+from torch_riukf.experiments import folder
+from torch_riukf.experiments.config.device import checked_device
+from torch_riukf.experiments.config.instantiate import section
+from torch_riukf.experiments.data import datasets
+from torch_riukf.experiments.data import sanity_checks as doubts
+from torch_riukf.experiments.data.tracks import Tracks
+from torch_riukf.experiments.experiment import dtype_of, user_code
+from torch_riukf.experiments.loading import load_run
+from torch_riukf.io import FileError, atomic_output
+from torch_riukf.learning.episodes import Batch, collate, leaves
+from torch_riukf.learning.module import FilterModule
+
+_MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
+_WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+class Rows(NamedTuple):
+    """Episodes, their `lengths`, the row of each step, and the columns that name each row."""
+
+    episodes: Any
+    lengths: np.ndarray
+    order: np.ndarray
+    labels: dict[str, np.ndarray]
+
+
+def predict(
+    run: Path,
+    data: Path,
+    output: Path | None,
+    *,
+    smooth: bool = False,
+    checkpoint: str = "best",
+    backend: str | None = None,
+    device: str | None = None,
+    reading: Mapping[str, str | None] | None = None,
+) -> None:
+    """Write the table to `output`, or to standard output.
+
+    Args:
+        checkpoint: "best", "last" or a file.
+        reading: keys of `dataset` that differ for this file.
+    """
+    settings = folder.read_config(run)
+    weights = folder.chosen_checkpoint(run, checkpoint)
+    for path in (data, weights, run / folder.CONFIG):
+        if output is not None and output.exists() and path.exists() and output.samefile(path):
+            raise FileError(f"{output}: would overwrite the input {path}; choose another name")
+    dtype, target = dtype_of(settings), checked_device(device)
+    with (
+        _processes() as (rank, world),
+        _destination(output) if rank == 0 else nullcontext() as stream,
+        user_code(dtype, os.getcwd(), settings["run"]["directory"]),
+    ):
+        module = load_run(run, checkpoint)
+        lightning.seed_everything(settings.get("seed", 0) % 2**32, verbose=False)
+        module.smooth, backend = smooth, backend or module.filter.backend
+        module.filter = rk.RiUKF(module.filter.cell, backend, on_failure="ignore")
+        if world > 1 and target.type == "cuda" and target.index is None:
+            target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        keys = section(settings.get("dataset"), "dataset")
+        rows = read_rows(keys | section(reading, "reading"), data, dtype)
+        doubts.warn_of_time_unit(rows.episodes, settings["run"].get("time_step"), data)
+        doubts.warn_of_degrees(module, rows.episodes)
+        results = list(_filtered(module.to(target), rows, rank, world))
+        if world > 1:
+            shares: list[Any] = [None] * world
+            dist.gather_object(results, shares if rank == 0 else None)
+            results = [each for share in shares for each in share or ()]
+        if stream is not None:
+            doubts.warn_of_new_states(module, [mean for _, mean, *_ in results], data)
+            _write(stream, rows.labels, results, dtype)
+
+
+@contextmanager
+def _processes() -> Iterator[tuple[int, int]]:
+    """This process's rank, and how many there are. torchrun may have started several."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        yield 0, 1
+        return
+    dist.init_process_group("gloo")
+    try:
+        yield dist.get_rank(), dist.get_world_size()
+    finally:
+        dist.destroy_process_group()
+
+
+def _destination(output: Path | None) -> AbstractContextManager[BinaryIO]:
+    return nullcontext(sys.stdout.buffer) if output is None else atomic_output(output)
+
+
+def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> Rows:
+    if "_target_" not in keys:
+        form = dataclasses.replace(datasets.track_format(keys), truth=None)
+        tracks = Tracks(path, form, dtype, labelled=True)
+        named = [(form.episode or "episode", tracks.episode), (form.time, tracks.stamps)]
+        labels = {str(name): column for name, column in named if column is not None}
+        return Rows(tracks, np.diff(tracks.bounds), tracks.order, labels)
+    if "path" not in keys:
+        raise ValueError(f"{keys['_target_']} has no key `path`, so it cannot read a new file")
+    found = datasets.read(keys | {"path": str(path)}, dtype)
+    if isinstance(found, Mapping | lightning.LightningDataModule):
+        raise ValueError(f"to predict, {keys['_target_']} must give episodes that are not split")
+    lengths = np.array([len(leaves(found[i].ys)[0]) for i in range(len(found))])
+    order, episode = np.arange(lengths.sum()), np.repeat(np.arange(len(found)), lengths)
+    step = order - (lengths.cumsum() - lengths)[episode]
+    return Rows(found, lengths, order, {"episode": episode, "step": step})
+
+
+def _batches(lengths: np.ndarray) -> Iterator[list[int]]:
+    """Episodes of like lengths together. The batches do not depend on the number of processes."""
+    ids, start = np.argsort(-lengths, kind="stable").tolist(), 0
+    while start < len(ids):
+        size = min(max(_MOST_STEPS // int(lengths[ids[start]]), 1), _MOST_EPISODES)
+        yield ids[start : start + size]
+        start += size
+
+
+def _backends(module: FilterModule, steps: int) -> list[str]:
+    """The back ends to try in turn, for this many steps one after another.
+
+    `auto` itself chooses by the clock, so the last digits of a table would vary between runs.
+    """
+    if module.filter.backend != "auto":
+        return [module.filter.backend]
+    if steps < _WORTH_A_KERNEL:
+        return ["eager"]
+    small = sum(each.numel() for each in module.filter.parameters()) <= _SMALL_MODEL
+    return ["fused", "staged", "eager"] if small else ["staged", "eager"]
+
+
+@torch.no_grad()
+def _track(module: FilterModule, batch: Batch, backends: list[str]) -> rk.Track:
+    """The track on the first of `backends` that can run the model. Earlier ones are removed."""
+    while True:
+        module.filter.backend = backends[0]
+        try:
+            return module(batch)
+        except rk.LoweringError:
+            del backends[0]
+            if not backends:
+                raise
+
+
+def _filtered(
+    module: FilterModule, rows: Rows, rank: int, world: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each of this process's batches: its rows, and their means, deviations and statuses."""
+    starts, console = rows.lengths.cumsum() - rows.lengths, Console(stderr=True)
+    batches, quiet = list(_batches(rows.lengths)), rank > 0 or not console.is_terminal
+    backends = _backends(module, sum(rows.lengths[ids[0]] for ids in batches))
+    own = batches[rank::world]
+    for ids in progress(own, "Filtering", console=console, transient=True, disable=quiet):
+        batch = collate([rows.episodes[i] for i in ids], ids)
+        track = _track(module, module.transfer_batch_to_device(batch, module.device, 0), backends)
+        step, column = np.nonzero(np.arange(len(track.status))[:, None] < rows.lengths[ids])
+        fields = (track.mean.flatten(2), track.std, track.status)
+        yield (
+            rows.order[starts[ids][column] + step],
+            *[f.cpu().numpy()[step, column] for f in fields],
+        )
+
+
+def _write(
+    stream: BinaryIO, labels: dict[str, np.ndarray], results: list[Any], dtype: torch.dtype
+) -> None:
+    places, mean, std, status = map(np.concatenate, zip(*results, strict=True))
+    own = [f"mean_{i}" for i in range(mean.shape[1])] + [f"std_{i}" for i in range(std.shape[1])]
+    header = [f"input_{name}" if name in (*own, "status") else name for name in labels]
+    stream.write(
+        ",".join([*_cells(np.array(header, dtype=object)), *own, "status"]).encode() + b"\n"
+    )
+    # The last digits of a float64 are rounding, and differ between the back ends.
+    number = "%.12g," if dtype == torch.float64 else "%.9g,"
+    form, order = "%s," * len(labels) + number * len(own) + "%d\n", np.argsort(places)
+    for start in range(0, len(order), _CHUNK):
+        chosen = order[start : start + _CHUNK]
+        text = [_cells(column[start : start + _CHUNK]) for column in labels.values()]
+        values = np.column_stack([mean[chosen], std[chosen], status[chosen]]).T.tolist()
+        stream.write("".join(form % row for row in zip(*text, *values, strict=True)).encode())
+    if flagged := np.count_nonzero(status):
+        causes = rk.Status(int(np.bitwise_or.reduce(status))).name
+        print(
+            f"riukf: warning: {flagged} of {len(status)} rows have a status that is not 0 "
+            f"({causes}), the first in row {np.flatnonzero(status[order])[0] + 1} of the table",
+            file=sys.stderr,
+        )
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    """CSV cells in which a spreadsheet finds no formula."""
+    texts = np.datetime_as_string(values) if values.dtype.kind == "M" else values
+    words = [str(each) for each in texts]
+    cells = {}
+    for word in set(words):
+        runs = word.lstrip().startswith(("=", "+", "-", "@")) or word.startswith(("\t", "\r"))
+        cell = cells[word] = f"'{word}" if runs and not _NUMBER.fullmatch(word) else word
+        # A spreadsheet may take a semicolon or a tab for the separator.
+        if not set(cell).isdisjoint(',;\t"\r\n'):
+            buffer = io.StringIO()
+            csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="").writerow([cell])
+            cells[word] = buffer.getvalue()
+    return [cells[word] for word in words]

@@ -1,0 +1,1 @@
+"""From files of tracks to episodes."""

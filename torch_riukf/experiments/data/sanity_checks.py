@@ -1,0 +1,76 @@
+"""Warnings of data that a run can read, but that probably do not suit its model."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_riukf import manifolds
+from torch_riukf.experiments.data.datasets import typical_step
+from torch_riukf.filtering.validation.arguments import sensors_of
+from torch_riukf.filtering.validation.shapes import UNNAMED, label_of
+from torch_riukf.learning.embedding import plain_factors
+from torch_riukf.learning.episodes import collate
+from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.scaling import share_out_of_range
+
+_MOST_EPISODES, _MOST_STATES = 16, 20_000  # that are looked at
+
+
+def warn_of_time_unit(episodes: Any, trained: float | None, path: Path) -> None:
+    """`trained` is the typical time step of the training."""
+    if (found := typical_step(episodes)) and trained and not 1 / 30 < found / trained < 30:
+        warnings.warn(
+            f"{path}: its time steps are near {found:.3g}, but the run was trained on steps "
+            f"near {trained:.3g}; if the unit differs, give --time-unit",
+            stacklevel=1,
+        )
+
+
+def warn_of_degrees(module: Any, episodes: Any) -> None:
+    """Any number is an angle, so nothing else would notice the wrong unit."""
+    if not isinstance(module, FilterModule) or module.encoder is not None:
+        return
+    for name, sensor in sensors_of(module.filter.cell).items():
+        if 2 * math.tau < (largest := _largest_angle(sensor.manifold, name, episodes)) <= 360:
+            warnings.warn(
+                f"{label_of('ys', name)} holds angles up to {largest:.0f}, which are read as "
+                "radians; if they are degrees, convert them",
+                stacklevel=1,
+            )
+
+
+def _largest_angle(space: Any, name: str, episodes: Any) -> float:
+    """Of one sensor in the first episodes. They are read only if it measures an angle."""
+    if not isinstance(space, manifolds.Manifold) or not _angles(space, space.origin()):
+        return 0.0
+    largest = 0.0
+    for index in range(min(len(episodes), _MOST_EPISODES)):
+        ys = collate([episodes[index]]).ys  # one at a time, so that none is padded
+        y = (ys if isinstance(ys, Mapping) else {UNNAMED: ys}).get(name)
+        if y is not None and y.shape[2:] == space.point_shape:
+            angles = torch.cat(_angles(space, y)).nan_to_num(0, 0, 0)
+            largest = max(largest, float(angles.abs().max()))
+    return largest
+
+
+def _angles(space: manifolds.Manifold, points: torch.Tensor) -> list[torch.Tensor]:
+    kinds = manifolds.Circle | manifolds.SE2
+    return [x[..., 0] for factor, x in plain_factors(space, points) if isinstance(factor, kinds)]
+
+
+def warn_of_new_states(module: FilterModule, means: list[np.ndarray], path: Path) -> None:
+    """`means` are the estimates in blocks of `(rows, numbers)`."""
+    stride = 1 + sum(map(len, means)) // _MOST_STATES
+    states = torch.from_numpy(np.concatenate([block[::stride] for block in means]))
+    if (share := share_out_of_range(module.filter, states.to(module.device))) > 0.05:
+        warnings.warn(
+            f"{path}: {share:.0%} of its states lie far outside those of the training, so the "
+            "networks that read them cannot be trusted; train on such data too, or let the "
+            "networks read only some factors, as in model.reads=velocity",
+            stacklevel=1,
+        )

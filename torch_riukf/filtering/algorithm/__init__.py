@@ -1,0 +1,1 @@
+"""The filter's mathematics, in the order of the paper."""

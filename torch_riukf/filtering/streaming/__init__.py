@@ -1,0 +1,1 @@
+"""The parts of `Stream`: one step on live data, and the history of recent samples."""

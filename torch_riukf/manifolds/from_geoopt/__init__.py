@@ -1,0 +1,1 @@
+"""Adapting geoopt's manifolds, and users' subclasses of them, for a filter."""

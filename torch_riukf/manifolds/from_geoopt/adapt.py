@@ -1,0 +1,18 @@
+"""Any geoopt manifold as one that a filter can use."""
+
+import geoopt
+
+from torch_riukf.manifolds.base import Manifold
+from torch_riukf.manifolds.from_geoopt.conversion import check_usable, convert, point_ndim
+from torch_riukf.manifolds.product import as_factor, product_of
+
+__all__ = ["as_factor", "as_manifold", "check_usable", "point_ndim"]
+
+
+def as_manifold(manifold: geoopt.Manifold, point_shape: tuple[int, ...]) -> Manifold:
+    """`manifold` with dimension, coordinates and exact maps, for points of the given shape.
+
+    A manifold of this package comes back as it is. For a geoopt one, axes of `point_shape` beyond
+    its own count several points that are taken as one.
+    """
+    return convert(manifold, tuple(point_shape), product_of)

@@ -1,1 +1,0 @@
-"""Running a cell over time: on whole sequences, or on live data."""

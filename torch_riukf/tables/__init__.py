@@ -1,0 +1,1 @@
+"""Reading named columns from a file of any kind. Nothing here knows of IMUs or tracks."""
