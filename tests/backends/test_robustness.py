@@ -133,8 +133,8 @@ def test_auto_survives_and_says_why(owner, name, cause, fresh_kernels, monkeypat
         monkeypatch.setattr(owner, name, fail)
     else:
         monkeypatch.delattr(owner, name)
-    monkeypatch.setattr("torch_riukf.backends.auto._Account.affords", lambda *_: True)
-    monkeypatch.setattr("torch_riukf.backends.auto._TRACE", 0.0)
+    monkeypatch.setattr("torch_riukf.backends.auto.budget.CompileBudget.affords", lambda *_: True)
+    monkeypatch.setattr("torch_riukf.backends.auto.budget.TRACE_SECONDS", 0.0)
     with caplog.at_level(logging.INFO, "torch_riukf"):
         track = rk.RiUKF(scalar())(BELIEF, YS[:9])
         stream = rk.RiUKF(scalar()).stream(BELIEF)

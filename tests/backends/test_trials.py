@@ -123,8 +123,8 @@ def run(f, backend):
 @pytest.mark.parametrize("name", MODELS)
 def test_state_is_left_as_it_was(name, backend, monkeypatch):
     # A job as long as this looks worth a kernel.
-    monkeypatch.setattr("torch_riukf.backends.auto._TRACE", 0.0)
-    monkeypatch.setattr("torch_riukf.backends.auto._Account.affords", lambda *_: True)
+    monkeypatch.setattr("torch_riukf.backends.auto.budget.TRACE_SECONDS", 0.0)
+    monkeypatch.setattr("torch_riukf.backends.auto.budget.CompileBudget.affords", lambda *_: True)
     tracks, after = [], []
     for way in (by_hand, lambda f: run(f, backend)):
         torch.manual_seed(0)

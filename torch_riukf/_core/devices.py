@@ -19,12 +19,12 @@ _BUILDS = (Tensor.new_tensor, torch.tensor, torch.as_tensor, torch.asarray)
 
 
 def device_of(tensors: Iterable[Tensor]) -> torch.device:
-    """The accelerator that holds some of the tensors, or else the host."""
+    """Return the accelerator that holds some of the tensors, or else the host."""
     return next((tensor.device for tensor in tensors if not tensor.is_cpu), HOST)
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor` on `device`. An axis that is only broadcast is not copied out."""
+    """Return `tensor` on `device`. An axis that is only broadcast is not copied out."""
     if tensor.device == device:
         return tensor
     compact = tensor[tuple([slice(None if step else 1) for step in tensor.stride()])]
@@ -46,13 +46,14 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def cached_to_like(tensor: Tensor, like: Tensor) -> Tensor:
-    """`tensor.to(like)`, with no copy from the host if these values were sent before."""
+    """Return `tensor.to(like)`, with no copy from the host if these values were sent before."""
     return tensor.to(like) if like.is_cpu else cached_to_device(tensor, like.device, like.dtype)
 
 
 def cached_to_device(
     tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None
 ) -> Tensor:
+    """Return `tensor.to(device, dtype)`, from a cache on the device if the tensor is small."""
     is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
     is_sent = is_sent and not is_capturing(device)  # a CUDA graph may outlive the copy
     if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_RESIDENT:
@@ -63,6 +64,8 @@ def cached_to_device(
 
 
 class _Resident(torch.autograd.Function):
+    """A copy to a device that goes through the cache, and that gradients pass."""
+
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, device: torch.device) -> Tensor:
         ctx.device = device
@@ -80,19 +83,21 @@ class _Resident(torch.autograd.Function):
 
 @functools.lru_cache(maxsize=64)
 def _sent(data: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Known by its values, so that it cannot go stale."""
+    """Copy bytes to a device. The cache's key is the values, so an entry cannot go stale."""
     with torch.inference_mode(False):
         return torch.frombuffer(bytearray(data), dtype=dtype).to(device)
 
 
 def cache_device_copies(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """While a user's code runs on `like`, what it sends to that device is sent only once."""
+    """Return a context in which a user's code sends each constant to `like`'s device once."""
     if like.is_cpu or like.is_meta or not runs_directly():
         return contextlib.nullcontext()
     return _ResidentConstants()
 
 
 class _ResidentConstants(TorchFunctionMode):
+    """Routes `.to(device)` and `torch.tensor(..., device=)` through `cached_to_device`."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is Tensor.to and args[0].is_cpu and not kwargs.keys() - {"device", "dtype"}:

@@ -1,4 +1,4 @@
-"""Why a step cannot run as a kernel."""
+"""The errors that say why a step cannot run as a kernel."""
 
 
 class LoweringError(RuntimeError):

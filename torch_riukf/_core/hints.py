@@ -1,4 +1,4 @@
-"""What a step tells the back end that runs it. In a plain run, each of these just does its job."""
+"""Hints that a step gives to the back end that runs it. On `eager` they are ordinary Python."""
 
 import contextlib
 import threading
@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 class Watcher:
-    """Sees the calls that a step makes to the functions of this module."""
+    """The base of what a back end uses to receive a step's hints."""
 
     is_recording = False
     differentiates = False
@@ -38,7 +38,7 @@ class Watcher:
 
 
 class Reference(Watcher):
-    """Marks a run as plain tensor code throughout, so that no cell inside it turns to kernels."""
+    """Marks a run as plain tensor code throughout, so that no cell inside it uses kernels."""
 
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
@@ -47,7 +47,10 @@ class Reference(Watcher):
 
 
 class Log(Watcher):
-    """Notes the user's calls in a step on `eager`. The first of them have been `made` already."""
+    """Records the arguments and results of the user's calls in a step on `eager`.
+
+    The first calls are not made again: they return the results in `made`.
+    """
 
     def __init__(self, made: Sequence[Any] = ()) -> None:
         self.made, self.results, self.arguments = made, list[Any](), list[Any]()
@@ -64,7 +67,7 @@ class Log(Watcher):
 
 
 class UserCode:
-    """The way to a user's `owner` object, of which a step reads nothing outside `user_call`.
+    """Holds a user's `owner` object, of which a step reads nothing outside `user_call`.
 
     So `staged` never looks inside it, and its kernels stay right whatever happens there.
     """
@@ -82,6 +85,7 @@ _local = _Local()
 
 @contextlib.contextmanager
 def watching(watcher: Watcher | None) -> Iterator[None]:
+    """Send the hints of this thread's steps to `watcher`, for the length of the block."""
     outer, _local.watcher = _local.watcher, watcher
     try:
         yield
@@ -90,12 +94,12 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
 
 
 def current_watcher() -> Watcher | None:
-    """The watcher of the step that a back end is running in this thread, if there is one."""
+    """Return the observer of the step that a back end is running in this thread, or None."""
     return None if torch.compiler.is_compiling() else _local.watcher
 
 
 def _recorder() -> Watcher | None:
-    """The watcher that traces the step, unless `torch.func` has wrapped the step's tensors."""
+    """Return the observer that traces the step, unless `torch.func` has wrapped its tensors."""
     watcher = current_watcher()
     is_traced = watcher is not None and watcher.is_recording
     return watcher if is_traced and not torch_internals.is_func_transform_active() else None
@@ -115,7 +119,7 @@ def may_need_gradient() -> bool:
 def user_call(
     function: Callable[..., Result], *arguments: Any, points: tuple[Tensor, ...] = ()
 ) -> Result:
-    """`function(*arguments, *points)`, which `staged` calls as ordinary torch between kernels.
+    """Call `function(*arguments, *points)`, which `staged` runs as ordinary torch between kernels.
 
     The tensors in `arguments` lead with the batch axes, and `points` with `(N, *batch)`. Those in
     the result lead like `points` if there are any, and otherwise with the batch axes. A call
@@ -134,13 +138,13 @@ def per_filter(tensor: Tensor, own_ndim: int) -> Tensor:
 
 
 def looped(tensor: Tensor, own_ndim: int) -> Tensor:
-    """`tensor`, with the advice that a kernel should loop over all but its last `own_ndim` axes."""
+    """Return `tensor`, and advise a kernel to loop over all but its last `own_ndim` axes."""
     recorder = _recorder()
     return tensor if recorder is None else recorder.lay_out(tensor, tensor.ndim - own_ndim)
 
 
 def unrolled(tensor: Tensor) -> Tensor:
-    """`tensor`, with the advice that a kernel should treat each of its numbers apart."""
+    """Return `tensor`, and advise a kernel to treat each of its numbers separately."""
     return tensor if (recorder := _recorder()) is None else recorder.lay_out(tensor, 0)
 
 

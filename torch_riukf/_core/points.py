@@ -1,4 +1,4 @@
-"""The points that a user's function is being called on, for an adapter somewhere inside it."""
+"""Tells an adapter inside a user's function, such as `pointwise`, how many axes a point has."""
 
 import threading
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _local, _compiled = _Local(), _Scope()
 
 
 def call_on_points(function: Callable[..., Any], ndim: int, x: Tensor, *arguments: Any) -> Any:
-    """`function(x, *arguments)`, where each point of `x` has `ndim` axes of its own."""
+    """Call `function(x, *arguments)`, and note that each point of `x` has `ndim` axes."""
     if ndim == 1:
         return function(x, *arguments)
     scope = _compiled if torch.compiler.is_compiling() else _local
@@ -33,6 +33,6 @@ def call_on_points(function: Callable[..., Any], ndim: int, x: Tensor, *argument
 
 
 def own_axes(x: Tensor) -> int:
-    """The number of axes of a point, if `x` is shaped like the points of that call; else 1."""
+    """Return the number of axes of a point if `x` is shaped like those of that call, or else 1."""
     points = (_compiled if torch.compiler.is_compiling() else _local).points
     return points[1] if points is not None and points[0] == x.shape else 1

@@ -21,7 +21,7 @@ _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class PassthroughMode(torch_internals.DispatchMode):
-    """A mode that lets operations run as they are, and keeps no record that could be replayed."""
+    """A dispatch mode that lets operations run as they are, and records nothing for replay."""
 
 
 def runs_directly() -> bool:
@@ -34,7 +34,7 @@ def runs_directly() -> bool:
 
 
 def may_branch(tensor: Tensor) -> bool:
-    """Whether Python may look at the values of `tensor` at no cost.
+    """Tell whether Python may read the values of `tensor` at no cost.
 
     A branch taken on this ground must be a pure shortcut: the same result with less work.
     """
@@ -58,7 +58,7 @@ def surely_finite(*tensors: Tensor) -> bool:
 
 
 def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """Nested tuples of numbers as a read-only tensor with the dtype and device of `like`.
+    """Return nested tuples of numbers as a read-only tensor with the dtype and device of `like`.
 
     A tracer sees a literal, whose zeros and ones it folds away; direct runs share one copy.
     """
@@ -68,7 +68,7 @@ def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -
 
 
 def eye(size: int, like: Tensor) -> Tensor:
-    """A read-only identity matrix with the dtype and device of `like`."""
+    """Return a read-only identity matrix with the dtype and device of `like`."""
     if runs_directly():
         return _shared(torch.eye, size, like.dtype, like.device)
     return torch.eye(size, dtype=like.dtype, device=like.device)
@@ -112,17 +112,17 @@ def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Resul
 
 
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:
-    """`tensor` with axes of size 1 appended until it has `ndim`, to broadcast from the left."""
+    """Append axes of size 1 until `tensor` has `ndim` axes, so that it broadcasts from the left."""
     return tensor.reshape(tensor.shape + (1,) * (ndim - tensor.ndim))
 
 
 def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
-    """`torch.where` with a `(*batch,)` condition between `(*batch, ...)` tensors."""
+    """Apply `torch.where` with a `(*batch,)` condition to `(*batch, ...)` tensors."""
     return torch.where(pad_right(condition, chosen.ndim), chosen, otherwise)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for matrices, in the precision of the arguments, forward and backward.
+    """Multiply matrices in the precision of the arguments, forward and backward.
 
     TF32, autocast and `set_float32_matmul_precision` round a float32 product to three digits or
     fewer, and may be switched on between the two passes. They leave alone a product in float64,
@@ -144,12 +144,12 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`(..., m, n)` times `(..., n)`."""
+    """Multiply matrices `(..., m, n)` by vectors `(..., n)`."""
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor as it is, or a copy of an array, a list or a number in its own precision.
+    """Return a tensor as it is, or copy an array, a list or a number in its own precision.
 
     Masked entries become NaN.
     """

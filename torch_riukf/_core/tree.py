@@ -13,16 +13,18 @@ Structure = Any
 
 
 def flatten(tree: Any) -> tuple[list[Tensor], Structure]:
+    """Return the tensors of a tree in order, and the structure that `unflatten` needs."""
     tensors: list[Tensor] = []
     return tensors, _take_apart(tree, tensors)
 
 
 def unflatten(tensors: Iterable[Any], structure: Structure) -> Any:
+    """Build a tree from its tensors and the structure that `flatten` gave."""
     return _put_together(iter(tensors), structure)
 
 
 def map_tensors(function: Callable[..., Any], *trees: Any) -> Any:
-    """`function` over the matching tensors of trees with one structure."""
+    """Apply `function` to the matching tensors of trees that have one structure."""
     parts = [flatten(tree) for tree in trees]
     columns = zip(*[tensors for tensors, _ in parts], strict=True)
     return unflatten([function(*column) for column in columns], parts[0][1])

@@ -6,7 +6,7 @@ _MOST_ENTRIES = 48
 
 
 class Cache:
-    """Traces and running costs for one model, which owns it. A copy or a pickle starts empty."""
+    """The traces and timings of one model, which owns it. A copy or a pickle starts empty."""
 
     def __init__(self) -> None:
         self._entries: dict[Any, Any] = {}
@@ -15,7 +15,7 @@ class Cache:
         return self._entries.get(key)
 
     def put(self, key: Any, value: Any) -> Any:
-        """Hold `value`, in place of the oldest entry if there are too many. Returns `value`."""
+        """Store `value` and return it. If there are too many entries, the oldest is dropped."""
         self._entries[key] = value
         for oldest in list(self._entries)[:-_MOST_ENTRIES]:
             self._entries.pop(oldest, None)

@@ -17,6 +17,7 @@ _serial_numbers = itertools.count()
 
 
 def run(problem: Problem, cache: Cache) -> tuple[Any, Any]:
+    """Run the loop with a compiled step, which is kept in the model's `cache`."""
     if (compiled := cache.get("compiled")) is None:
         # Dynamo caches by code object and limits each one's graphs, so every model gets its own.
         name = f"step_{next(_serial_numbers)}"
@@ -38,5 +39,5 @@ def _call(step: Step, carry: Any, sample: Any) -> tuple[Any, Any]:
 
 
 def _dense(tensor: Tensor) -> Tensor:
-    """The same strides and no base, whatever the tensor is a view of: a graph is tied to both."""
+    """Copy a tensor to standard strides and no base, because a compiled graph is tied to both."""
     return tensor.clone(memory_format=torch.contiguous_format)

@@ -16,12 +16,15 @@ WITH_BACKWARD = 2.5
 
 
 def untraced_step(problem: Problem) -> float:
-    """A step on `eager`, when nothing is known of the model."""
+    """Estimate the seconds of a step on `eager`, when nothing is known of the model."""
     return slowness() * (_SMALL_STEP + math.prod(problem.batch) * _per_filter(problem))
 
 
 def estimates(problem: Problem, plans: dict[str, Plan]) -> dict[str, float]:
-    """The seconds of a forward step in each way, with a plan's weighed for its backward pass."""
+    """Estimate the seconds of a forward step on each route.
+
+    The time of a fused plan is weighted for its backward pass.
+    """
     trace, filters = next(iter(plans.values())).trace, math.prod(problem.batch)
     timing, scale = trace.timing, min(1.0, filters / trace.filters)
     more = max(0, filters - trace.filters) * _per_filter(problem) * slowness()
@@ -43,12 +46,12 @@ def estimates(problem: Problem, plans: dict[str, Plan]) -> dict[str, float]:
 
 
 def weight(plan: Plan, filters: int) -> float:
-    """What makes the time of a fused forward pass comparable with that of a stepwise one."""
+    """Return the factor that makes a fused forward pass comparable with a stepwise one."""
     if plan.backward is None:
         return 1.0
     return (1 + plan.backward.seconds(filters) / plan.forward.seconds(filters)) / WITH_BACKWARD
 
 
 def _per_filter(problem: Problem) -> float:
-    """What one more filter adds to a small step on `eager`."""
+    """Estimate the seconds that one more filter adds to a small step on `eager`."""
     return _SMALL_FILTER if problem.device == HOST else _SMALL_FILTER / 30

@@ -16,7 +16,7 @@ _CHUNK = 256
 
 
 class Stopwatch(Watcher):
-    """The seconds that a step takes: in `total`, and in the user's functions."""
+    """Measures the seconds that a step takes, in `total` and in the user's functions."""
 
     total = in_user_calls = 0.0
 
@@ -30,7 +30,7 @@ class Stopwatch(Watcher):
 
 
 def run(problem: Problem) -> tuple[Any, Any]:
-    """The last carry, and the outputs of all steps stacked in the order of the inputs."""
+    """Run the loop, and return the last carry and the outputs stacked in the order of the inputs."""
     tensors, layout = flatten(problem.inputs)
     order = reversed if problem.reverse else iter
     carry, chunks = problem.carry, []
@@ -47,12 +47,13 @@ def run(problem: Problem) -> tuple[Any, Any]:
 
 
 def run_flat(problem: Problem, steps: Any) -> tuple[Any, Any]:
-    """The same with `steps` for the problem's step. They take lists, as `steps.flat` does."""
+    """Run the loop with `steps` in place of the problem's step. They take lists of tensors."""
     carry, inputs = flatten(problem.carry)[0], flatten(problem.inputs)[0]
     return steps.flat.as_trees(*run(problem._replace(step=steps, carry=carry, inputs=inputs)))
 
 
 def _chunks(tensors: list[Tensor], length: int) -> Iterator[tuple[list[Tensor], int]]:
+    """Split the inputs along time, and yield each piece with its number of steps."""
     pieces = [tensor.split(_CHUNK) for tensor in tensors]
     for index, start in enumerate(range(0, length, _CHUNK)):
         yield [piece[index] for piece in pieces], min(_CHUNK, length - start)

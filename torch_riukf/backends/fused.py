@@ -38,6 +38,7 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, trace: whole.Trace, captured: list[Captured], device: torch.device) -> "Plan":
+        """Find the kernels of a trace for `device`. Nothing is compiled yet."""
         forward = kernels_of(trace.forward, device)
         backward = None if trace.backward is None else kernels_of(trace.backward, device)
         return cls(trace, captured, forward, backward)
@@ -46,14 +47,14 @@ class Plan(NamedTuple):
         return Plan.of(self.trace, self.captured, HOST)
 
     def build(self, problem: Problem) -> Any:
-        """The forward kernel. The backward one is compiled when a gradient is first taken."""
+        """Compile the forward kernel. The backward one is compiled when a gradient is first taken."""
         filters = math.prod(problem.batch)
         if self.backward is not None:
             self.backward.check(filters)
         return self.forward.get(filters, problem.length)
 
     def inputs(self, problem: Problem, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The forward graph's inputs, from the step's own followed by the captured tensors."""
+        """Arrange the forward graph's inputs from the step's own, followed by the captured tensors."""
         own, leading = len(tensors) - len(self.captured), (problem.length, *problem.batch)
         return [
             *tensors[:own],
@@ -64,11 +65,12 @@ class Plan(NamedTuple):
         ]
 
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The tensors where the kernels are."""
+        """Move tensors to the device of the kernels."""
         return [moved(tensor, self.forward.device) for tensor in tensors]
 
 
 def prepare(problem: Problem, cache: Cache, cautious: bool = False) -> Plan:
+    """Return the plan for the step as it is now. Raises `LoweringError` if there can be none."""
     tracing.check_traceable(carry := flatten(problem.carry)[0], problem.batch)
     device, (trace, captured) = device_of(carry), whole.trace(problem, cache, cautious)
     fits = has_target(device, trace.forward, trace.backward or trace.forward)
@@ -76,7 +78,7 @@ def prepare(problem: Problem, cache: Cache, cautious: bool = False) -> Plan:
 
 
 def run(problem: Problem, plan: Plan, kernel: Any = None) -> tuple[Any, Any]:
-    """`kernel` is the plan's, if it has been built already."""
+    """Run the whole sequence in one kernel. `kernel` is the plan's, if it has been built already."""
     (carry, layout), (inputs, _) = flatten(problem.carry), flatten(problem.inputs)
     tensors = [*carry, *inputs, *[each.tensor for each in plan.captured]]
     try:
@@ -100,7 +102,10 @@ def _forward(problem: Problem, plan: Plan, kernel: Any, tensors: Sequence[Tensor
 
 
 class _Differentiable(torch.autograd.Function):
-    """Keeps each step's carry alone. The backward kernel computes the rest of the step again."""
+    """A fused run as one node of autograd's graph.
+
+    It saves only each step's carry. The backward kernel computes the rest of the step again.
+    """
 
     @staticmethod
     def forward(
@@ -142,7 +147,7 @@ def _backward(
     tensors: Sequence[Tensor],
     seeds: Sequence[Tensor],
 ) -> list[Tensor | None] | None:
-    """The gradients of `tensors`, from those of the float results; None if no kernel gives them."""
+    """Compute the gradients of `tensors` from those of the float results, or None with no kernel."""
     kernels, batch = plan.backward, problem.batch
     if kernels is None or not (
         kernel := backward_kernel(kernels, math.prod(batch), problem.length)
@@ -174,7 +179,10 @@ def _backward(
 
 
 def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Any:
-    """None if it cannot be had. The forward pass has run, so `eager` must give the gradient."""
+    """Return the compiled backward kernel, or None if `eager` must give the gradient.
+
+    It never raises, because the forward pass has already run.
+    """
     if kernels is not None and not kernels.has_failed:
         try:
             return kernels.get(filters, steps)
@@ -194,7 +202,7 @@ def _on_eager(
     tensors: Sequence[Tensor],
     cotangents: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """Gradients that can be differentiated again or vectorised, by running the steps again."""
+    """Run the steps again on `eager`, for gradients that can be differentiated or vectorised."""
     with torch.enable_grad():
         own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
         carry, inputs = unflatten(own, layout)

@@ -1,4 +1,4 @@
-"""One call of `scan`."""
+"""The arguments and the result of one call of `scan`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,10 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
 class Problem(NamedTuple):
-    """Tensors in `carry` lead with `batch`, and those in `inputs` with `(length, *batch)`."""
+    """A step and its data.
+
+    Tensors in `carry` lead with `batch`, and those in `inputs` with `(length, *batch)`.
+    """
 
     step: Step
     carry: Any
@@ -28,6 +31,8 @@ class Problem(NamedTuple):
 
 
 class Scanned(NamedTuple):
+    """The last carry, the stacked outputs of all steps, and the name of the back end that ran."""
+
     carry: Any
     outputs: Any
     backend: str
@@ -50,4 +55,5 @@ class FlatStep:
         return flatten(results[0])[0], outputs
 
     def as_trees(self, carry: list[Tensor], outputs: list[Tensor]) -> tuple[Any, Any]:
+        """Put a step's flat results back into the structures that the step returned."""
         return unflatten(carry, self._carry), unflatten(outputs, self._outputs)

@@ -11,7 +11,11 @@ _ENOUGH_RUNS = 3
 
 
 class Race:
-    """The seconds that a step has taken in each of several ways, at one size."""
+    """The seconds that a step has taken on each route, at one size of job.
+
+    A route is a back end, "steps" for the faster of `staged` and `eager`, or "host" for `fused` on
+    the CPU with data from an accelerator.
+    """
 
     def __init__(self) -> None:
         self.estimates: dict[str, float] = {}
@@ -20,7 +24,7 @@ class Race:
         self._since: collections.Counter[str] = collections.Counter()
 
     def start(self, way: str, device: torch.device) -> float:
-        """The time at which a run in that `way` begins, for `stop`."""
+        """Return the time at which a run on that `way` begins, for `stop`."""
         if self._waits(way, device):
             wait_for(device)
         return time.perf_counter()
@@ -36,12 +40,13 @@ class Race:
         return seconds
 
     def _waits(self, way: str, device: torch.device) -> bool:
-        """An accelerator must be waited for to be timed, so only first runs and new tries are."""
+        """Tell whether to wait for an accelerator, which only first runs and retries do."""
         if device == HOST:
             return False
         return len(self._times.get(way, ())) < _ENOUGH_RUNS or self._deserves_a_try(way)
 
     def _deserves_a_try(self, way: str) -> bool:
+        """Tell whether the other routes have run for a hundred times as long as this one needs."""
         return self._since[way] > 100 * min(self._times[way])
 
     def record(self, way: str, seconds: float) -> None:
@@ -49,10 +54,12 @@ class Race:
         self._let_pass(way, seconds)
 
     def _let_pass(self, way: str, seconds: float) -> None:
+        """Count `seconds` as time in which every other route has not been tried."""
         self._since.update(dict.fromkeys(self._times, seconds))
         self._since[way] = 0
 
     def measured(self, way: str) -> float | None:
+        """Return the best recent time of a step, or None if the route has not run."""
         return min(self._times[way]) if way in self._times else None
 
     def expected(self, way: str) -> float:
@@ -62,10 +69,10 @@ class Race:
         return self.ranked(*ways)[0]
 
     def ranked(self, *ways: str) -> list[str]:
-        """The fastest way first, unless another deserves a try.
+        """Sort the routes from fastest to slowest, but put first one that is due for a try.
 
-        A way that has run fewer than three times gets the benefit of the doubt. A close loser is
-        tried again now and then, since a busy machine may have spoilt its times.
+        A route that has run fewer than three times is assumed to be faster than it seems. One that
+        lost narrowly is tried again now and then, since a busy machine may have spoilt its times.
         """
 
         def hope(way: str) -> float:

@@ -1,4 +1,4 @@
-"""Running a step on the back end that was asked for."""
+"""The entry points: each runs a step on the back end that its caller names."""
 
 import logging
 from typing import Any
@@ -11,7 +11,9 @@ from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import Reference, current_watcher, watching
 from torch_riukf._core.tensor import runs_directly
 from torch_riukf._core.tree import flatten, map_tensors
-from torch_riukf.backends import auto, compiled, costs, eager, fused, staged
+from torch_riukf.backends import compiled, costs, eager, fused, staged
+from torch_riukf.backends.auto import choice
+from torch_riukf.backends.auto.stepwise import Stepwise
 from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, Problem, Scanned, Step
 from torch_riukf.backends.stepper import Stepper
@@ -51,7 +53,7 @@ def scan(
     if backend == "fused":
         return Scanned(*fused.run(problem, fused.prepare(problem, cache)), backend)
     if backend == "auto" and runs_directly():
-        return auto.run(problem, cache)
+        return choice.run(problem, cache)
     if backend == "staged" and _can_stage(carry):
         first = map_tensors(lambda tensor: tensor[0], inputs)
         steps = _AlwaysStaged(step, carry, first, problem.batch, cache)
@@ -67,7 +69,7 @@ def scan(
 def run_step(
     step: Step, carry: Any, sample: Any, batch: tuple[int, ...], backend: str, cache: Cache
 ) -> tuple[Any, Any]:
-    """One step for a caller who has the loop: on "staged", "eager", or "auto" for the faster."""
+    """Run one step for a caller who has the loop, on "staged", "eager", or the faster of them."""
     if not runs_directly() or current_watcher() is not None:
         return step(carry, sample)
     return run_live(step, carry, sample, batch, backend, cache, 1)[:2]
@@ -82,10 +84,13 @@ def run_live(
     cache: Cache,
     expected: int = _LIVE_STEPS,
 ) -> Scanned:
-    """The same, and the back end that ran, when about `expected` such steps will follow."""
-    steps: auto.Stepwise | _AlwaysStaged
+    """Do as `run_step` does, when about `expected` such steps will follow.
+
+    The result also names the back end that ran.
+    """
+    steps: Stepwise | _AlwaysStaged
     if backend == "auto":
-        steps = auto.Stepwise(step, carry, sample, tuple(batch), cache, expected)
+        steps = Stepwise(step, carry, sample, tuple(batch), cache, expected)
     elif backend == "staged" and _can_stage(carry):
         steps = _AlwaysStaged(step, carry, sample, tuple(batch), cache)
     else:
@@ -96,11 +101,13 @@ def run_live(
 
 
 def _can_stage(carry: Any) -> bool:
-    """If not, `eager` makes the same calls in the same order."""
+    """Tell whether `staged` can run here. If not, `eager` makes the same calls in the same order."""
     return not has_saved_tensor_hooks() and has_target(device_of(flatten(carry)[0]))
 
 
 class _AlwaysStaged:
+    """Steps on `staged`, with kernels that are built at once, whatever they cost."""
+
     def __init__(
         self, step: Step, carry: Any, sample: Any, batch: tuple[int, ...], cache: Cache
     ) -> None:
@@ -122,7 +129,7 @@ class _AlwaysStaged:
 def make_stepper(
     step: Step, carry: Any, inputs: Any, batch: tuple[int, ...], backend: str
 ) -> Stepper | None:
-    """A fused kernel for one step at a time, or None if that is not asked for or is not best."""
+    """Return a fused kernel for one step at a time, or None if that is not asked for or not best."""
     problem = Problem(step, carry, inputs, 1, batch)
     if problem.device != HOST:
         if backend == "fused":

@@ -14,14 +14,14 @@ SomeModule = TypeVar("SomeModule", bound=nn.Module)
 
 
 def snapshot(module: SomeModule) -> SomeModule:
-    """A deep copy, whose plain functions also get copies of the values that they close over."""
+    """Copy a module deeply. Its plain functions also get copies of the values that they close over."""
     copies: dict[int, Any] = {}
     _prepare(module, copies)
     return copy.deepcopy(module, copies)
 
 
 def _prepare(value: Any, copies: dict[int, Any]) -> Any:
-    """The copy of `value`, for the kinds that `deepcopy` would share or refuse."""
+    """Copy `value` into `copies`, for the kinds that `deepcopy` would share or refuse."""
     if id(value) in copies:
         return copies[id(value)]
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
@@ -44,6 +44,7 @@ def _prepare(value: Any, copies: dict[int, Any]) -> Any:
 
 
 def _copy_function(function: types.FunctionType, copies: dict[int, Any]) -> None:
+    """Copy a function into `copies`, with its defaults, its closure and the globals it names."""
     names, cells = (
         dict(function.__globals__),
         [types.CellType() for _ in function.__closure__ or ()],

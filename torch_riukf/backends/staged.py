@@ -26,7 +26,7 @@ _MOST_BATCH_SHAPES = 8
 
 
 class Plan:
-    """A script with its kernels."""
+    """A staged trace with its kernels."""
 
     def __init__(self, step: FlatStep, script: stages.Script, device: torch.device) -> None:
         self.step, self.script, self.device = step, script, device
@@ -36,6 +36,7 @@ class Plan:
         self._bound: dict[tuple[int, ...], Bound] = {}
 
     def bind(self, batch: tuple[int, ...]) -> Bound:
+        """Return the plan's kernels, bound to one batch shape."""
         if (bound := self._bound.get(batch)) is None:
             if len(self._bound) >= _MOST_BATCH_SHAPES:
                 self._bound = {}
@@ -45,7 +46,7 @@ class Plan:
 
 
 class Runner:
-    """Takes steps of one kind, on kernels once it has adopted a plan for them."""
+    """Runs steps of one kind: on `eager` at first, and on kernels once it has adopted a plan."""
 
     def __init__(self, step: FlatStep, held: list[Tensor], device: torch.device) -> None:
         self.flat, self._held, self.device = step, held, device
@@ -56,7 +57,7 @@ class Runner:
     def step(
         self, carry: list[Tensor], sample: list[Tensor], batch: tuple[int, ...]
     ) -> tuple[FlatResults, Log | None]:
-        """The step's results, and its log if it ran on `eager`."""
+        """Run one step, and return its results and, if it ran on `eager`, its log."""
         made: list[Any] = []
         if (plan := self.plan) is not None:
             try:
@@ -70,7 +71,7 @@ class Runner:
     def trace(
         self, carry: list[Tensor], sample: list[Tensor], batch: tuple[int, ...], log: Log
     ) -> Plan:
-        """The plan for steps like the one in `log`. It builds nothing."""
+        """Return the plan for steps like the one in `log`. Nothing is compiled yet."""
         tensors, layout = flatten(log.results)
         involved = (*carry, *sample, *self._held, *tensors)
         learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in involved)
@@ -83,6 +84,7 @@ class Runner:
         return plan
 
     def adopt(self, plan: Plan, batch: tuple[int, ...]) -> None:
+        """Compile the plan's forward kernel, and use it from the next step on."""
         if plan.backward is not None:
             plan.backward.check(math.prod(batch))
         try:
@@ -101,7 +103,10 @@ class Runner:
 
 
 def runner_for(step: Step, carry: Any, sample: Any, batch: tuple[int, ...], cache: Cache) -> Runner:
-    """Raises `LoweringError` if kernels cannot run here."""
+    """Return the cached runner for this step, or a new one.
+
+    Raises `LoweringError` if kernels cannot run here.
+    """
     (tensors, layout), rank = flatten((carry, sample)), len(batch)
     tracing.check_traceable(tensors, batch)
     if not has_target(device := device_of(tensors)):

@@ -1,4 +1,4 @@
-"""One step of `staged` on its way through kernels and calls, forward and later backward."""
+"""One step of `staged`: its kernels and the user's calls in turn, forward and later backward."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from torch_riukf.backends.trace.stages import Script
 
 
 class Bound:
-    """A script and its kernels on one batch shape."""
+    """A staged trace and its kernels on one batch shape."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class Bound:
         self._choose_width()
 
     def _choose_width(self) -> None:
-        """Now and then, as a kernel of a better width may have become worth building."""
+        """Take the forward kernel whose vector width suits the steps run so far."""
         self._backward: Stages | None = None
         if (kernels := self._kernels[0]) is not None:
             slots = self.script.slots
@@ -55,6 +55,7 @@ class Bound:
             self.forward = kernels.stages(kernel, self.batch, ports)
 
     def backward(self) -> Stages | None:
+        """Return the backward kernel, which is compiled on first use, or None if it has failed."""
         if self._backward is None and (kernels := self._kernels[1]) is not None:
             kernel = backward_kernel(kernels, math.prod(self.batch), self.steps // 2)
             slots, stages = self.script.slots, self.script.stages[::-1]
@@ -65,7 +66,10 @@ class Bound:
         return self._backward
 
     def run(self, given: list[Tensor], made: list[Any]) -> list[Tensor] | None:
-        """The step's results, or None if the user's calls so far, in `made`, are not as planned."""
+        """Run one step, and append the results of the user's calls to `made`.
+
+        Returns None as soon as such a result has another form than in the trace.
+        """
         script, shapes = self.script, self.shapes
         self.steps += 1
         if self.steps >= 256 and not self.steps & self.steps - 1:
@@ -120,6 +124,8 @@ def _alike(first: Structure, second: Structure) -> bool:
 
 
 class _Run:
+    """One step in progress. It owns the scratch memory that the stages share."""
+
     __slots__ = ("bound", "launcher", "next_backward", "scratch")
 
     def __init__(self, bound: Bound) -> None:
@@ -133,13 +139,14 @@ class _Run:
             self.launcher = self.scratch = None
 
     def forward(self, index: int, known: Sequence[Tensor]) -> list[Tensor]:
+        """Run one stage's kernel, and return its outputs."""
         stage, blanks = self.bound.script.stages[index], self.bound.blanks
         outputs = [torch.empty_like(blanks[number]) for number in stage.outputs]
         self.launcher.run(index, self.scratch, known[len(known) - len(stage.inputs) :], outputs)
         return outputs
 
     def backward(self, ctx: Any, cotangents: Sequence[Tensor | None]) -> list[Tensor | None]:
-        """The gradients of the stage's inputs. The kernel can only begin at the last stage."""
+        """Compute the gradients of one stage's inputs. The kernel can only begin at the last stage."""
         bound, index, task = self.bound, ctx.index, torch_internals.current_backward_pass()
         stage, last = bound.script.stages[index], len(bound.script.stages) - 1
         inputs = [cotangents[place] for place in stage.seeded]
@@ -170,7 +177,7 @@ class _Run:
     def on_eager(
         self, index: int, known: Sequence[Tensor], cotangents: Sequence[Tensor | None]
     ) -> list[Tensor | None]:
-        """The gradients of all that the stage's outputs depend on, by plain tensor code."""
+        """Compute the gradients of all that the stage's outputs depend on, by plain tensor code."""
         bound = self.bound
         script, stage = bound.script, bound.script.stages[index]
         values = [t.new_zeros(shape) for t, shape in zip(bound.blanks, bound.shapes, strict=True)]
@@ -191,10 +198,11 @@ class _Run:
 
 
 class _Stage(torch.autograd.Function):
-    """One stage. It takes an output of the one before as a `link`, so that they go back in turn.
+    """One stage as a node of autograd's graph.
 
-    A backward pass that does not begin at the last stage, or that is to be differentiated again,
-    runs on `eager`.
+    It takes an output of the stage before it as a `link`, so that the stages go backward in turn. A
+    backward pass that does not begin at the last stage, or that is to be differentiated again, runs
+    on `eager`.
     """
 
     @staticmethod

@@ -76,7 +76,7 @@ def write_sample(buffers: Any, value: Any, may_lack: bool) -> bool:
 
 
 def as_tensors(value: Any) -> Any:
-    """A copy of buffers as tensors."""
+    """Copy a tree of NumPy buffers to tensors."""
     if isinstance(value, dict):
         return {name: as_tensors(item) for name, item in value.items()}
     if isinstance(value, tuple):

@@ -1,4 +1,4 @@
-"""All that a step can reach, as a key that changes whenever what the step does can have changed.
+"""A key that changes whenever something that a step can reach has changed.
 
 The walk follows attributes, containers, closures and the globals that code names. It trusts the
 code of torch, NumPy and this library to have no state of its own. A tensor counts by its layout
@@ -52,7 +52,10 @@ _MOST_TOKENS, _MOST_ARRAY_BYTES = 50_000, 2**24
 
 
 class Fingerprint(NamedTuple):
-    """`key` is None if the walk met an `obstacle`, whose state it can neither see nor put back."""
+    """The key of some objects, and the tensors and mutable values that they reach.
+
+    `key` is None if the walk met an `obstacle`, whose state it can neither see nor put back.
+    """
 
     key: tuple[Any, ...] | None
     tensors: list[Tensor]
@@ -66,15 +69,18 @@ class _Obstacle(Exception):
 
 
 def fingerprint(*roots: Any) -> Fingerprint:
+    """Walk all that `roots` can reach, and return its fingerprint."""
     return _Walk(skips_user_calls=False).of(roots)
 
 
 def structure(*roots: Any) -> Fingerprint:
-    """The same, but it does not look into `UserCode`."""
+    """Return the fingerprint of `roots`, without looking into `UserCode`."""
     return _Walk(skips_user_calls=True).of(roots)
 
 
 class _Walk:
+    """One walk over Python objects, which collects the tokens of a key."""
+
     def __init__(self, skips_user_calls: bool) -> None:
         self.skips_user_calls = skips_user_calls
         self.tokens: list[Any] = []

@@ -1,7 +1,7 @@
-"""A traced step: ATen operations on strided windows of numbered memories.
+"""A traced step: ATen operations on strided views of numbered memories.
 
-Views leave no trace but the windows that they make, and an in-place operation is one whose
-result is a window that exists already.
+A view is no operation, but only another `Window` of the same memory. An in-place operation is one
+whose result is a view that exists already.
 """
 
 import hashlib
@@ -35,7 +35,7 @@ Operand = Window | Literal
 
 
 class Operation(NamedTuple):
-    """`name` is an ATen overload such as "add.Tensor", or one of the names below.
+    """One operation of a graph. `name` is an ATen overload such as "add.Tensor", or a name below.
 
     Tensors in the arguments are operands. An `exact` operation is the user's own, and keeps the
     sign of a zero and the NaN of 0/0, which the program may otherwise simplify away.
@@ -124,7 +124,7 @@ class Graph:
 
 
 def walk(operations: tuple[Operation, ...]) -> Iterator[Operation]:
-    """The operations, with those in the bodies of loops."""
+    """Yield the operations, and those in the bodies of loops."""
     for operation in operations:
         yield operation
         if operation.name == LOOP:

@@ -1,4 +1,4 @@
-"""The reads of a tensor's memory that never reach torch's dispatcher."""
+"""Catches the reads of a tensor's memory that never reach torch's dispatcher, such as `.numpy()`."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -19,7 +19,7 @@ _BUILDS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 
 
 class HostReadGuard(TorchFunctionMode):
-    """Shows `notice` each value that is about to be read, and reads it under `pause`."""
+    """Passes each value that is about to be read to `notice`, and reads it under `pause`."""
 
     def __init__(
         self, notice: Callable[[Any], None], pause: Callable[[], AbstractContextManager[None]]

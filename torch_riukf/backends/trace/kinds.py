@@ -37,7 +37,7 @@ class Kind(enum.Enum):
 
 @functools.cache
 def classify(func: OpOverload) -> tuple[str, Kind, bool]:
-    """The overload's name, how to treat it, and whether it writes to an argument."""
+    """Return the overload's name, how to treat it, and whether it writes to an argument."""
     name, tags = func.__name__, func.tags
     base = name.partition(".")[0]
     if torch.Tag.nondeterministic_seeded in tags:
@@ -71,7 +71,7 @@ def may_fault(name: str) -> bool:
 
 
 def decomposition(func: OpOverload) -> Callable[..., Any] | None:
-    """The operation in terms of simpler ones, if torch has it so."""
+    """Return a function that does the operation by simpler ones, if torch has one."""
     if func in _DECOMPOSITIONS:
         return _DECOMPOSITIONS[func]
     if func.namespace == "prims":

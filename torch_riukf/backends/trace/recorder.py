@@ -1,4 +1,4 @@
-"""Watching a step run on real tensors, and writing down what it does."""
+"""Runs a step on real tensors, and records its operations as a graph."""
 
 import contextlib
 import math
@@ -46,6 +46,8 @@ class Captured(NamedTuple):
 
 @dataclass(slots=True)
 class _Storage:
+    """What the recorder knows of one block of memory."""
+
     memory: int | None  # None while it holds a literal
     latest: int = 0  # the last declared tensor that it depends on, counted from 1
     sources: frozenset[int] = frozenset()  # if there is none: the ids of the captured ones
@@ -84,6 +86,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
+        """Record what runs in the block. A refusal is raised even if the model catches it."""
         with watching(self), HostReadGuard(self._read_on_host, self.paused), self._on_host, self:
             yield
         if self._failure is not None:  # the model caught it
@@ -96,7 +99,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return self._window(tensor)
 
     def latest_input(self, tensor: Tensor) -> int:
-        """What `declared` was after the last input that `tensor` depends on."""
+        """Return what `declared` was after the last input that `tensor` depends on."""
         return self._storage(self.twins.of(tensor)).latest
 
     def has_computed(self, tensor: Tensor) -> bool:
@@ -106,6 +109,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
+        """Record a user's function, and make its result NaN wherever torch would raise an error."""
         first, outer, self._in_user_call = len(self.operations), self._in_user_call, True
         try:
             result = function(*arguments, *points)
@@ -127,6 +131,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return tensor if is_literal else _LaidOut.apply(tensor, looped_axes, self)
 
     def laid_out_copy(self, tensor: Tensor, looped_axes: int) -> Tensor:
+        """Record a copy of `tensor` whose first `looped_axes` axes become a loop."""
         operand, latest = self.operand(tensor), self._storage(tensor).latest
         with self.paused():
             copy = _dense_copy(tensor)
@@ -134,6 +139,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return copy
 
     def loop(self, body: Callable[[State], State], state: State, most: int) -> State:
+        """Record an iteration as one `Loop`, and return its real result."""
         start = tuple(map(self.operand, state))
         with self.paused():
             variables = type(state)(*[_dense_copy(tensor) for tensor in state])
@@ -156,6 +162,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return type(state)(*results)
 
     def per_filter(self, tensor: Tensor, own_ndim: int) -> Tensor:
+        """Capture a tensor that has a row for each filter, and return the first filter's row."""
         for known in self.captured:
             if known.tensor is tensor and known.batch_ndim:
                 return known.example
@@ -168,6 +175,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return example
 
     def operand(self, tensor: Tensor) -> Operand:
+        """Return how the graph refers to `tensor`: as a view of a memory, or as a literal."""
         tensor = tensor if id(tensor) in self._seen else self.twins.of(tensor)
         if self._storage(tensor).memory is not None:
             return self._window(tensor)
@@ -181,6 +189,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         self.operations.append(Operation(name, args, {}, tuple(map(self._window, results))))
 
     def _read_on_host(self, value: Any) -> None:
+        """Refuse a read by Python of data, and note one of captured tensors."""
         storages = [] if self._paused else [self._storage(tensor) for tensor in flatten(value)[0]]
         if any(storage.latest for storage in storages):
             self._refuse(BRANCH)
@@ -196,6 +205,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
             return self._dispatch(func, args, kwargs or {})
 
     def _dispatch(self, func: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Run one ATen operation, and record it, fold it, decompose it or refuse it."""
         if self._paused:
             return func(*args, **kwargs)
         if func is torch_internals.ZERO_TENSOR_OP:
@@ -255,6 +265,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         mutates: bool,
         storages: list[_Storage],
     ) -> Any:
+        """Run an operation that the compiler has a rule for, and append it to the graph."""
         latest = max(storage.latest for storage in storages)
         sources = frozenset().union(*[] if latest else [storage.sources for storage in storages])
         if mutates:
@@ -287,6 +298,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
             )
 
     def _operands(self, value: Any) -> Any:
+        """Replace the tensors in an argument with operands."""
         if isinstance(value, Tensor):
             return self.operand(value)
         if value != value:
@@ -296,6 +308,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         )
 
     def _storage(self, tensor: Tensor) -> _Storage:
+        """Return the record of a tensor's memory. An unknown tensor is captured."""
         if id(tensor) in self._seen:
             return self._storages[_address(tensor)]
         self._check(tensor)
@@ -306,6 +319,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         return storage
 
     def _capture(self, tensor: Tensor, differentiable: bool) -> _Storage:
+        """Make a tensor from outside the step an argument of the kernel, or else a literal."""
         if self.sealed and tensor.is_floating_point():
             self._refuse("the backward pass needs a tensor or an operation that cannot be lowered")
         if tensor.numel() > _MOST_CAPTURED:
@@ -348,7 +362,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
 
     @contextlib.contextmanager
     def paused(self, deaf: bool = True) -> Iterator[None]:
-        """Record nothing. While it is `deaf`, the tensors of a device get no twins either."""
+        """Record nothing in the block. With `deaf`, a device's tensors are not copied either."""
         paused, self._paused = self._paused, True
         try:
             with torch_internals.without_torch_function() if deaf else contextlib.nullcontext():

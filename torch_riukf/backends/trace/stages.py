@@ -46,7 +46,10 @@ class Call(NamedTuple):
 
 
 class Script(NamedTuple):
-    """The slots begin with the step's arguments. `captured` tensors are a manifold's own."""
+    """The graphs of `staged`, with the order of their stages and of the user's calls.
+
+    The slots begin with the step's arguments. The `captured` tensors are a manifold's own.
+    """
 
     slots: list[Slot]
     stages: list[Stage]
@@ -58,7 +61,7 @@ class Script(NamedTuple):
 
 
 def trace(step: Step, arguments: Any, results: Sequence[Any], rank: int, learning: bool) -> Script:
-    """The script of `step`, given the `results` of the user's calls in a real step."""
+    """Trace `step`, given the `results` of the user's calls in a real step."""
     with tracing.exclusively(), tracing.ordinary_tensors():
         recorder = _StageRecorder(results, rank, learning, device_of(flatten(arguments)[0]))
         given = recorder.take_in(arguments, 0)[0]
@@ -68,6 +71,8 @@ def trace(step: Step, arguments: Any, results: Sequence[Any], rank: int, learnin
 
 
 class _StageRecorder(Recorder):
+    """A recorder that ends a stage at each of the user's calls, and does not make the call."""
+
     def __init__(
         self, results: Sequence[Any], rank: int, learning: bool, device: torch.device
     ) -> None:
@@ -95,7 +100,7 @@ class _StageRecorder(Recorder):
     def take_in(
         self, tree: Any, outer: int, shared: bool = False
     ) -> tuple[Any, list[int], Structure]:
-        """One filter's share of real values, as new inputs of the graph."""
+        """Declare one filter's share of real values as new inputs of the graph."""
         (tensors, layout), one = flatten(tree), (slice(None),) * outer + (slice(1),) * self.rank
         with self.paused():
             examples = [
@@ -136,6 +141,7 @@ class _StageRecorder(Recorder):
         return len(self.slots) - 1
 
     def script(self) -> Script:
+        """Finish the trace: drop unused inputs, and make the forward and backward graphs."""
         captured, stages = {}, self.stages
         for each in self.captured if stages else ():
             captured[number := self._new_slot(each.example, 0, shared=True)] = each
@@ -160,7 +166,7 @@ class _StageRecorder(Recorder):
         return Script(self.slots, stages, self.calls, captured, read, forward, backward)
 
     def _backward(self, known: list[int]) -> Graph:
-        """It computes the step again in its first stage, from all that the forward pass read."""
+        """Record the backward graph, whose first stage computes the whole step again."""
         stages = list(enumerate(reversed(self.stages)))
         ends = [(k, s) for s, stage in stages for k in stage.outputs if self._trains(k)]
         starts = [(k, s) for s, stage in stages for k in stage.trained]
@@ -181,6 +187,7 @@ class _StageRecorder(Recorder):
 
 
 def _memories(value: Any) -> set[int]:
+    """Return the numbers of the memories that a nested value refers to."""
     if isinstance(value, Window):
         return {value.memory}
     items = value.values() if isinstance(value, dict) else value

@@ -38,6 +38,7 @@ def has_saved_tensor_hooks() -> bool:
 
 
 def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
+    """Raise `LoweringError` if kernels cannot run on this data, or in this mode of torch."""
     if not runs_directly() or torch_internals.is_forward_ad_active():
         raise LoweringError("kernels cannot run under torch.func, torch.compile or forward-mode AD")
     if any(tensor.is_meta for tensor in tensors):
@@ -49,7 +50,7 @@ def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
 
 
 def modes() -> tuple[Any, ...]:
-    """The settings of torch that a trace depends on."""
+    """Return the settings of torch that a trace depends on."""
     return torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.get_default_dtype()
 
 
@@ -66,7 +67,7 @@ def ordinary_tensors() -> Iterator[None]:
 
 
 def example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
-    """A part of `tensor` as a new leaf on the host, with a storage of its own."""
+    """Copy a part of `tensor` to a new leaf on the CPU, with a storage of its own."""
     part = tensor.detach()[index]
     part = torch.empty(part.shape, dtype=part.dtype, device="cpu").copy_(part)
     return part.requires_grad_(trained and part.is_floating_point())
@@ -115,7 +116,7 @@ def kernel_can_take(cotangents: Sequence[Tensor | None]) -> bool:
 def eager_gradients(
     results: Sequence[Tensor], cotangents: Sequence[Tensor | None], sources: Sequence[Tensor | None]
 ) -> list[Tensor | None]:
-    """The gradients of steps that were run again on `eager`, for the sources that need one."""
+    """Compute the gradients of steps that were run again on `eager`, for sources that need one."""
     pairs = zip(results, cotangents, strict=True)
     given = [(result, seed) for result, seed in pairs if seed is not None and result.requires_grad]
     wanted = [source for source in sources if source is not None and source.requires_grad]

@@ -16,7 +16,7 @@ from torch_riukf._core.devices import HOST
 
 
 class Twins(TorchFunctionMode):
-    """Gives torch's functions the host for any device, and a twin for any tensor on one.
+    """Replaces every device with the CPU in torch's functions, and every tensor on one with a copy.
 
     The copies are made under `pause`.
     """
@@ -28,7 +28,7 @@ class Twins(TorchFunctionMode):
         self._originals: dict[int, Tensor] = {}
 
     def of(self, tensor: Tensor) -> Tensor:
-        """The tensor itself if it is on the host, or else its twin."""
+        """Return the tensor itself if it is on the CPU, or else its copy."""
         with self.pause():
             if tensor.is_cpu:
                 return tensor
@@ -41,7 +41,7 @@ class Twins(TorchFunctionMode):
         return self._originals.get(id(tensor), tensor)
 
     def are_bypassed(self, results: Iterable[Tensor], captured: Iterable[Tensor]) -> bool:
-        """Whether a gradient would go to a device, and so miss the twin there.
+        """Tell whether a gradient would go straight to a device, and so miss the copy.
 
         The arguments of a custom `autograd.Function` never come before this mode.
         """

@@ -65,7 +65,7 @@ def forget() -> None:
 
 
 def trace(problem: Problem, cache: Cache, cautious: bool) -> tuple[Trace, list[Captured]]:
-    """The step's graphs as of now, and the tensors that it captures.
+    """Return the step's graphs as of now, and the tensors that it captures.
 
     A `cautious` trace refuses a model that keeps state, and leaves that state as it was.
     """
@@ -92,7 +92,7 @@ def trace(problem: Problem, cache: Cache, cautious: bool) -> tuple[Trace, list[C
 
 @contextlib.contextmanager
 def dry_run(*model: Any) -> Iterator[Callable[..., Any]]:
-    """Yields a way to call functions that leaves `model` as it was. Raises if there is none.
+    """Yield a way to call functions that leaves `model` as it was, or raise if there is none.
 
     A function is taken to have the same side effects, or none, whatever its arguments are.
     """
@@ -123,6 +123,7 @@ def dry_run(*model: Any) -> Iterator[Callable[..., Any]]:
 
 
 def _signature(problem: Problem) -> tuple[Any, ...]:
+    """Return the shapes, dtypes and modes that a trace depends on."""
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
     rank, learning = len(problem.batch), torch.is_grad_enabled()
     return (
@@ -141,6 +142,7 @@ def _signature(problem: Problem) -> tuple[Any, ...]:
 
 
 def _look_up(cache: Cache, key: Any, reached: Fingerprint) -> tuple[Trace, list[Captured]] | None:
+    """Return a cached trace if it is still valid, or None if the kernel must be rebuilt."""
     tensors = reached.tensors
     for source in (cache, _of_all_models) if reached.is_complete else (cache,):
         known = source.get(key)
@@ -155,6 +157,7 @@ def _look_up(cache: Cache, key: Any, reached: Fingerprint) -> tuple[Trace, list[
 
 
 def _keep(cache: Cache, key: Any, reached: Fingerprint, result: Trace, recorder: Recorder) -> None:
+    """Cache a trace, if the fingerprint accounts for every tensor that it uses."""
     places = {id(tensor): place for place, tensor in enumerate(reached.tensors)}
     # What torch computed from captured tensors alone holds for as long as their values do.
     derived = {id(each.tensor) for each in recorder.captured if not each.differentiable}
@@ -180,6 +183,7 @@ def _bytes(tensor: Tensor) -> bytes:
 def _trace_anew(
     problem: Problem, reached: Fingerprint, trial: Trial, cautious: bool
 ) -> tuple[Trace, Recorder]:
+    """Trace the step, and check that the trace holds for every step and every filter."""
     # One real step comes first. A faulty model raises its own error, and a lazy one sets itself up.
     together = _run_once(problem, trial)
     is_steady = reached.key is not None and not trial.has_changed()
@@ -213,7 +217,7 @@ def _run_once(problem: Problem, watcher: Watcher) -> Any:
 
 
 def _check_apart(together: Tensor, alone: Tensor, rank: int) -> None:
-    """The first filter must come out much the same with its neighbours and without."""
+    """Check that the first filter comes out much the same with its neighbours and without."""
     first, alone = together.detach()[(slice(1),) * rank].cpu(), alone.detach()
     slack = torch.finfo(alone.dtype).eps ** 0.25
     if (first - alone).abs().max() > slack * (alone.abs().max() + slack):
@@ -224,7 +228,10 @@ def _check_apart(together: Tensor, alone: Tensor, rank: int) -> None:
 
 
 def _record(problem: Problem, with_gradient: bool) -> tuple[Trace, Recorder, Tensor]:
-    """The trace, its recorder, and the first tensor of the first filter's next carry."""
+    """Record the step for one filter.
+
+    Returns the trace, its recorder, and the first tensor of that filter's next carry.
+    """
     one = (slice(1),) * len(problem.batch)
     (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
     carry = [example(t, one, with_gradient) for t in carry]
@@ -270,6 +277,7 @@ def _record_backward(
     next_carry: list[Tensor],
     outputs: list[Tensor],
 ) -> Graph:
+    """Record autograd's backward pass of the step, in the form that `Trace` describes."""
     carry, next_carry, outputs = (floats(tensors) for tensors in (carry, next_carry, outputs))
     inputs = [tensor for tensor in inputs if tensor.requires_grad]
     parameters = [each.example for each in recorder.captured if each.trains]
