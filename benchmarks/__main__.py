@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from benchmarks.measure import Row
+from benchmarks.measure import TimingRow
 from benchmarks.sections import SECTIONS
 
 COLUMNS = ("case", "runner", "B", "T", "µs", "speed-up", "first call, s", "peak MB")
@@ -40,7 +40,9 @@ def main() -> None:
         if not (rows := list(SECTIONS[name](options.device))):
             console.print(f"{name}: left out, as it needs a device or a tool that is not here")
             continue
-        header, *body = _timings(rows) if isinstance(rows[0], Row) else _facts(rows)
+        header, *body = (
+            _timing_table(rows) if isinstance(rows[0], TimingRow) else _plain_table(rows)
+        )
         table = Table(*header, title=f"{name}: {SECTIONS[name].__doc__}")
         for cells in body:
             table.add_row(*cells)
@@ -51,17 +53,19 @@ def main() -> None:
             _plot(rows).savefig(options.output / "batches.png", dpi=130)
 
 
-def _facts(rows: list[dict[str, object]]) -> list[list[str]]:
+def _plain_table(rows: list[dict[str, object]]) -> list[list[str]]:
+    """Format dictionaries as a header and rows of text."""
     return [list(rows[0]), *[list(map(str, row.values())) for row in rows]]
 
 
-def _timings(rows: list[Row]) -> list[list[str]]:
-    firsts = {row.case: row for row in reversed(rows)}
+def _timing_table(rows: list[TimingRow]) -> list[list[str]]:
+    """Format timings as a header and rows of text, with speed-ups over each case's first row."""
+    baselines = {row.case: row for row in reversed(rows)}
     return [list(COLUMNS)] + [
         [
             *map(str, row[:4]),
             f"{row.microseconds:.4g}",
-            f"{firsts[row.case].microseconds / row.microseconds:.2f}",
+            f"{baselines[row.case].microseconds / row.microseconds:.2f}",
             f"{row.result.first:.2f}",
             f"{row.result.megabytes:.0f}",
         ]
@@ -69,7 +73,8 @@ def _timings(rows: list[Row]) -> list[list[str]]:
     ]
 
 
-def _plot(rows: list[Row]) -> Figure:
+def _plot(rows: list[TimingRow]) -> Figure:
+    """Plot the time for each filter and step against the batch size."""
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()
     for color, runner in enumerate(dict.fromkeys(row.runner for row in rows)):

@@ -22,7 +22,7 @@ Case = tuple[Callable[[], Any], int, int]  # a call, its filters and its steps
 
 
 def inertial(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Any:
-    """The 15-state inertial model at rest, with a position fix at every step."""
+    """Make the 15-state inertial model at rest, with a position fix at every step."""
     noise = {"gyro_bias_noise": 1e-5, "accel_bias_noise": 1e-4, "position_noise": 0.5}
     cell = rk.models.InertialNavigation(1e-3, 1e-2, **noise).to(dtype)
     gyro, force, fixes = 0.1 * torch.randn(3, steps, *batch, 3, dtype=dtype)
@@ -36,7 +36,7 @@ def inertial(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Any:
 
 
 def network(width: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
-    """Six states that move by a network of two layers."""
+    """Make a model of six states that move by a network of two layers."""
     layers = nn.Linear(6, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 6)
     net, eye = nn.Sequential(*layers), torch.eye(6)
     process = rk.Process(manifolds.Euclidean(6), lambda x, u: x + 0.1 * net(x), 0.01 * eye)
@@ -46,7 +46,7 @@ def network(width: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) 
 
 
 def drifting(space: manifolds.Manifold, steps: int, batch: tuple[int, ...], dtype: Any) -> Workload:
-    """A state that drifts over a manifold, and is seen whole."""
+    """Make a model whose state drifts over a manifold, and is measured directly."""
     eye, start = torch.eye(space.dim, dtype=dtype), space.origin(dtype=dtype).as_subclass(Tensor)
     errors, us = torch.randn(2, steps, *batch, space.dim, dtype=dtype)
     process = rk.Process(space, lambda x, u: space.plus(x, u), 1e-3 * eye)
@@ -55,7 +55,7 @@ def drifting(space: manifolds.Manifold, steps: int, batch: tuple[int, ...], dtyp
 
 
 def flat(n: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
-    """The flat workload. Its pendulums gain energy without end, so long runs repeat their data."""
+    """Make the flat workload. Its pendulums gain energy without end, so long runs repeat data."""
     workload = workloads.flat(min(steps, 10), batch, dtype, n)
     return workload._replace(ys=torch.cat([workload.ys] * -(-steps // 10))[:steps])
 
@@ -63,6 +63,7 @@ def flat(n: int, steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Work
 def filtering(
     make: Any, filters: int, steps: int, dtype: torch.dtype, job: str = "", backend: str = "fused"
 ) -> Case:
+    """Make a case from a workload. `job` is "" for the filter, "smoother" or "gradient"."""
     cell, belief, ys, us = make(steps, (filters,), dtype)
     ukf = rk.RiUKF(cell, backend, on_failure="ignore")
     if job != "gradient":
@@ -77,6 +78,7 @@ def filtering(
 
 
 def attitude(steps: int = 20_000) -> Case:
+    """Make the case of `AttitudeFilter` on one synthetic log."""
     rng, means = np.random.default_rng(0), ([0, 0, 0], [0, 0, 9.81], [0, 20, -40])
     logs = [mean + 0.1 * rng.normal(size=(steps, 3)) for mean in means]
     return functools.partial(rk.models.AttitudeFilter(backend="fused"), *logs, dt=0.0035), 1, steps

@@ -1,4 +1,4 @@
-"""What `auto` expects a build to take, beside what it takes."""
+"""Compares the estimates of build time that `auto` uses with measured builds."""
 
 import math
 import time
@@ -17,17 +17,17 @@ def estimates(device: str) -> Iterator[dict[str, object]]:
     for name in CASES:
         with cold_cache():
             cases.CASES[name]()[0]()
-            graphs = [kernels.graph for kernels in registry.known()]
+            graphs = [kernels.graph for kernels in registry.kernel_sets()]
         for number, graph in enumerate(graphs, 1):
             with cold_cache():
-                kernels = registry.kernels_of(graph, HOST)
-                rough, began = kernels.price(64, budget=0), time.perf_counter()
-                closer = kernels.price(64, budget=math.inf) + time.perf_counter() - began
+                kernels = registry.get_kernel_set(graph, HOST)
+                rough, start_time = kernels.price(64, budget=0), time.perf_counter()
+                refined = kernels.price(64, budget=math.inf) + time.perf_counter() - start_time
                 kernels.get(64, 1)
-                seconds = time.perf_counter() - began
+                seconds = time.perf_counter() - start_time
             yield {
                 "case": f"{name}, kernel {number}",
                 "measured": f"{seconds:.2f}",
                 "first estimate, over that": f"{rough / seconds:.2f}",
-                "second estimate, over that": f"{closer / seconds:.2f}",
+                "second estimate, over that": f"{refined / seconds:.2f}",
             }

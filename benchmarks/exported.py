@@ -1,4 +1,4 @@
-"""Building and running an exported filter, on the host or on an emulated Cortex-M4F."""
+"""Builds and runs an exported filter, on the host or on an emulated Cortex-M4F."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ import torch
 
 import torch_riukf as rk
 from benchmarks import cases, workloads
-from benchmarks.measure import Measurement, Row, cold_cache, measure
+from benchmarks.measure import Measurement, TimingRow, cold_cache, measure
 from torch_riukf._core.tree import flatten, map_tensors
 
 C = Path(__file__).with_name("c")
@@ -25,7 +25,7 @@ EMULATOR = ["qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting",
 HAS_EMULATOR = bool(shutil.which("arm-none-eabi-gcc") and shutil.which(EMULATOR[0]))
 
 
-class Replay(NamedTuple):
+class ReplayResult(NamedTuple):
     """The belief's fields after each step, flattened, and `status` among them."""
 
     fields: dict[str, torch.Tensor]
@@ -34,6 +34,7 @@ class Replay(NamedTuple):
 
 
 def run(*command: Any, folder: Path) -> str:
+    """Run a command in `folder`, and return its output. Raise `RuntimeError` if it fails."""
     done = subprocess.run(
         command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL
     )
@@ -45,7 +46,7 @@ def run(*command: Any, folder: Path) -> str:
 
 
 def struct(folder: Path, name: str) -> np.dtype:
-    """The layout of a struct, as read from the header."""
+    """Read the layout of a struct from the header, as a NumPy dtype."""
     header = (folder / "filter.h").read_text()
     real = re.search(r"typedef (\w+) filter_real", header)[1]
     types = {"filter_real": "f4" if real == "float" else "f8", "char": "u1"}
@@ -56,7 +57,7 @@ def struct(folder: Path, name: str) -> np.dtype:
 
 
 def build_for_host(folder: Path, *flags: str) -> list[str]:
-    """Returns the command that replays."""
+    """Compile the filter with `c/replay.c`, and return the command that runs it."""
     run(
         "gcc",
         *STRICT,
@@ -73,6 +74,7 @@ def build_for_host(folder: Path, *flags: str) -> list[str]:
 
 
 def build_for_cortex(folder: Path, *flags: str) -> list[str]:
+    """Cross-compile the filter with `c/replay.c`, and return the command that emulates it."""
     compiler = ["arm-none-eabi-gcc", *CORTEX_M4F]
     run(*compiler, *STRICT, "-Wdouble-promotion", "-c", "filter.c", folder=folder)
     sources = ["-I.", "filter.o", C / "replay.c", C / "cortex_m4.c", "-lm"]
@@ -93,13 +95,16 @@ def build_for_cortex(folder: Path, *flags: str) -> list[str]:
 
 
 def sizes_on_cortex(folder: Path) -> tuple[int, int]:
-    """The bytes of flash, and those of RAM apart from the stack."""
+    """Return the bytes of flash, and those of RAM apart from the stack."""
     text, data, zeroed = run("arm-none-eabi-size", "alone.elf", folder=folder).split()[6:9]
     return int(text) + int(data), int(data) + int(zeroed) + struct(folder, "belief").itemsize
 
 
-def replay(folder: Path, command: list[str], ys: Any, us: Any) -> Replay:
-    """`ys` and `us` lead with `(T,)`, and hold the fields of their structs in order."""
+def replay(folder: Path, command: list[str], ys: Any, us: Any) -> ReplayResult:
+    """Run a compiled filter on a sequence, and read its beliefs back.
+
+    `ys` and `us` lead with `(T,)`, and hold the fields of their structs in order.
+    """
     steps = len(flatten(ys)[0][0])
     samples = np.zeros(steps, [(name, struct(folder, name)) for name in ("measurement", "input")])
     for name, given in zip(samples.dtype.names, (ys, us), strict=True):
@@ -115,11 +120,11 @@ def replay(folder: Path, command: list[str], ys: Any, us: Any) -> Replay:
         name: torch.from_numpy(v.copy())
         for name, v in (fields | {"status": found["status"]}).items()
     }
-    return Replay(fields, float(seconds), int(stack_bytes))
+    return ReplayResult(fields, float(seconds), int(stack_bytes))
 
 
 def instructions_on_cortex(folder: Path, ys: Any, us: Any) -> int:
-    """The mean for a step, from the emulator's log. It includes reading and writing one sample."""
+    """Count the mean instructions of a step in the emulator's log, with one sample's I/O."""
     command = build_for_cortex(folder, "-DNO_PAINT")
     one_by_one = (
         "-singlestep"
@@ -135,7 +140,7 @@ def instructions_on_cortex(folder: Path, ys: Any, us: Any) -> int:
     return (counts[1] - counts[0]) // 20
 
 
-def export(device: str) -> Iterator[Row]:
+def export(device: str) -> Iterator[TimingRow]:
     """The exported C beside `fused` with one filter, in float64, with reading and writing files."""
     models = {"flat": functools.partial(cases.flat, 6), "curved": workloads.curved}
     models |= {
@@ -147,12 +152,12 @@ def export(device: str) -> Iterator[Row]:
         # Or else a wider kernel from an earlier section could serve the one filter.
         with cold_cache(), tempfile.TemporaryDirectory() as path, torch.no_grad():
             folder, ukf = Path(path), rk.RiUKF(cell, "fused", on_failure="ignore")
-            yield Row(name, "fused", 1, 2000, measure(functools.partial(ukf, belief, ys, us)))
+            yield TimingRow(name, "fused", 1, 2000, measure(functools.partial(ukf, belief, ys, us)))
             rk.export_c(cell, belief, *map_tensors(lambda tensor: tensor[0, 0], (ys, us)), folder)
             for flags in (["-O2"], ["-O2", "-march=native"]):
                 command = build_for_host(folder, *flags)
                 seconds = min(replay(folder, command, ys, us).seconds for _ in range(9))
-                yield Row(
+                yield TimingRow(
                     name,
                     " ".join(["gcc", *flags]),
                     1,

@@ -1,4 +1,4 @@
-"""Timing a call, and reading its peak memory."""
+"""Times a call, and reads its peak memory."""
 
 import contextlib
 import ctypes
@@ -18,13 +18,15 @@ from torch_riukf.backends.targets import registry
 
 
 class Measurement(NamedTuple):
+    """The times of a call in seconds, and its memory. `first` is the time of its first run."""
+
     seconds: float  # the best of the calls after the first
     first: float
     megabytes: float  # what one call adds to the process's peak; NaN where Linux cannot say
 
 
-class Row(NamedTuple):
-    """Rows of one `case` are compared with its first."""
+class TimingRow(NamedTuple):
+    """One row of a table of timings. The rows of one `case` are compared with its first."""
 
     case: str
     runner: str
@@ -49,15 +51,15 @@ def measure(call: Callable[[], Any], budget: float = 1.0) -> Measurement:
     return Measurement(min(times), first, megabytes)
 
 
-def measure_in_turn(
-    calls: dict[str, Callable[[], Any]], settle: tuple[str, ...] = (), budget: float = 2.0
+def measure_interleaved(
+    calls: dict[str, Callable[[], Any]], warm_up: tuple[str, ...] = (), budget: float = 2.0
 ) -> dict[str, Measurement]:
-    """Let the calls take turns, so that a change in the machine's speed reaches them all.
+    """Time the calls in rotation, so that a change in the machine's speed affects them all.
 
-    Those in `settle` first run for a few seconds alone, which is how `auto` finds its way.
+    Those in `warm_up` first run alone for a few seconds, in which `auto` chooses its back end.
     """
     firsts = {name: _time(call) for name, call in calls.items()}
-    for name in settle:
+    for name in warm_up:
         spent = 0.0
         while spent < 3 * budget:
             spent += _time(calls[name])
@@ -70,21 +72,22 @@ def measure_in_turn(
 
 @contextlib.contextmanager
 def cold_cache() -> Iterator[None]:
-    """So that a first call includes the build."""
-    registry.forget()
+    """Use empty kernel caches, so that a first call includes the build."""
+    registry.clear()
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RIUKF_CACHE=folder):
         yield
 
 
 def _time(call: Callable[[], Any]) -> float:
-    began = time.perf_counter()
+    start_time = time.perf_counter()
     call()
     if torch.accelerator.is_available():
         torch.accelerator.synchronize()
-    return time.perf_counter() - began
+    return time.perf_counter() - start_time
 
 
 def _reset_peak() -> float:
+    """Reset the process's peak memory, and return it in MB. It is NaN except on Linux."""
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,4 +1,4 @@
-"""Filters around networks, beside the networks' own time."""
+"""Times filters that contain networks, and the same networks alone."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_riukf as rk
-from benchmarks.measure import Row, measure, measure_in_turn
+from benchmarks.measure import TimingRow, measure, measure_interleaved
 from torch_riukf import manifolds
 from torch_riukf.backends.targets.cpu import launch
 
@@ -40,18 +40,20 @@ def network_cell(n: int, width: int, **options: Any) -> tuple[rk.RiUKFCell, rk.B
     return rk.RiUKFCell(process, sensor, **options), rk.Belief(torch.zeros(n), torch.eye(n))
 
 
-def _alone(cell: rk.RiUKFCell, points: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The model's functions on as many points as the filter gives them in a step."""
+def _model_functions(
+    cell: rk.RiUKFCell, points: Tensor, u: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Call the model's functions on as many points as the filter gives them in a step."""
     moved = cell.process.f(points, None if u is None else u.expand_as(points))
     return moved, cell.sensor.h(moved, None)
 
 
-def _training(cell: rk.RiUKFCell, backend: str, *arguments: Any) -> Callable[[], Any]:
+def _training_step(cell: rk.RiUKFCell, backend: str, *arguments: Any) -> Callable[[], Any]:
     ukf, learned = rk.RiUKF(cell, backend), list(cell.parameters())
     return lambda: torch.autograd.grad(ukf(*arguments).log_likelihood.sum(), learned)
 
 
-def networks(device: str) -> Iterator[Row]:
+def networks(device: str) -> Iterator[TimingRow]:
     """A training step in float32, beside the forward and backward passes of its model alone."""
     sizes = [(6, 128, 32), (6, 256, 32), (6, 256, 512), (16, 128, 32), (32, 128, 32), (6, 32, 32)]
     for n, width, filters in sizes:
@@ -64,19 +66,21 @@ def networks(device: str) -> Iterator[Row]:
         start = torch.randn(2 * n, filters, n, device=device)
 
         def model(cell: rk.RiUKFCell = cell, points: Tensor = start) -> Any:
-            seen = []
+            measurements = []
             for _ in range(STEPS):
-                points, measured = _alone(cell, points)
-                seen.append(measured)
-            return torch.autograd.grad(torch.stack(seen).sum(), list(cell.parameters()))
+                points, measured = _model_functions(cell, points)
+                measurements.append(measured)
+            return torch.autograd.grad(torch.stack(measurements).sum(), list(cell.parameters()))
 
         backends = ["eager", "staged", *["fused"] * (width <= 128 and n == 6), "auto"]
-        calls = {"model alone": model} | {b: _training(cell, b, belief, ys) for b in backends}
-        for runner, result in measure_in_turn(calls, settle=("auto",)).items():
-            yield Row(f"n = {n}, {width} units, B = {filters}", runner, filters, STEPS, result)
+        calls = {"model alone": model} | {b: _training_step(cell, b, belief, ys) for b in backends}
+        for runner, result in measure_interleaved(calls, warm_up=("auto",)).items():
+            yield TimingRow(
+                f"n = {n}, {width} units, B = {filters}", runner, filters, STEPS, result
+            )
 
 
-def layer(device: str) -> Iterator[Row]:
+def layer(device: str) -> Iterator[TimingRow]:
     """Training a Python loop over the cell, with a GRU between its steps."""
     n, filters = 6, 32
     gru, head = nn.GRUCell(3, 128).to(device), nn.Linear(128, n).to(device)
@@ -90,7 +94,7 @@ def layer(device: str) -> Iterator[Row]:
             belief, points, hidden, scores = first, start, ys.new_zeros(filters, 128), []
             for y in ys:
                 if backend is None:
-                    points, measured = _alone(cell, points, head(hidden))
+                    points, measured = _model_functions(cell, points, head(hidden))
                     residual = score = y - measured[0]
                 else:
                     belief, innovation = cell(belief, y, head(hidden))
@@ -102,15 +106,15 @@ def layer(device: str) -> Iterator[Row]:
         return call
 
     calls = {name or "functions alone": loop(name) for name in (None, "eager", "staged", "auto")}
-    for runner, result in measure_in_turn(calls, settle=("auto",)).items():
-        yield Row("n = 6, 128 units", runner, filters, STEPS, result)
+    for runner, result in measure_interleaved(calls, warm_up=("auto",)).items():
+        yield TimingRow("n = 6, 128 units", runner, filters, STEPS, result)
 
 
-def warm_call(device: str) -> Iterator[Row]:
+def warm_call(device: str) -> Iterator[TimingRow]:
     """A call of one step with a user's module and gradients on, which is nearly all overhead."""
     cell, belief = network_cell(6, 16)
     ukf, ys = rk.RiUKF(cell, "fused"), torch.randn(1, 1, 3)
-    yield Row("16 units", "the whole call", 1, 1, measure(lambda: ukf(belief, ys), budget=5))
+    yield TimingRow("16 units", "the whole call", 1, 1, measure(lambda: ukf(belief, ys), budget=5))
 
     def stop(*_: Any) -> None:
         raise InterruptedError
@@ -120,4 +124,6 @@ def warm_call(device: str) -> Iterator[Row]:
             ukf(belief, ys)
 
     with mock.patch.object(launch, "execute", stop):
-        yield Row("16 units", "before its step", 1, 1, measure(until_the_kernel_starts, budget=5))
+        yield TimingRow(
+            "16 units", "before its step", 1, 1, measure(until_the_kernel_starts, budget=5)
+        )

@@ -22,7 +22,7 @@ def _h(x: Any, xp: Any) -> Any:
 
 
 def filterpy_filter(ys: np.ndarray, n: int = 6) -> tuple[np.ndarray, np.ndarray, float]:
-    """Every step's mean and covariance, and the likelihood, for `ys` `(T, 3)`."""
+    """Run filterpy on `ys` `(T, 3)`. Return each step's mean and covariance, and the likelihood."""
     from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
     points = MerweScaledSigmaPoints(n, alpha=1.0, beta=0.0, kappa=1.0)
@@ -40,9 +40,10 @@ def filterpy_filter(ys: np.ndarray, n: int = 6) -> tuple[np.ndarray, np.ndarray,
 
 
 def dynamax_filter(workload: Workload, gradient: bool = False) -> Callable[[], Any]:
-    """A call under `jit` and `vmap` that gives the same, each led by the batch.
+    """Return a call of dynamax under `jit` and `vmap`.
 
-    With `gradient` it gives that of the likelihood with respect to the two noise covariances.
+    It gives the means, the covariances and the likelihoods, each led by the batch. With `gradient`
+    it gives the gradient of the likelihood with respect to the two noise covariances.
     """
     if torch.get_num_threads() > 1:
         # With as few threads as two, XLA's batched LAPACK calls can wait on each other for ever.
@@ -88,7 +89,7 @@ def dynamax_filter(workload: Workload, gradient: bool = False) -> Callable[[], A
 
 
 def pypose_filter(workload: Workload) -> Callable[[], Any]:
-    """PyPose's UKF on one sequence. It does not give the same answer, and is only timed."""
+    """Return a call of PyPose's UKF on one sequence. Its answer differs, so it is only timed."""
     import pypose
 
     cell, belief, ys, _ = workload

@@ -1,4 +1,4 @@
-"""This checkout beside the first release, each case in a new process with an empty cache."""
+"""Times this checkout and the first release, each case in a new process with an empty cache."""
 
 import contextlib
 import os
@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.measure import Row, measure_in_turn
+from benchmarks.measure import TimingRow, measure_interleaved
 
 RELEASE = "a3ccad7"
 ROOT = Path(__file__).parents[1]
 
 
-def release(device: str) -> Iterator[Row]:
+def release(device: str) -> Iterator[TimingRow]:
     """Builds and runs on `fused`, beside the first release. It needs the git history."""
     chosen = os.environ.get("RIUKF_CASES")
     with tempfile.TemporaryDirectory() as old:
@@ -23,14 +23,14 @@ def release(device: str) -> Iterator[Row]:
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for name in chosen.split(";") if chosen else cases.CASES:
             with _process(name, old) as (before, size), _process(name, str(ROOT)) as (now, _):
-                results = measure_in_turn({RELEASE: before, "this checkout": now})
+                results = measure_interleaved({RELEASE: before, "this checkout": now})
             for runner, result in results.items():
-                yield Row(name, runner, *size, result)
+                yield TimingRow(name, runner, *size, result)
 
 
 @contextlib.contextmanager
 def _process(name: str, folder: str) -> Iterator[tuple[Callable[[], None], list[int]]]:
-    """A call that runs a case with the library in `folder`, and the case's filters and steps."""
+    """Start a case with the library in `folder`. Yield its call, and its filters and steps."""
     command, pipe = [sys.executable, "-P", cases.__file__, name], subprocess.PIPE
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "PYTHONPATH": folder, "RIUKF_CACHE": cache}

@@ -11,6 +11,8 @@ from torch_riukf import manifolds, sigma
 
 
 class Workload(NamedTuple):
+    """A filter, its first belief, and the measurements and inputs to run it on."""
+
     cell: rk.RiUKFCell
     belief: rk.Belief
     ys: Any
@@ -51,7 +53,7 @@ SO3 = manifolds.SO3()
 STATE = manifolds.Product(attitude=SO3, bias=manifolds.Euclidean(3))
 
 
-class Turn(nn.Module):
+class GyroProcess(nn.Module):
     """Integrates the gyro less its bias, with a correction by a network if `hidden` is not 0."""
 
     def __init__(self, hidden: int = 0) -> None:
@@ -69,9 +71,9 @@ class Turn(nn.Module):
 
 
 def gravity_and_field(x: Tensor, u: Tensor) -> Tensor:
-    back = SO3.inverse(x[..., :4])
+    inverse = SO3.inverse(x[..., :4])
     up, field = x.new_tensor([0.0, 0.0, 1.0]), x.new_tensor([0.0, 0.6, -0.8])
-    return torch.cat([SO3.act(back, up), SO3.act(back, field)], -1)
+    return torch.cat([SO3.act(inverse, up), SO3.act(inverse, field)], -1)
 
 
 class Diagonal(nn.Module):
@@ -96,9 +98,9 @@ def curved(
     generator = torch.Generator().manual_seed(1)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        turn = Turn(hidden)
+        process = GyroProcess(hidden)
     cell = rk.RiUKFCell(
-        rk.Process(STATE, turn, noise=noise([1e-3] * 3 + [1e-4] * 3)),
+        rk.Process(STATE, process, noise=noise([1e-3] * 3 + [1e-4] * 3)),
         rk.Sensor(manifolds.Euclidean(6), gravity_and_field, noise=noise([0.05] * 6)),
     ).to(dtype)
     variances = torch.tensor([1e-2] * 3 + [1e-4] * 3, dtype=dtype)
@@ -108,7 +110,7 @@ def curved(
 
 
 def attitude(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload:
-    """The job that `AttitudeFilter` makes of a log, with the same samples for every filter."""
+    """Capture the job that `AttitudeFilter` makes of a log. All filters get the same samples."""
     model, jobs = rk.models.AttitudeFilter(backend="eager").to(dtype), []
     model.ukf.register_forward_pre_hook(lambda _, arguments: jobs.append(arguments))
     noise = 0.1 * torch.randn(3, steps, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
@@ -129,6 +131,7 @@ def attitude(steps: int, batch: tuple[int, ...], dtype: torch.dtype) -> Workload
 def _simulated(
     cell: rk.RiUKFCell, belief: rk.Belief, steps: int, batch: tuple[int, ...], us: Tensor | None
 ) -> Workload:
+    """Make a workload whose measurements are simulated from the cell's own model."""
     generator = torch.Generator().manual_seed(0)
     _, ys = rk.simulate(
         cell.process, cell.sensor, belief, steps, us, batch_shape=batch, generator=generator
@@ -136,7 +139,7 @@ def _simulated(
     return Workload(cell, belief, ys, us)
 
 
-ON_DEVICES = {
+GPU_WORKLOADS = {
     "flat": flat,
     "curved": functools.partial(curved, learnable=True),
     "attitude": attitude,

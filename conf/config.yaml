@@ -1,4 +1,6 @@
 # python -m train experiment=NAME [key=value ...]; docs/experiments.md explains every key.
+# The top of the configuration for that alias of `riukf train`. It leaves out the defaults of
+# training, so that `--cfg job` shows only the keys that an experiment reads.
 defaults:
   - _self_
   - trainer: null
@@ -9,6 +11,7 @@ defaults:
   - backend: auto
   - dtype: float64
   - experiment: null
+  - experiment@_global_: null  # for a file in which Hydra finds no package header
 
 seed: 0
 device: null  # which is the CPU

@@ -77,7 +77,7 @@ def test_a_perfect_estimate_has_a_zero_gradient():
     assert mean.grad.count_nonzero() == 0
 
 
-def test_a_failed_filter_scores_infinity_and_spares_the_others():
+def test_a_failed_filter_scores_infinity_and_affects_no_other():
     mean, truth = tensor([[[NAN, 0], [3, 4]]]), torch.zeros(1, 2, 2)
     assert metrics.rmse(PLANE, mean, truth, dim=0).tolist() == [math.inf, 5]
     assert metrics.nees(PLANE, rk.Belief(mean, torch.eye(2)), truth).tolist() == [[math.inf, 25]]
@@ -148,6 +148,6 @@ POINTS = torch.zeros(5, 5, 2)
         (lambda: metrics.chi2_bounds(0), "above 0"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

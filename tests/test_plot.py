@@ -137,6 +137,6 @@ ONE, MANY = belief([[0, 0]] * 3, 1, 1), belief([[[0, 0]] * 2] * 3, 1, 1)
         (lambda: plot.consistency(np.full(3, math.nan), 2), "nothing to draw"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -14,9 +14,9 @@ from torch_riukf.adapters.integrate import integrate
 from torch_riukf.adapters.merge import merge_streams
 from torch_riukf.adapters.pointwise import pointwise
 from torch_riukf.export import export_c
-from torch_riukf.filtering.algorithm.correction import Innovation
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
+from torch_riukf.filtering.innovation import Innovation
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.filtering.noise import Noise
 from torch_riukf.filtering.sequence import RiUKF

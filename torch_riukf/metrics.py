@@ -1,4 +1,4 @@
-"""How good an estimate is, and how honest its covariance.
+"""Metrics of an estimate's accuracy, and of the consistency of its covariance.
 
 An `estimate` is a `Track`, a `Belief` or, where no covariance is needed, a tensor of points.
 `truth` has the same leading axes, where a size of 1 broadcasts, or is one point. NaN in it means
@@ -24,7 +24,11 @@ from torch_riukf.filtering.algorithm.correction import Innovation
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Manifold, Product
-from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifold, space_of
+from torch_riukf.unscented.checks import (
+    as_manifold_and_points,
+    check_covariance_shape,
+    check_on_manifold,
+)
 from torch_riukf.unscented.linalg import diagonal, factorize
 
 __all__ = ["chi2_bounds", "error", "nees", "nis", "rmse"]
@@ -35,10 +39,13 @@ Part: TypeAlias = str | int | slice | Sequence[str | int | slice] | None
 def error(
     manifold: geoopt.Manifold, estimate: Track | Belief | Tensor, truth: Tensor, part: Part = None
 ) -> Tensor:
-    """truth ⊖ estimate, `(..., dim)`, in the coordinates of the covariance; NaN where not known."""
-    found = compare(manifold, estimate, truth, part)
-    errors = torch.where(found.failed[..., None], torch.inf, found.error)
-    return torch.where(found.known, errors, torch.nan)
+    """Compute truth ⊖ estimate, `(..., dim)`, in the coordinates of the covariance.
+
+    It is NaN where the truth is not known.
+    """
+    comparison = compare_with_truth(manifold, estimate, truth, part)
+    errors = torch.where(comparison.failed[..., None], torch.inf, comparison.error)
+    return torch.where(comparison.known, errors, torch.nan)
 
 
 def rmse(
@@ -50,7 +57,7 @@ def rmse(
     dim: int | tuple[int, ...] | None = None,
     mask: Tensor | None = None,
 ) -> Tensor:
-    """The root of the mean squared geodesic distance from the truth.
+    """Compute the root of the mean squared geodesic distance from the truth.
 
     Args:
         dim: the leading axes to average over, by default all. For `(T, runs)`, 0 gives a figure
@@ -59,13 +66,13 @@ def rmse(
 
     Each coordinate is averaged over the samples where it is known. With none, the result is NaN.
     """
-    found = compare(manifold, estimate, truth, part)
-    known, leading = found.known, found.failed.shape
+    comparison = compare_with_truth(manifold, estimate, truth, part)
+    known, leading = comparison.known, comparison.failed.shape
     if mask is not None:
         mask = as_tensor(mask, "mask").to(known.device)
         if mask.dtype != torch.bool:
             raise ValueError(f"mask must hold booleans, got {mask.dtype}")
-        _check_leading(mask.shape, leading, "mask")
+        _check_leading_axes(mask.shape, leading, "mask")
         known = known & mask[..., None]
     axes = range(len(leading)) if dim is None else (dim,) if isinstance(dim, int) else dim
     if not all(-len(leading) <= axis < len(leading) for axis in axes):
@@ -75,12 +82,12 @@ def rmse(
         return values.sum([axis % len(leading) for axis in axes]) if axes else values
 
     counts = total(known)
-    variances = total(torch.where(known, found.error, 0).square()) / counts.clamp_min(1)
+    variances = total(torch.where(known, comparison.error, 0).square()) / counts.clamp_min(1)
     square = variances.sum(-1)
     # The root has no gradient at zero.
     root = square.masked_fill(square == 0, 1).sqrt().masked_fill(square == 0, 0)
     root = root.masked_fill((counts == 0).any(-1), torch.nan)
-    return root.masked_fill(total(known & found.failed[..., None]).any(-1).bool(), torch.inf)
+    return root.masked_fill(total(known & comparison.failed[..., None]).any(-1).bool(), torch.inf)
 
 
 def nees(
@@ -91,18 +98,18 @@ def nees(
     *,
     per_dimension: bool = False,
 ) -> Tensor:
-    """The normalised estimation error squared eᵀP⁻¹e of each sample, `(...,)`.
+    """Compute the normalised estimation error squared eᵀP⁻¹e of each sample, `(...,)`.
 
     In a consistent filter its mean is the number of known coordinates, or 1 with `per_dimension`.
     It is NaN where nothing is known, so average it with `nanmean`. A direction with no variance
     does not count as long as it has no error; an error there scores infinity.
     """
     score, count = nees_and_count(manifold, estimate, truth, part)
-    return _scaled(score, count, per_dimension)
+    return _normalize_score(score, count, per_dimension)
 
 
 def nis(innovation: Track | Innovation | Mapping[str, Any], *, per_dimension: bool = False) -> Any:
-    """The normalised innovation squared of each sample, `(...,)`, or a dict of them by sensor.
+    """Compute the normalised innovation squared of each sample, `(...,)`, or a dict by sensor.
 
     It needs no truth. In a consistent filter its mean is the number of measured coordinates, or 1
     with `per_dimension`. It is NaN where nothing was measured, so average it with `nanmean`.
@@ -115,13 +122,13 @@ def nis(innovation: Track | Innovation | Mapping[str, Any], *, per_dimension: bo
     if not isinstance(innovation, Innovation):
         raise ValueError(f"nis takes a Track or an Innovation, got {type(innovation).__name__}")
     score = torch.where(innovation.nis.isnan(), torch.inf, innovation.nis)
-    return _scaled(score, innovation.measured.sum(-1), per_dimension)
+    return _normalize_score(score, innovation.measured.sum(-1), per_dimension)
 
 
 def chi2_bounds(
     dof: int | Tensor, runs: int = 1, confidence: float = 0.95, *, per_dimension: bool = False
 ) -> tuple[Any, Any]:
-    """The central interval that holds a consistent NEES or NIS with probability `confidence`.
+    """Compute the central interval that holds a consistent NEES or NIS with this `confidence`.
 
     Args:
         dof: the number of coordinates. A number gives two floats, and a tensor two tensors.
@@ -136,16 +143,19 @@ def chi2_bounds(
         raise ValueError(f"dof must be above 0 and runs at least 1, got {dof} and {runs}")
     scale = runs * degrees if per_dimension else runs
     low, high = (
-        torch.as_tensor(chdtri(runs * degrees.numpy(), beyond)) / scale
-        for beyond in ((1 + confidence) / 2, (1 - confidence) / 2)
+        torch.as_tensor(chdtri(runs * degrees.numpy(), upper_tail)) / scale
+        for upper_tail in ((1 + confidence) / 2, (1 - confidence) / 2)
     )
     if isinstance(dof, Tensor):
         return low.to(dof.device), high.to(dof.device)
     return low.item(), high.item()
 
 
-class Comparison(NamedTuple):
-    """An `error` `(..., k)` along k `coordinates`: 0 where it is not `known` or has `failed`."""
+class TruthComparison(NamedTuple):
+    """The `error` `(..., k)` of an estimate along k `coordinates`.
+
+    The error is 0 where the truth is not `known`, or where the estimate is not finite (`failed`).
+    """
 
     space: Manifold
     mean: Tensor
@@ -155,13 +165,16 @@ class Comparison(NamedTuple):
     failed: Tensor
 
 
-def compare(manifold: geoopt.Manifold, estimate: Any, truth: Tensor, part: Part) -> Comparison:
+def compare_with_truth(
+    manifold: geoopt.Manifold, estimate: Any, truth: Tensor, part: Part
+) -> TruthComparison:
+    """Validate an estimate and the truth, and compute the error along the coordinates `part`."""
     mean = estimate.mean if isinstance(estimate, Track | Belief) else estimate
-    space, mean = space_of(manifold, mean, "the estimate")
-    _, truth = space_of(space, truth, "truth")
+    space, mean = as_manifold_and_points(manifold, mean, "the estimate")
+    _, truth = as_manifold_and_points(space, truth, "truth")
     check_on_manifold(space, truth, "truth")
     if mean.ndim > space.ndim:
-        _check_leading(truth.shape[: -space.ndim], mean.shape[: -space.ndim], "truth", True)
+        _check_leading_axes(truth.shape[: -space.ndim], mean.shape[: -space.ndim], "truth", True)
     dtype = torch.promote_types(mean.dtype, truth.dtype)
     mean, truth = torch.broadcast_tensors(mean.to(dtype), truth.to(mean.device, dtype))
 
@@ -170,35 +183,38 @@ def compare(manifold: geoopt.Manifold, estimate: Any, truth: Tensor, part: Part)
     mean = choose(~failed, mean, space.origin_like(mean))
     truth, known = space.fill_missing(truth, mean.detach())
     errors = torch.where(known & ~failed[..., None], space.minus(truth, mean), 0)
-    picked = coordinates_of(space, part)
-    return Comparison(space, mean, picked, errors[..., picked], known[..., picked], failed)
+    indices = coordinates_of(space, part)
+    return TruthComparison(space, mean, indices, errors[..., indices], known[..., indices], failed)
 
 
 def nees_and_count(
     manifold: geoopt.Manifold, estimate: Track | Belief, truth: Tensor, part: Part
 ) -> tuple[Tensor, Tensor]:
-    """The NEES, and its degrees of freedom."""
-    found = compare(manifold, estimate, truth, part)
-    picked, known = found.coordinates, found.known
-    covariance = covariance_of(found.space, estimate).to(found.error)
-    covariance = covariance[..., picked, :][..., picked]
-    failed = found.failed | ~covariance.isfinite().flatten(-2).all(-1)
+    """Compute the NEES and its degrees of freedom."""
+    comparison = compare_with_truth(manifold, estimate, truth, part)
+    indices, known = comparison.coordinates, comparison.known
+    covariance = covariance_of(comparison.space, estimate).to(comparison.error)
+    covariance = covariance[..., indices, :][..., indices]
+    failed = comparison.failed | ~covariance.isfinite().flatten(-2).all(-1)
     kept = known[..., :, None] & known[..., None, :] & ~failed[..., None, None]
-    covariance = torch.where(kept, covariance, eye(len(picked), covariance))
+    covariance = torch.where(kept, covariance, eye(len(indices), covariance))
 
     factor = factorize(covariance)
-    white = factor.whiten(found.error.unsqueeze(-2)).squeeze(-2)
+    whitened = factor.whiten(comparison.error.unsqueeze(-2)).squeeze(-2)
     count = known.sum(-1)
     if factor.empty is not None:
         rounding = torch.finfo(estimate.mean.dtype).eps ** 0.5 * diagonal(covariance).abs().sqrt()
-        rounding = rounding + found.space.resolution(found.mean.to(estimate.mean))[..., picked]
-        unexplained = (found.error - matvec(factor.lower, white)).abs() > 32 * rounding
+        rounding = (
+            rounding + comparison.space.resolution(comparison.mean.to(estimate.mean))[..., indices]
+        )
+        unexplained = (comparison.error - matvec(factor.lower, whitened)).abs() > 32 * rounding
         failed = failed | unexplained.any(-1)
         count = torch.where(failed, count, count - factor.empty.sum(-1))
-    return torch.where(failed, torch.inf, white.square().sum(-1)), count
+    return torch.where(failed, torch.inf, whitened.square().sum(-1)), count
 
 
 def covariance_of(space: Manifold, estimate: Any) -> Tensor:
+    """Return the covariance of a `Track` or a `Belief`, after checking its shape."""
     if not isinstance(estimate, Track | Belief):
         raise ValueError(
             f"this needs a covariance, so give a Track or a Belief, not {type(estimate).__name__}"
@@ -209,35 +225,42 @@ def covariance_of(space: Manifold, estimate: Any) -> Tensor:
 
 
 def coordinates_of(space: Manifold, part: Part) -> list[int]:
-    """The indices of the tangent coordinates that `part` names."""
-    every = torch.arange(space.dim)
+    """Return the indices of the tangent coordinates that `part` names."""
+    all_indices = torch.arange(space.dim)
     if part is None:
-        return every.tolist()
-    factors = space.unpack_coordinates(every) if isinstance(space, Product) else {}
-    picked: list[int] = []
+        return all_indices.tolist()
+    factors = space.unpack_coordinates(all_indices) if isinstance(space, Product) else {}
+    indices: list[int] = []
     for piece in [part] if isinstance(part, str | int | slice) else part:
         if isinstance(piece, str):
             if piece not in factors:
                 raise ValueError(f"{space} has no factor {piece!r}; its names are {list(factors)}")
-            picked += factors[piece].tolist()
+            indices += factors[piece].tolist()
         elif isinstance(piece, slice) or -space.dim <= piece < space.dim:
-            picked += every[piece].reshape(-1).tolist()
+            indices += all_indices[piece].reshape(-1).tolist()
         else:
             raise ValueError(f"{space} has {space.dim} coordinates, got the index {piece}")
-    if not picked or len(set(picked)) < len(picked):
-        raise ValueError(f"part must name some coordinates, each once; {part!r} names {picked}")
-    return picked
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError(f"part must name some coordinates, each once; {part!r} names {indices}")
+    return indices
 
 
-def _scaled(score: Tensor, count: Tensor, per_dimension: bool) -> Tensor:
+def _normalize_score(score: Tensor, count: Tensor, per_dimension: bool) -> Tensor:
+    """Divide `score` by `count` if `per_dimension` is set, and give NaN where `count` is 0."""
     score = score / count.clamp_min(1) if per_dimension else score
     return torch.where(count > 0, score, torch.nan)
 
 
-def _check_leading(shape: torch.Size, leading: torch.Size, name: str, wider: bool = False) -> None:
-    """Axes are never lined up by guessing: `(T,)` against `(T, runs)` is refused."""
+def _check_leading_axes(
+    shape: torch.Size, leading: torch.Size, name: str, may_be_wider: bool = False
+) -> None:
+    """Raise a ValueError unless `shape` is empty or matches `leading` axis by axis.
+
+    A size of 1 broadcasts. Axes are never aligned by guessing, so `(T,)` does not match
+    `(T, runs)`.
+    """
     fits = len(shape) == len(leading) and all(
-        size in (1, wanted) or (wider and wanted == 1)
+        size in (1, wanted) or (may_be_wider and wanted == 1)
         for size, wanted in zip(shape, leading, strict=True)
     )
     if shape and not fits:

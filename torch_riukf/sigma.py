@@ -25,14 +25,14 @@ __all__ = [
     "UnitPoints",
 ]
 
-_MOST_POINTS = 100_000
+_MAX_POINTS = 100_000
 
 
 class UnitPoints(NamedTuple):
-    """`points` `(N, dim)` and their `(N,)` weights.
+    """The `points` `(N, dim)` of a sigma set, and their `(N,)` weights.
 
-    `weights` serve the mean, and the covariance unless it has its own. The cross-covariance
-    takes the covariance's unless it has its own.
+    `weights` are those of the mean. `covariance_weights` default to `weights`, and `cross_weights`,
+    for the cross-covariance, default to `covariance_weights`.
     """
 
     points: ArrayLike
@@ -42,11 +42,11 @@ class UnitPoints(NamedTuple):
 
 
 class SigmaSet(abc.ABC):
-    """A rule that gives sigma points in any dimension. Subclass it to bring your own."""
+    """A rule that gives sigma points in any dimension. Subclass it to define your own."""
 
     @abc.abstractmethod
     def unit_points(self, dim: int) -> UnitPoints:
-        """Points with weighted mean 0 and covariance I in `dim` dimensions."""
+        """Return points with weighted mean 0 and covariance I in `dim` dimensions."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Minimum(SigmaSet):
 
     def __post_init__(self) -> None:
         if self.v is not None:
-            object.__setattr__(self, "v", _numbers(self.v, "v"))
+            object.__setattr__(self, "v", _as_floats(self.v, "v"))
             if not all(math.isfinite(entry) and entry != 0 for entry in self.v):
                 raise ValueError(f"every entry of v must be finite and non-zero, got {self.v}")
 
@@ -102,14 +102,14 @@ class MinimumSymmetric(SigmaSet):
 
     def __post_init__(self) -> None:
         if self.weights is not None:
-            object.__setattr__(self, "weights", _numbers(self.weights, "weights"))
+            object.__setattr__(self, "weights", _as_floats(self.weights, "weights"))
             if not all(0 < weight < math.inf for weight in self.weights):
                 raise ValueError(f"weights must all be finite and > 0, got {self.weights}")
 
     def unit_points(self, dim: int) -> UnitPoints:
         if self.weights is None:
-            return _pairs(np.full(dim, 1 / (2 * dim)))
-        return _pairs(_one_per_dimension(self.weights, dim, "weights"))
+            return _symmetric_pairs(np.full(dim, 1 / (2 * dim)))
+        return _symmetric_pairs(_one_per_dimension(self.weights, dim, "weights"))
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class HomogeneousMinimumSymmetric(SigmaSet):
             raise ValueError(f"center_weight must be finite and < 1, got {self.center_weight}")
 
     def unit_points(self, dim: int) -> UnitPoints:
-        return _pairs(np.full(dim, (1 - self.center_weight) / (2 * dim)))
+        return _symmetric_pairs(np.full(dim, (1 - self.center_weight) / (2 * dim)))
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Scaled(SigmaSet):
         if self.kappa <= -dim:
             raise ValueError(f"kappa must be > {-dim} in {dim} dimensions, got {self.kappa}")
         radius_squared = self.alpha**2 * (dim + self.kappa)
-        pairs = _pairs(np.full(dim, 1 / (2 * radius_squared)), with_center=True)
+        pairs = _symmetric_pairs(np.full(dim, 1 / (2 * radius_squared)), with_center=True)
         covariance_weights = np.array(pairs.weights)
         covariance_weights[0] += 1 - self.alpha**2 + self.beta
         return pairs._replace(covariance_weights=covariance_weights)
@@ -165,18 +165,18 @@ class GaussHermite(SigmaSet):
             raise ValueError(f"order must be a whole number from 2 to 100, got {self.order}")
 
     def unit_points(self, dim: int) -> UnitPoints:
-        if int(self.order) ** dim > _MOST_POINTS:
+        if int(self.order) ** dim > _MAX_POINTS:
             raise ValueError(
                 f"GaussHermite({self.order}) needs {self.order}^{dim} points in {dim} dimensions, "
-                f"and at most {_MOST_POINTS:,} are allowed; lower the order or use another set"
+                f"and at most {_MAX_POINTS:,} are allowed; lower the order or use another set"
             )
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
         grid = np.array(list(itertools.product(range(self.order), repeat=dim)))
         return UnitPoints(nodes[grid], (weights / weights.sum())[grid].prod(-1))
 
 
-def _pairs(weights: np.ndarray, with_center: bool = False) -> UnitPoints:
-    """A pair of points on each axis, after the centre if any weight is left for it."""
+def _symmetric_pairs(weights: np.ndarray, with_center: bool = False) -> UnitPoints:
+    """Build a pair of points on each axis, after the centre if any weight is left for it."""
     axes = np.diag(1 / np.sqrt(2 * weights))
     points, paired = np.vstack([axes, -axes]), np.tile(weights, 2)
     center = 1 - math.fsum(paired)
@@ -187,7 +187,8 @@ def _pairs(weights: np.ndarray, with_center: bool = False) -> UnitPoints:
     return UnitPoints(np.vstack([np.zeros(len(weights)), points]), np.append(center, paired))
 
 
-def _numbers(values: Sequence[float], name: str) -> tuple[float, ...]:
+def _as_floats(values: Sequence[float], name: str) -> tuple[float, ...]:
+    """Convert `values` to a tuple of floats, or raise a ValueError."""
     try:
         return tuple(float(value) for value in values)
     except (TypeError, ValueError) as error:
@@ -195,6 +196,7 @@ def _numbers(values: Sequence[float], name: str) -> tuple[float, ...]:
 
 
 def _one_per_dimension(values: Sequence[float], dim: int, name: str) -> np.ndarray:
+    """Convert `values` to an array, or raise a ValueError if there are not `dim` of them."""
     if len(values) != dim:
         raise ValueError(
             f"{name} has {len(values)} entries, but the points are drawn in {dim} dimensions "

@@ -1,4 +1,4 @@
-"""Trajectories drawn from a model."""
+"""Simulation of states and measurements from a model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,16 +9,17 @@ from torch import Tensor
 
 from torch_riukf._core.tensor import matvec
 from torch_riukf.backends import check_backend, scan
-from torch_riukf.filtering.belief import Belief, batch_of
-from torch_riukf.filtering.calls import ModelCalls
+from torch_riukf.filtering.belief import Belief, belief_batch_shape
 from torch_riukf.filtering.cell import RiUKFCell
-from torch_riukf.filtering.model import Model, Process, Sensor, space_of, symbol_of
-from torch_riukf.filtering.noise import added_at, on_its_own
-from torch_riukf.filtering.steps import shown
-from torch_riukf.filtering.validation import arguments as door
+from torch_riukf.filtering.model import ModelBase, Process, Sensor, function_name, model_space
+from torch_riukf.filtering.noise import additive_noise, nonadditive_noise
+from torch_riukf.filtering.sensor_names import unwrap_single_sensor
+from torch_riukf.filtering.user_calls import ModelCalls
 from torch_riukf.filtering.validation import shapes
-from torch_riukf.filtering.validation.sequence import check_noise, plan
-from torch_riukf.filtering.validation.shapes import Inputs
+from torch_riukf.filtering.validation.batch_mixing import check_batch_mixing
+from torch_riukf.filtering.validation.cells import sensors_of, state_space
+from torch_riukf.filtering.validation.inputs import Inputs, as_inputs, map_inputs
+from torch_riukf.filtering.validation.sequence_arguments import check_noise, validate_sequence
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented import checks
 from torch_riukf.unscented.linalg import factorize
@@ -81,46 +82,56 @@ def _simulate(
     generator: torch.Generator | None,
     backend: str,
 ) -> Simulation:
+    """Validate the arguments, draw all random numbers at once, and run the steps."""
     process = cell.process
     if not isinstance(start, Belief):
-        space, point = checks.space_of(process.manifold, start, "start")
+        space, point = checks.as_manifold_and_points(process.manifold, start, "start")
         start = Belief(point, point.new_zeros(space.dim, space.dim), manifold=space)
-    space = door.state_space(cell, start)
-    wanted = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
-    batch = shapes.broadcast(wanted, batch_of(start, space), "start")
+    space = state_space(cell, start)
+    requested_batch = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
+    batch = shapes.broadcast(requested_batch, belief_batch_shape(start, space), "start")
     start = start.to(start.mean)  # a copy
     start.mean = shapes.expand(start.mean, batch, space.ndim)
-    us = shapes.as_inputs(us, "us", 1 + len(batch))
-    us = shapes.map_inputs(lambda u: u.to(start.mean) if u.is_floating_point() else u, us)
-    job = plan(cell, start, {}, us, None, False, steps)
-    x, us = job.start.belief(job.system, None).sample(generator=generator), job.samples.u
+    us = as_inputs(us, "us", 1 + len(batch))
+    us = map_inputs(lambda u: u.to(start.mean) if u.is_floating_point() else u, us)
+    run = validate_sequence(cell, start, {}, us, None, False, steps)
+    x, us = (run.start.belief(run.system, None).sample(generator=generator), run.samples.u)
 
-    first, draws, normals = shapes.map_inputs(lambda u: u[0], us), [], []
-    for model in (process, *door.sensors_of(cell).values()):
-        check_noise(model, job.batch)
-        draw, size = _Draw.of(model, space, x, first)
-        door.warn_of_mixing(draw.calls, space, x, lambda: first)
-        draws.append(draw)
-        normals.append(x.new_empty(job.length, *job.batch, size).normal_(generator=generator))
-    step = _SimulationStep(draws[0], dict(zip(door.sensors_of(cell), draws[1:], strict=True)))
-    return scan(step, x, (us, normals), job.length, job.batch, backend, cache=process.memo).outputs
+    first_inputs, samplers, normals = map_inputs(lambda u: u[0], us), [], []
+    for model in (process, *sensors_of(cell).values()):
+        check_noise(model, run.batch)
+        sampler, size = _ModelSampler.for_model(model, space, x, first_inputs)
+        check_batch_mixing(sampler.calls, space, x, lambda: first_inputs)
+        samplers.append(sampler)
+        normals.append(x.new_empty(run.length, *run.batch, size).normal_(generator=generator))
+    step = _SimulationStep(samplers[0], dict(zip(sensors_of(cell), samplers[1:], strict=True)))
+    return scan(
+        step, x, (us, normals), run.length, run.batch, backend, cache=process.backend_cache
+    ).outputs
 
 
-class _Draw(NamedTuple):
-    """A model's noisy image of a point. Noise that is not additive needs no `space`."""
+class _ModelSampler(NamedTuple):
+    """Computes a model's noisy output at a point, from standard normal numbers.
+
+    `space` is the manifold of the output, or None if the noise is not additive.
+    """
 
     calls: ModelCalls
     space: Manifold | None
 
     @classmethod
-    def of(cls, model: Model, state: Manifold, x: Tensor, u: Inputs) -> tuple["_Draw", int]:
-        """The draw, and how many standard normal numbers it takes."""
+    def for_model(
+        cls, model: ModelBase, state: Manifold, x: Tensor, u: Inputs
+    ) -> tuple["_ModelSampler", int]:
+        """Build the sampler of `model`. Also return how many standard normal numbers it takes."""
         calls = ModelCalls(model, state.ndim, None)
         if not model.additive:
             noise = calls.noise(x, u)
             assert noise is not None
-            return cls(calls, None), on_its_own(noise, calls.noise_name)[2].shape[-1]
-        space = space_of(model, calls.evaluate(x[None], u), f"the result of {symbol_of(model)}")
+            return cls(calls, None), nonadditive_noise(noise, calls.noise_name)[2].shape[-1]
+        space = model_space(
+            model, calls.evaluate(x[None], u), f"the result of {function_name(model)}"
+        )
         return cls(calls, space), space.dim
 
     def __call__(self, x: Tensor, u: Inputs, normal: Tensor) -> Tensor:
@@ -128,23 +139,26 @@ class _Draw(NamedTuple):
         if noise is None:
             return calls.evaluate(x[None], u)[0]
         if self.space is None:
-            space, mean, covariance = on_its_own(noise, calls.noise_name)
+            space, mean, covariance = nonadditive_noise(noise, calls.noise_name)
             offset = matvec(factorize(covariance).lower, normal)
             w = mean + offset if space is None else space.plus(mean, offset)
             return calls.evaluate(x[None], u, w[None])[0]
-        image = calls.evaluate(x[None], u)[0]
-        shift, covariance = added_at(noise, self.space, image, calls.noise_name)
+        output = calls.evaluate(x[None], u)[0]
+        shift, covariance = additive_noise(noise, self.space, output, calls.noise_name)
         offset = matvec(factorize(covariance).lower, normal)
-        return self.space.plus(image, offset if shift is None else shift + offset)
+        return self.space.plus(output, offset if shift is None else shift + offset)
 
 
 @dataclass(frozen=True)
 class _SimulationStep:
-    process: _Draw
-    sensors: dict[str, _Draw]
+    """One step of a simulation: the next state, and then each sensor's measurement of it."""
+
+    process: _ModelSampler
+    sensors: dict[str, _ModelSampler]
 
     def __call__(self, x: Tensor, inputs: tuple[Inputs, list[Tensor]]) -> tuple[Tensor, Simulation]:
         u, (normal, *normals) = inputs
         x = self.process(x, u, normal)
         sensors = zip(self.sensors.items(), normals, strict=True)
-        return x, Simulation(x, shown({name: draw(x, u, z) for (name, draw), z in sensors}))
+        ys = {name: sampler(x, u, z) for (name, sampler), z in sensors}
+        return x, Simulation(x, unwrap_single_sensor(ys))

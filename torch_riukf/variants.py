@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 from torch_riukf import sigma
 from torch_riukf.filtering.cell import RiUKFCell, check_models
-from torch_riukf.filtering.model import Model, Process, Sensor
+from torch_riukf.filtering.model import ModelBase, Process, Sensor
 from torch_riukf.sigma import SigmaSet
 
-SomeModel = TypeVar("SomeModel", bound=Model)
+SomeModel = TypeVar("SomeModel", bound=ModelBase)
 
-_SETS: dict[str, SigmaSet | None] = {
+_SIGMA_SETS: dict[str, SigmaSet | None] = {
     "Mi": sigma.Minimum(),
     "RhoMi": sigma.RhoMinimum(),
     "MiSy": sigma.MinimumSymmetric(),
@@ -19,7 +19,9 @@ _SETS: dict[str, SigmaSet | None] = {
     "": None,
 }
 _FILTERS = {
-    f"Ri{name}{kind}UKF": (rule, kind) for kind in ("Ad", "Au") for name, rule in _SETS.items()
+    f"Ri{name}{kind}UKF": (named_set, kind)
+    for kind in ("Ad", "Au")
+    for name, named_set in _SIGMA_SETS.items()
 }
 _FILTERS["UKFRM"] = (sigma.HomogeneousMinimumSymmetric(center_weight=1 / 3), "noiseless")
 
@@ -27,7 +29,7 @@ _FILTERS["UKFRM"] = (sigma.HomogeneousMinimumSymmetric(center_weight=1 / 3), "no
 def named_cell(
     name: str, process: Process, sensor: Sensor | Mapping[str, Sensor], **options: Any
 ) -> RiUKFCell:
-    """The cell of a filter that the paper names. `options` go to `RiUKFCell`.
+    """Build the cell of a filter that the paper names. `options` go to `RiUKFCell`.
 
     Table I's names are "Ri", then a sigma set ("Mi", "RhoMi", "MiSy" or "HoMiSy"), then "AdUKF"
     or "AuUKF". "RiAdUKF" and "RiAuUKF" leave the set to `sigma=`, which can also give a named
@@ -38,26 +40,26 @@ def named_cell(
     if name not in _FILTERS:
         raise ValueError(f"the named filters are {', '.join(_FILTERS)}; got {name!r}")
     check_models(process, sensor)
-    rule, kind = _FILTERS[name]
-    chosen = options.pop("sigma", None) or rule
-    if rule is not None and type(chosen) is not type(rule):
-        raise ValueError(f"{name} uses a {type(rule).__name__} set, got sigma={chosen}")
+    named_set, kind = _FILTERS[name]
+    sigma_set = options.pop("sigma", None) or named_set
+    if named_set is not None and type(sigma_set) is not type(named_set):
+        raise ValueError(f"{name} uses a {type(named_set).__name__} set, got sigma={sigma_set}")
 
     def convert(model: SomeModel) -> SomeModel:
         if kind != "Au" and not model.additive:
             role = "process" if model is process else "sensor"
             raise ValueError(f"{name} needs additive noise, but the {role} has additive=False")
         # The copy shares the function and the noise.
-        twin = copy.copy(model)
-        vars(twin).update(
+        copied = copy.copy(model)
+        vars(copied).update(
             {k: v.copy() for k, v in vars(model).items() if isinstance(v, dict | set)}
         )
-        twin.augmented, twin.sigma = kind == "Au", None if rule else model.sigma
+        copied.augmented, copied.sigma = kind == "Au", None if named_set else model.sigma
         if kind == "noiseless":
-            twin.noise = None
-        return twin
+            copied.noise = None
+        return copied
 
     if isinstance(sensor, Sensor):
-        return RiUKFCell(convert(process), convert(sensor), chosen, **options)
+        return RiUKFCell(convert(process), convert(sensor), sigma_set, **options)
     sensors = {key: convert(each) for key, each in sensor.items()}
-    return RiUKFCell(convert(process), sensors, chosen, **options)
+    return RiUKFCell(convert(process), sensors, sigma_set, **options)

@@ -1,20 +1,15 @@
-"""The experiments: `python -m train experiment=NAME`.
+"""The code of the experiments in `conf/experiment/`, with one module for each.
 
-An experiment has a file `conf/experiment/NAME.yaml` that begins with `# @package _global_` and
-holds its own keys. If it has a `model`, it is trained just as by `riukf train`.
-
-Any other experiment has a module `train/NAME.py` with a function `run` that returns a `Result`.
-`run` names, as its arguments, each of its own keys and the shared ones that it honours:
-
-    filter: str | None        a name for `rk.named_cell`
-    sigma: SigmaSet | None
-    backend: str
-    dtype: torch.dtype
-    device: torch.device
-    seed: int                 torch's global generator has been seeded with it
-    data: DataFolder          `data.find("wifibot")` is that data set's folder
-    output: Path              the run's folder, for further files
-
-A key that the user sets and `run` does not name is refused. So is any other choice for which `run`
-raises `ValueError`: its message is printed in one line.
+`data/` holds the readers of the data sets, and `shared/` the helpers. docs/experiments.md shows how
+to run an experiment, and how to add one.
 """
+
+import importlib
+from types import ModuleType
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Find `train.particle`, which stored runs name in the `_target_` of their initial belief."""
+    if name != "particle":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("train.shared.particle")

@@ -1,22 +1,29 @@
-"""python -m train experiment=NAME"""
+"""`python -m train`, an alias of `riukf train` for the experiments in this repository's `conf/`."""
 
+import sys
 from pathlib import Path
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from torch_riukf.experiments.commands import train as command
 from torch_riukf.experiments.commands.jobs import plain_failure
-from train.harness import CONF, launch, report
+
+CONF = Path(__file__).resolve().parents[1] / "conf"
 
 
-@hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
-def main(config: DictConfig) -> None:
-    context = HydraConfig.get()
-    name, output = context.runtime.choices["experiment"], Path(context.runtime.output_dir)
+def experiment_names() -> list[str]:
+    roots = (CONF, command.BUILT_IN_GROUPS)
+    return sorted(path.stem for root in roots for path in root.glob("experiment/*.yaml"))
+
+
+def job(config: DictConfig) -> float | None:
+    """Run the chosen experiment, or list the choices if there is none."""
     with plain_failure(""):
-        report(name, launch(name, config, context.overrides.task, output), output)
+        if (name := command.chosen_experiment()) is None:
+            names = ", ".join(experiment_names())
+            raise ValueError(f"name an experiment with experiment=NAME: {names}")
+        return command.run_and_report(config, name)
 
 
 if __name__ == "__main__":
-    main()
+    command.run_hydra(sys.argv[1:], CONF / "config.yaml", job)

@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_riukf import manifolds
+from torch_riukf.experiments import Result
 from torch_riukf.models import AttitudeFilter, AttitudeNoise
-from train.attitude_trials import Trial, check_names, descend, thinned, vqf
-from train.datasets import DataFolder
-from train.harness import Result, require_positive
+from train.data.attitude_trials import Trial, thinned
+from train.data.folder import DataFolder
+from train.shared.attitude import check_names, descend, vqf
+from train.shared.validation import require_positive
 
 SO3 = manifolds.SO3(frame="world")
 _OFF = 1e-9  # the value of a term that a model leaves out
@@ -59,7 +61,7 @@ def objective(
 
 
 def run(
-    data: DataFolder,
+    data: str | None,
     output: Path,
     backend: str,
     dtype: torch.dtype,
@@ -76,7 +78,7 @@ def run(
     models: dict[str, list[str]],
 ) -> Result:
     require_positive(updates=updates, lr=lr, rate=rate, rough_weight=rough_weight, pull=pull)
-    paths = sorted(data.find("broad").glob("*.mat"))
+    paths = sorted(DataFolder(data).find("broad").glob("*.mat"))
     if not 2 <= folds <= len(paths):
         raise ValueError(f"folds must be from 2 to the {len(paths)} trials found, got {folds}")
     check_names(guess, fixed, *models.values())

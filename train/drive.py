@@ -13,11 +13,14 @@ from torch.nn.utils import parameters_to_vector
 
 import torch_riukf as rk
 from torch_riukf import plot
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import Euclidean
-from train import drive_data, filters
-from train.datasets import DataFolder
-from train.drive_model import Car, Steps, arguments, on_steps
-from train.harness import Result, progress, require_positive
+from train.data.drive import read_drive
+from train.data.folder import DataFolder
+from train.shared import filters
+from train.shared.car import Car, Steps, arguments, on_steps
+from train.shared.progress import progress
+from train.shared.validation import require_positive
 
 FIRST_OUTAGE, PERIOD, OUTAGE, OUTAGES = 40.0, 45.0, 15.0, 11  # seconds, and their number
 THROW = 50.0  # metres
@@ -30,7 +33,7 @@ def run(
     backend: str,
     device: torch.device,
     seed: int,
-    data: DataFolder,
+    data: str | None,
     output: Path,
     split: float,
     rate: int,
@@ -43,8 +46,8 @@ def run(
         raise ValueError(
             f"split must lie from 70 to 490 s and outliers from 0 to 1, got {split} and {outliers}"
         )
-    files = (data.find("drive", name) for name in ("imu_1934.csv", "gnss_1934_sf.pos"))
-    steps, car = on_steps(drive_data.load(*files), rate, split), Car().to(device, torch.float64)
+    files = (DataFolder(data).find("drive", name) for name in ("imu_1934.csv", "gnss_1934_sf.pos"))
+    steps, car = on_steps(read_drive(*files), rate, split), Car().to(device, torch.float64)
     start = first_belief(car, steps, backend, device)
     fit(car, start, steps.until(split), updates, backend)
     torch.save(car.state_dict(), output / "car.pt")

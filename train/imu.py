@@ -12,30 +12,17 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_riukf import manifolds
+from torch_riukf.experiments import Result
 from torch_riukf.models import AttitudeFilter, AttitudeNoise
-from train.attitude_trials import Trial, check_names, descend, thinned, vqf
-from train.datasets import DataFolder
-from train.harness import Result, require_positive
+from train.data.attitude_trials import Trial, read_sets, thinned
+from train.data.folder import DataFolder
+from train.shared.attitude import check_names, descend, vqf
+from train.shared.validation import require_positive
 
 SO3 = manifolds.SO3(frame="world")
 _ERRORS = ["total (°)", "inclination (°)"]
 _RATIOS = ["tilt / std", "heading / std"]
 _HAS_NORTH = "broad"  # the one set whose truth is aligned with north
-
-
-def read_sets(data: DataFolder) -> tuple[list[Trial], pd.DataFrame]:
-    """The trials of `broad/` and `imu/`, and a table of each one's set and name."""
-    broad = data.find("broad")
-    others = sorted(broad.with_name("imu").glob("*.mat"))
-    if not others:
-        raise ValueError(
-            f"found no data at {broad.with_name('imu')}: put recordings there as SET_TRIAL.mat, "
-            "with the variables of BROAD; docs/attitude.md names their sources"
-        )
-    rows = [("broad", path) for path in sorted(broad.glob("*.mat"))]
-    rows += [(path.stem.split("_")[0], path) for path in others]
-    names = pd.DataFrame([(name, path.stem) for name, path in rows], columns=["set", "trial"])
-    return [Trial.read(path) for _, path in rows], names
 
 
 def scorer(trials: Sequence[Trial], sets: Sequence[str]) -> Callable[[Tensor, Tensor], Tensor]:
@@ -81,7 +68,7 @@ def score(
 
 
 def run(
-    data: DataFolder,
+    data: str | None,
     output: Path,
     backend: str,
     dtype: torch.dtype,
@@ -98,7 +85,7 @@ def run(
     require_positive(updates=updates, lr=lr, rate=rate, pull=pull)
     require_positive(**{f"emphasis.{name}": value for name, value in emphasis.items()})
     check_names(guess, fixed)
-    trials, names = read_sets(data)
+    trials, names = read_sets(DataFolder(data))
     thin, sets = [thinned(trial, rate) for trial in trials], names["set"].to_numpy(str)
     if unknown := set(emphasis) - set(sets):
         raise ValueError(f"emphasis names {sorted(unknown)}, which are not among the sets found")

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SE23, SO3, Euclidean, Product
 from torch_riukf.models import InertialNavigation
 from torch_riukf.sigma import SigmaSet
-from train import filters, monte_carlo
-from train.harness import Result, require_positive
-from train.monte_carlo import RATE
+from train.shared import filters, monte_carlo
+from train.shared.monte_carlo import RATE
+from train.shared.validation import require_positive
 
 SECONDS, RADIUS = 30, 5.0
 LANDMARKS = ((0.0, 2.0, 2.0), (-2.0, -2.0, -2.0), (2.0, -2.0, -2.0))

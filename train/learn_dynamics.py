@@ -9,9 +9,9 @@ import torch_riukf as rk
 from torch_riukf import learning, manifolds, metrics
 from torch_riukf.experiments import Experiment, Result
 from torch_riukf.experiments.config.instantiate import require_counts
-from train import particle
-from train.fitting import fit_baseline, keep, parameter_count
-from train.particle import SPHERE, STATE
+from train.shared import particle
+from train.shared.baselines import fit_baseline, keep, parameter_count
+from train.shared.particle import SPHERE, STATE
 
 PLANE = manifolds.Euclidean(2)
 _SENSOR_STD, _MISSING = 0.05, 0.2

@@ -13,7 +13,7 @@ from torch_riukf import learning, manifolds
 from torch_riukf.experiments import Experiment, Result
 from torch_riukf.experiments.config.instantiate import require_counts
 from torch_riukf.learning.covariances import positive_scales
-from train.fitting import keep
+from train.shared.baselines import keep
 
 SO3 = manifolds.SO3()
 TRUE_STD = {

@@ -11,9 +11,9 @@ import torch_riukf as rk
 from torch_riukf import learning, manifolds, metrics
 from torch_riukf.experiments import Experiment, Result
 from torch_riukf.experiments.config.instantiate import require_counts
-from train import particle
-from train.fitting import fit_baseline, keep
-from train.harness import require_positive
+from train.shared import particle
+from train.shared.baselines import fit_baseline, keep
+from train.shared.validation import require_positive
 
 PLANE = manifolds.Euclidean(2)
 _PIXELS = 16

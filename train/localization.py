@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SE2, Circle, Euclidean, Product
 from torch_riukf.models import PlanarRobot
 from torch_riukf.sigma import SigmaSet
-from train import filters, monte_carlo
-from train.harness import Result, require_positive
-from train.monte_carlo import RATE
+from train.shared import filters, monte_carlo
+from train.shared.monte_carlo import RATE
+from train.shared.validation import require_positive
 
 SECONDS, RADIUS = 40, 5.0
 # The noise of one sample: the turn rate in rad/s, and the two speeds in m/s.

@@ -11,11 +11,13 @@ from torch import Tensor
 
 import torch_riukf as rk
 from torch_riukf import metrics
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SPD
 from torch_riukf.sigma import SigmaSet
-from train import filters
-from train.datasets import DataFolder
-from train.harness import Result, progress, require_positive
+from train.data.folder import DataFolder
+from train.shared import filters
+from train.shared.progress import progress
+from train.shared.validation import require_positive
 
 MATRICES = SPD(2)
 # The coordinates of a change of scale. The two directions across it change the shape.
@@ -30,13 +32,13 @@ def run(
     dtype: torch.dtype,
     device: torch.device,
     seed: int,
-    data: DataFolder,
+    data: str | None,
     training_days: int,
     candidates: int,
     rounds: int,
 ) -> Result:
     require_positive(candidates=candidates, rounds=rounds)
-    days = torch.from_numpy(np.load(data.find("realvar", "realvar.npy"))).to(dtype)
+    days = torch.from_numpy(np.load(DataFolder(data).find("realvar", "realvar.npy"))).to(dtype)
     if not 1 < training_days < len(days):
         raise ValueError(f"training_days must be from 2 to {len(days) - 1}, got {training_days}")
     past, future = days[:training_days], days[training_days:]

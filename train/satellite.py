@@ -10,11 +10,13 @@ from torch import Tensor
 
 import torch_riukf as rk
 from torch_riukf import metrics, plot
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SO3, Euclidean, Sphere
 from torch_riukf.models import Satellite
 from torch_riukf.sigma import SigmaSet
-from train import filters
-from train.harness import Result, progress, require_positive
+from train.shared import filters
+from train.shared.progress import progress
+from train.shared.validation import require_positive
 
 TABLE_I = [
     f"Ri{points}{kind}UKF" for kind in ("Au", "Ad") for points in ("Mi", "RhoMi", "MiSy", "HoMiSy")

@@ -2,36 +2,26 @@
 
 import itertools
 import math
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
-import scipy.io
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import metrics, plot
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SE3, SO3, Euclidean
 from torch_riukf.sigma import SigmaSet
-from train import filters
-from train.datasets import DataFolder
-from train.harness import Result, progress
+from train.data.folder import DataFolder
+from train.data.starry_night import read_starry_night
+from train.shared import filters
+from train.shared.progress import progress
 
 POSES = SE3()
 # The first true pose is the start, to this many radians and metres.
 START_STD = 0.01
-
-
-class Recording(NamedTuple):
-    """`pixels` `(T, 20, 4)` are left u, v and right u, v, with NaN for what is not seen."""
-
-    time: Tensor
-    twist: Tensor
-    pixels: Tensor
-    truth: Tensor
-    calibration: dict[str, Tensor]
 
 
 class StereoCamera(nn.Module):
@@ -52,30 +42,17 @@ class StereoCamera(nn.Module):
         return torch.stack([left, row, right, row], -1).flatten(-2)
 
 
-def load(path: Path) -> Recording:
-    fields = {
-        name: torch.tensor(value, dtype=torch.float64).squeeze()
-        for name, value in scipy.io.loadmat(path).items()
-        if not name.startswith("__")
-    }
-    pixels = fields.pop("y_k_j").permute(1, 2, 0)
-    twist = torch.cat([fields.pop("w_vk_vk_i"), fields.pop("v_vk_vk_i")]).T
-    truth = torch.cat([SO3().exp(fields.pop("theta_vk_i").T), fields.pop("r_i_vk_i").T], -1)
-    time = fields.pop("t")
-    return Recording(
-        time - time[0], twist, pixels.masked_fill(pixels == -1, math.nan), truth, fields
-    )
-
-
 def run(
     filter: str | None,
     sigma: SigmaSet | None,
     backend: str,
     dtype: torch.dtype,
     device: torch.device,
-    data: DataFolder,
+    data: str | None,
 ) -> Result:
-    time, twist, pixels, truth, calibration = load(data.find("starry_night", "dataset3.mat"))
+    time, twist, pixels, truth, calibration = read_starry_night(
+        DataFolder(data).find("starry_night", "dataset3.mat")
+    )
     twist_variance = torch.cat([calibration["w_var"], calibration["v_var"]]).to(device, dtype)
     process = rk.Process(
         POSES,

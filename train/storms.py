@@ -10,11 +10,11 @@ from torch import Tensor, nn
 import torch_riukf as rk
 from torch_riukf import learning
 from torch_riukf.experiments import Experiment, Result
-from train import particle
-from train.datasets import DataFolder
-from train.fitting import keep
-from train.particle import SPHERE, STATE
-from train.storm_tracks import Storm, read_storms, to_degrees
+from train.data.folder import DataFolder
+from train.data.storms import Storm, read_storms, to_degrees
+from train.shared import particle
+from train.shared.baselines import keep
+from train.shared.particle import SPHERE, STATE
 
 EARTH_KM = 6371.0
 FIRST_TEST_YEAR = 2015

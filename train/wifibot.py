@@ -1,7 +1,6 @@
 """A real robot's wheel odometry, with position fixes made from its motion-capture truth."""
 
 import math
-from pathlib import Path
 
 import pandas as pd
 import torch
@@ -10,13 +9,16 @@ from torch import Tensor
 
 import torch_riukf as rk
 from torch_riukf import metrics, plot
+from torch_riukf.experiments import Result
 from torch_riukf.manifolds import SE2, Euclidean
 from torch_riukf.models import PlanarRobot
 from torch_riukf.sigma import SigmaSet
-from train import filters
-from train.datasets import DataFolder
-from train.harness import Result, progress, require_positive
-from train.monte_carlo import start_errors
+from train.data.folder import DataFolder
+from train.data.wifibot import read_wifibot
+from train.shared import filters
+from train.shared.monte_carlo import start_errors
+from train.shared.progress import progress
+from train.shared.validation import require_positive
 
 POSES = SE2()
 # UKF-M's noise for one sample of this robot, at 50 Hz: turn in rad/s, forward and sideways in m/s.
@@ -30,7 +32,7 @@ def run(
     dtype: torch.dtype,
     device: torch.device,
     seed: int,
-    data: DataFolder,
+    data: str | None,
     runs: int,
     heading_std: float,
     position_noise: float,
@@ -39,7 +41,7 @@ def run(
     require_positive(
         runs=runs, heading_std=heading_std, position_noise=position_noise, fix_rate=fix_rate
     )
-    paths = sorted(data.find("wifibot", "wifibot1.txt").parent.glob("wifibot*.txt"))
+    paths = sorted(DataFolder(data).find("wifibot", "wifibot1.txt").parent.glob("wifibot*.txt"))
     robot = PlanarRobot(ODOMETRY_NOISE, position_noise=position_noise)
     ukf, heading_std = (
         filters.build(robot, filter, sigma, backend).to(device),
@@ -50,7 +52,7 @@ def run(
     panels = figure.subfigures(len(paths), squeeze=False)[:, 0]
     rows = []
     for path, panel in zip(progress(paths, "Filtering"), panels, strict=True):
-        time, odometry, poses = load(path)
+        time, odometry, poses = read_wifibot(path)
         truth = poses[1:, None]
         fixes = truth[..., 1:] + position_noise * filters.normal(len(truth), runs, 2)
         fixes[(time * fix_rate).floor().diff() == 0] = math.nan
@@ -70,15 +72,6 @@ def run(
         panel.suptitle(f"{path.stem}, first run")
         _draw(panel, time[1:], tracks, truth[:, 0], fixes[:, 0])
     return Result(pd.DataFrame(rows), figure)
-
-
-def load(path: Path) -> tuple[Tensor, Tensor, Tensor]:
-    """Seconds from the start `(T,)`, odometry `(T, 3)` and true poses `(T, 3)`."""
-    table, columns = pd.read_csv(path, sep=r"\s+"), ["t", "gyro", "vx", "vy", "theta", "px", "py"]
-    if not set(columns) <= set(table.columns):
-        raise ValueError(f"{path} must have the columns {columns}, got {list(table.columns)}")
-    values = torch.tensor(table[columns].to_numpy(float))
-    return values[:, 0] - values[0, 0], values[:, 1:4], values[:, 4:]
 
 
 def _scores(track: rk.Belief, truth: Tensor) -> dict[str, float]:

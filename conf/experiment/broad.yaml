@@ -2,6 +2,8 @@
 defaults:
   - override /dtype: float32  # of training; every score comes from the float64 filter
 
+_target_: train.broad.run
+data: ${oc.env:RIUKF_DATA,null}
 folds: 3
 updates: 18
 lr: 0.35

@@ -1,4 +1,6 @@
 # @package _global_
+_target_: train.drive.run
+data: ${oc.env:RIUKF_DATA,null}
 split: 265.0  # seconds; nothing later is used for learning
 rate: 20  # steps a second, a multiple of 4
 updates: 20  # of the parameters

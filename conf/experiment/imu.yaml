@@ -2,6 +2,8 @@
 defaults:
   - override /dtype: float32  # of training; every score comes from the float64 filter
 
+_target_: train.imu.run
+data: ${oc.env:RIUKF_DATA,null}
 hold_out: true  # whether to learn once more for each set, without that set
 updates: 10
 lr: 0.2

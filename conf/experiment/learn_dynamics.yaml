@@ -15,7 +15,7 @@ lr: 0.03
 model:
   _target_: torch_riukf.learning.FilterModule
   cell: {_target_: train.learn_dynamics.cell, hidden: "${hidden}"}
-  belief: {_target_: train.particle.release}
+  belief: {_target_: train.shared.particle.release}
   lr: ${lr}
   scheduler:
     _target_: torch.optim.lr_scheduler.CosineAnnealingLR

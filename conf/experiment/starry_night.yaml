@@ -2,3 +2,6 @@
 # Every setting comes with the recording.
 defaults:
   - override /backend: fused
+
+_target_: train.starry_night.run
+data: ${oc.env:RIUKF_DATA,null}

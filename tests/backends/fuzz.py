@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import torch
 
-from tests.backends import catalogue
+from tests.backends.program import catalogue
 from torch_riukf._core.hints import user_call
 from torch_riukf.backends import Cache, scan
 

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from tests.backends import catalogue, fuzz
+from tests.backends import fuzz
+from tests.backends.program import catalogue
 from torch_riukf.backends import Cache, fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.program.lowering import RULES, rule_name

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from torch_riukf.backends.targets import store
+from torch_riukf.backends.targets import disk_cache
 
 SCRIPT = """
 import logging, signal, sys, torch, torch_riukf as rk
@@ -64,9 +64,9 @@ def test_ctrl_c_stops_a_run(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 def test_a_folder_that_others_can_write_is_not_trusted(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("RIUKF_CACHE", str(tmp_path))
-    store.write("key", b"code")
-    assert store.read("key") == b"code"
+    disk_cache.write("key", b"code")
+    assert disk_cache.read("key") == b"code"
     (tmp_path / "kernels").chmod(0o777)
-    assert store.read("key") is None
-    store.write("key", b"code")
+    assert disk_cache.read("key") is None
+    disk_cache.write("key", b"code")
     assert "other users can write" in caplog.text

@@ -111,7 +111,7 @@ def test_threads_that_make_their_first_calls_together(fresh_kernels, monkeypatch
         "__get__",
         lambda self, owner, _=None: vars(owner).setdefault(self.attrname, self.func(owner)),
     )
-    first_calls_together(4, registry.forget)
+    first_calls_together(4, registry.clear)
 
 
 def fail(*_, **__):

@@ -12,8 +12,8 @@ import torch_riukf as rk
 from benchmarks import workloads
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends import staged_run
-from torch_riukf.backends.race import Race
+from torch_riukf.backends.auto.timings import Timings
+from torch_riukf.backends.staged import step
 from torch_riukf.backends.targets import compiler
 
 F64 = torch.float64
@@ -26,8 +26,8 @@ WEIGHT = torch.tensor([[[0.2, -0.3, 0.1]]], dtype=F64, requires_grad=True)
 @pytest.fixture(autouse=True)
 def stages_run(monkeypatch):
     """How many kernels have run, so that no test passes on `eager` alone."""
-    count, forward = [], staged_run._Run.forward
-    monkeypatch.setattr(staged_run._Run, "forward", lambda *a: count.append(1) or forward(*a))
+    count, forward = [], step._Run.forward
+    monkeypatch.setattr(step._Run, "forward", lambda *a: count.append(1) or forward(*a))
     return count
 
 
@@ -227,7 +227,7 @@ def test_a_cell_turns_to_kernels_once_they_pay_off(stages_run):
 
 
 def test_a_race_leaves_what_has_proved_slower_and_recovers_from_bad_luck():
-    race = Race()
+    race = Timings()
     race.estimates = {"a": 1.0, "b": 1.5}
 
     def picks(costs, count):
@@ -238,7 +238,7 @@ def test_a_race_leaves_what_has_proved_slower_and_recovers_from_bad_luck():
         return ways
 
     assert picks({"a": 20.0, "b": 2.0}, 300)[10:] == ["b"] * 290
-    race = Race()
+    race = Timings()
     race.estimates = {"a": 1.0, "b": 1.5}
     assert picks({"a": 4.0, "b": 2.0}, 20)[-1] == "b"
     assert picks({"a": 1.0, "b": 2.0}, 400)[-100:].count("a") >= 99

@@ -221,7 +221,7 @@ def test_a_new_model_of_the_same_build_is_not_traced_and_has_its_own_values(monk
     line = rk.manifolds.Euclidean(1)
     first, second = (rk.Sensor(line, Gain(gain), torch.eye(1)) for gain in (1.0, 3.0))
     corrected(first)()
-    monkeypatch.delattr("torch_riukf.backends.trace.whole._trace_anew")
+    monkeypatch.delattr("torch_riukf.backends.trace.fused_trace._trace_anew")
     (mean := corrected(second)()).backward()
     assert mean.item() == pytest.approx(0.3)
     assert second.h.gain.grad.item() == pytest.approx((1 - 9) / 100)

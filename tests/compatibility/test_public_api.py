@@ -13,8 +13,10 @@ from pathlib import Path
 import pytest
 import typer
 import yaml
+from hydra import compose, initialize_config_dir
 
 from torch_riukf.cli.app import app
+from torch_riukf.experiments.commands.train import BUILT_IN_GROUPS
 
 PINNED = Path(__file__).with_name("public_api.json")
 ROOT = Path(__file__).parents[2]
@@ -71,6 +73,20 @@ def members(name, value):
             yield f"{name}.{key}", parameters(member) if inspect.isfunction(member) else []
 
 
+def composed_options():
+    """Yield each option of the shared groups that `conf/` composes, and each key that it sets."""
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        for group in ("backend", "dtype", "filter", "sigma"):
+            others = compose("config", [f"~{group}"] if group in ("backend", "dtype") else [])
+            for path in (BUILT_IN_GROUPS / group).glob("*.yaml"):
+                config = compose("config", [f"{group}={path.stem}"])
+                added = {key: config[key] for key in config if key not in others}
+                assert list(added) == [group]
+                assert group == "sigma" or added[group] == path.stem
+                keys = added[group] if group == "sigma" else added
+                yield from (f"conf/{group}/{path.stem} {key}".strip() for key in ("", *keys))
+
+
 def surface():
     found = {}
     for path in MODULES:
@@ -84,6 +100,7 @@ def surface():
         name = path.relative_to(ROOT).with_suffix("").as_posix()
         keys = set(yaml.safe_load(path.read_text("utf-8")) or ()) - {"defaults", "hydra"}
         found.update({f"{name} {key}".strip(): [] for key in ("", *keys)})
+    found.update({name: [] for name in composed_options()})
     return dict(sorted(found.items()))
 
 

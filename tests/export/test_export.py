@@ -130,9 +130,9 @@ def samples(steps=30):
 
 
 BELIEF = rk.Belief(0.3 * ONE[0], ONE)
-REMEMBERING = rk.Belief(0.3 * ONE[0], ONE, memory=torch.zeros(2, dtype=F64))
+BELIEF_WITH_MEMORY = rk.Belief(0.3 * ONE[0], ONE, memory=torch.zeros(2, dtype=F64))
 CELLS = {
-    "memory": lambda: (two_sensors(memory=Adapt()), REMEMBERING),
+    "memory": lambda: (two_sensors(memory=Adapt()), BELIEF_WITH_MEMORY),
     "square root": lambda: (two_sensors(square_root=True, redraw=False), BELIEF),
     "modes": lambda: (
         rk.IMMCell([two_sensors(0.9), two_sensors(-0.5)], [[0.9, 0.1], [0.2, 0.8]]).double(),
@@ -142,7 +142,7 @@ CELLS = {
 
 
 @pytest.mark.parametrize("name", CELLS)
-def test_every_kind_of_cell_with_trouble_and_its_example(name, tmp_path):
+def test_every_kind_of_cell_with_bad_data_and_its_example(name, tmp_path):
     (cell, belief), (ys, us) = CELLS[name](), samples()
     us["push"][8], ys["range"][10] = math.nan, math.inf
     paths = export(tmp_path, cell, belief, ys, us)
@@ -158,7 +158,7 @@ def test_every_kind_of_cell_with_trouble_and_its_example(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", CELLS)
-def test_each_call_on_its_own_after_a_restart(name, tmp_path):
+def test_separate_calls_after_a_restart(name, tmp_path):
     (cell, belief), (ys, us) = CELLS[name](), samples(8)
     export(tmp_path, cell, belief, ys, us)
     calls = (
@@ -214,7 +214,7 @@ def simple(f=lambda x, u: x, dtype=F64):
     )
 
 
-def test_any_text_becomes_a_name_of_its_own(tmp_path):
+def test_any_text_becomes_a_distinct_identifier(tmp_path):
     keys = ["class", "NAN", "a.b", "a b", "a_b_2", "3d", "*/ oops /*", "??/\n\\", "größe", "速度"]
     keys += ["int32_t", "filter_real", "__x", "errno", "linux", "x" * 200, "unused"]
     sensors = {key: rk.Sensor(LINE, None, ONE) for key in keys[:8]}

@@ -1,4 +1,4 @@
-"""The filter on the whole catalogue: honest, fused where promised, and ready for a GPU."""
+"""The filter on the whole catalogue: consistent, fused where promised, and ready for a GPU."""
 
 import math
 
@@ -110,7 +110,7 @@ def mean_nees(space, track, states):
 @pytest.mark.parametrize(
     ("manifold", "start"), [(space, None) for space in CATALOGUE] + STOCK, ids=str
 )
-def test_a_simulated_track_has_an_honest_nees(manifold, start):
+def test_a_simulated_track_has_a_consistent_nees(manifold, start):
     generator = torch.Generator().manual_seed(0)
     start = (
         manifold.random(dtype=F64, generator=generator)
@@ -175,7 +175,7 @@ def test_fused_equals_eager(manifold, start):
     check_same(*[rk.RiUKF(cell, name)(belief, ys) for name in ("eager", "fused")], 1e-9)
 
 
-class Watch(TorchDispatchMode):
+class OperationRecorder(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.names = set()
@@ -202,8 +202,10 @@ class CpuBuild(TorchFunctionMode):
 def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space, monkeypatch):
     # Fake tensors never converge, and a second iteration would only repeat the first.
     monkeypatch.setattr("torch_riukf.manifolds.stiefel._SHOTS", 1)
-    monkeypatch.setattr("torch_riukf.manifolds._decompositions._SWEEPS", {1: 0, 2: 1, 3: 1, 4: 1})
-    with FakeTensorMode(), CpuBuild(), Watch() as watch:
+    monkeypatch.setattr(
+        "torch_riukf.manifolds.numerics.decompositions._SWEEPS", {1: 0, 2: 1, 3: 1, 4: 1}
+    )
+    with FakeTensorMode(), CpuBuild(), OperationRecorder() as recorder:
         start = torch.empty(space.point_shape, device="cuda")
         cell, belief = drifting(space, space, start, torch.float32)
         cell.mean_iterations = 2
@@ -211,7 +213,7 @@ def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space, mon
         covariance = belief.covariance
     assert covariance.device.type == "cuda"
     # TF32 would round the first few; the others wait for the host inside torch.
-    assert not watch.names & {
+    assert not recorder.names & {
         "mm",
         "bmm",
         "addmm",

@@ -164,7 +164,7 @@ def test_10_a_heading_too_wide_for_its_points_is_flagged():
     assert predicted.status == rk.Status.WIDE_SPREAD
 
 
-def test_11_a_million_float32_steps_stay_symmetric_definite_and_honest():
+def test_11_a_million_float32_steps_stay_symmetric_definite_and_consistent():
     cell, belief, _, _ = workloads.curved(1, (), torch.float32)
     generator, ukf, scores = seeded(), rk.RiUKF(cell, "fused"), []
     state = (

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_riukf import manifolds as m
-from torch_riukf.manifolds._decompositions import eigh, svd
 
 
 def filter_calls(manifold, x, c):
@@ -64,7 +63,7 @@ def test_calls_compile_to_one_graph(manifold, inputs):
     assert_close(compiled(manifold, *inputs), filter_calls(manifold, *inputs))
 
 
-class Recorder(TorchDispatchMode):
+class OperationRecorder(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.names = set()
@@ -75,7 +74,7 @@ class Recorder(TorchDispatchMode):
 
 
 def test_small_manifolds_never_wait_for_the_host(manifold, inputs):
-    with Recorder() as recorder:
+    with OperationRecorder() as recorder:
         filter_calls(manifold, *inputs)
     waits = {
         "_local_scalar_dense",
@@ -95,23 +94,3 @@ def test_results_stay_on_the_device_of_the_arguments(manifold):
         x = torch.empty(3, *manifold.point_shape, device=device)
         results = filter_calls(manifold, x, torch.empty(5, 3, manifold.dim, device=device))
     assert {result.device.type for result in results} == {device}
-
-
-@pytest.mark.parametrize("n", [1, 2, 3, 4])
-@pytest.mark.parametrize("spread", [0.0, 1e-9, 1e-3, 1.0, 10.0])
-def test_jacobi_sweeps_reach_rounding_error(n, spread, dtype):
-    left, right = torch.linalg.qr(torch.randn(2, 2000, n, n, dtype=dtype))[0]
-    values = (spread * torch.randn(2000, n, dtype=dtype)).exp()
-    values[:500, 0] = values[:500, -1]
-    values[400:900, 0] = 0
-    values = values / values.amax(-1, keepdim=True).clamp_min(1e-30)
-    tolerance = {"atol": 30 * torch.finfo(dtype).eps, "rtol": 0}
-
-    symmetric = left * values[:, None] @ left.mT
-    found, basis = torch.func.vmap(eigh)(1e-25 * symmetric)
-    assert_close(basis * (1e25 * found[:, None]) @ basis.mT, symmetric, **tolerance)
-
-    general = left * values[:, None] @ right.mT
-    u, found, v = torch.func.vmap(svd)(general)
-    assert_close(u * found[:, None] @ v.mT, general, **tolerance)
-    assert_close(found.sort().values, values.sort().values, **tolerance)

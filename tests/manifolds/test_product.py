@@ -52,6 +52,6 @@ def test_only_a_compact_factor_overshoots():
         (lambda: STATE.unpack_coordinates(torch.ones(10)), r"\(\.\.\., 8\)"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -172,15 +172,15 @@ def test_gradients_are_converted_by_the_metric(manifold, points):
     assert_close(manifold.inner(x, manifold.egrad2rgrad(x, gradient), u), rate)
 
 
-def test_a_missing_point_is_filled_and_spoils_no_other(manifold, points):
+def test_a_missing_point_is_filled_and_affects_no_other(manifold, points):
     x = points(manifold, 3)
     y = manifold.plus(x, steps(manifold, 0.3, 3))
-    spoilt = y.clone()
-    spoilt[1] = math.nan
-    filled, measured = manifold.fill_missing(spoilt, x)
+    with_nan = y.clone()
+    with_nan[1] = math.nan
+    filled, measured = manifold.fill_missing(with_nan, x)
     assert torch.equal(filled, torch.stack([y[0], x[1], y[2]]))
     assert torch.equal(measured, torch.tensor([[True], [False], [True]]).expand(3, manifold.dim))
-    residual = manifold.minus(spoilt, x)
+    residual = manifold.minus(with_nan, x)
     assert residual[1].isnan().all()
     assert_within(residual[::2], manifold.minus(y, x)[::2], 1e-14)
 
@@ -188,11 +188,11 @@ def test_a_missing_point_is_filled_and_spoils_no_other(manifold, points):
 def test_overshoots_only_past_the_injectivity_radius(manifold, points):
     x = points(manifold, 20)
     short = steps(manifold, min(0.99 * manifold.injectivity_radius, 3.0), 20)
-    verdict = manifold.overshoots(x, short)
-    if verdict is None:
+    overshoots = manifold.overshoots(x, short)
+    if overshoots is None:
         assert manifold.injectivity_radius == math.inf
     else:
-        assert not verdict.any()
+        assert not overshoots.any()
         c = steps(manifold, 8.0, 20)
         undone = (manifold.minus(manifold.plus(x, c), x) - c).norm(dim=-1) < 1e-6
         assert (undone | manifold.overshoots(x, c)).all()

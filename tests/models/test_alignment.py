@@ -119,7 +119,7 @@ REST = {"gyro": np.zeros((2, 3)), "accel": np.full((2, 3), 5.66), "dt": 0.1}
         (lambda m: InertialNavigation(0, 0, gravity=(0, -9.8, 0)).level([0, 1, 0]), "z axis"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call(InertialNavigation(0, 0, position_noise=1))
 

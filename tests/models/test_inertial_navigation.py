@@ -31,14 +31,14 @@ def flight(steps, dt):
     return attitude(time), np.hstack([attitude(time).as_quat(scalar_first=True), motion])
 
 
-def reckon(model, steps, dt, rate=RATE, force=FORCE):
+def dead_reckon(model, steps, dt, rate=RATE, force=FORCE):
     us = {"gyro": rate[None], "accel": force[None], "dt": np.full((steps, 1), dt)}
     return rk.RiUKF(model, "eager").forecast(model.belief(START, 0, 0, 0), us=us).final
 
 
 def test_dead_reckoning_is_of_second_order():
     model, end = InertialNavigation(0, 0), flight(1, 1.0)[1][0]
-    coarse, fine = (metrics.rmse(SE23(), reckon(model, n, 1 / n), end) for n in (10, 20))
+    coarse, fine = (metrics.rmse(SE23(), dead_reckon(model, n, 1 / n), end) for n in (10, 20))
     assert fine < 1e-3
     assert coarse / fine == pytest.approx(4, rel=0.05)
 
@@ -46,7 +46,7 @@ def test_dead_reckoning_is_of_second_order():
 @pytest.mark.parametrize("steps", [1, 5])
 def test_accelerometer_noise_integrates_as_in_continuous_time(steps):
     density, t = np.array([0.1, 0.2, 0.3]), 2.0
-    end = reckon(InertialNavigation(0, density), steps, t / steps, rate=np.zeros(3))
+    end = dead_reckon(InertialNavigation(0, density), steps, t / steps, rate=np.zeros(3))
     expected = np.kron([[t, t**2 / 2], [t**2 / 2, t**3 / 3]], np.diag(density**2))
     np.testing.assert_allclose(end.covariance[3:, 3:], expected, atol=1e-12)
 
@@ -60,7 +60,7 @@ def test_the_start_is_given_along_the_worlds_axes():
 
 
 @pytest.mark.parametrize("space", SPACES, ids=str)
-def test_all_sensors_find_the_biases_and_are_honest(space):
+def test_all_sensors_find_the_biases_and_are_consistent(space):
     runs, steps, dt, rng = 100, 40, 0.05, np.random.default_rng(0)
     attitude, states = flight(steps, dt)
     position, antenna = states[:, 7:], np.array([0.3, 0, 1])
@@ -113,6 +113,6 @@ def test_all_sensors_find_the_biases_and_are_honest(space):
         (lambda: InertialNavigation(1, 1).belief(START[:7], 1, 1, 1), r"must end in \(10,\)"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -63,16 +63,16 @@ def drive(runs, steps, dt, density):
     return truth, starts, ys, {"odometry": odometry, "dt": np.full((1, 1, 1), dt)}
 
 
-def equipped(**options):
+def robot_with_sensors(**options):
     noise = {f"{name}_noise": 0.1 for name in ("position", "heading", "range", "bearing")}
     return PlanarRobot(0.05, landmarks=LANDMARKS, antenna=(0.5, 0), **noise, **options)
 
 
 @pytest.mark.parametrize("name", ["position", "heading", "range", "bearing"])
 @pytest.mark.parametrize("space", SPACES, ids=str)
-def test_each_sensor_is_honest_with_gaps(space, name):
+def test_each_sensor_is_consistent_with_gaps(space, name):
     truth, starts, ys, us = drive(300, 15, 0.2, 0.05)
-    robot = equipped(manifold=space)
+    robot = robot_with_sensors(manifold=space)
     start = robot.belief(starts, 0.1, 0.1)
     track = rk.RiUKF(robot, "eager")(start, {name: ys[name]}, us, keep="all")
     assert 0.85 < metrics.nees(space, track, truth, per_dimension=True).mean() < 1.15
@@ -81,7 +81,7 @@ def test_each_sensor_is_honest_with_gaps(space, name):
 
 def test_fused_float32_agrees_with_eager_float64():
     _, starts, ys, us = drive(4, 15, 0.2, 0.05)
-    robot = equipped(gate=0.9999)
+    robot = robot_with_sensors(gate=0.9999)
     start = robot.belief(starts, 0.1, 0.1)
     expected = rk.RiUKF(robot, "eager")(start, ys, us).mean
     single = {name: y.astype(np.float32) for name, y in ys.items()}
@@ -110,13 +110,13 @@ def step(u):
         (lambda: PlanarRobot(0.1, range_noise=1), "landmarks go together"),
         (lambda: PlanarRobot(0.1, range_noise=1, landmarks=[1.0, 2]), r"\(count, 2\)"),
         (lambda: PlanarRobot(0.1, manifold=SE3()), "must be SE2"),
-        (lambda: equipped(sensors={"range": None}), "uses already"),
+        (lambda: robot_with_sensors(sensors={"range": None}), "uses already"),
         (lambda: step(None), "dict of inputs"),
         (lambda: step({"dt": torch.ones(1)}), "'odometry'"),
         (lambda: step({"dt": torch.ones(1), "odometry": torch.ones(2)}), r"\(T, \*batch, 3\)"),
         (lambda: step({"dt": torch.ones(()), "odometry": torch.ones(3)}), r"\(T, \*batch, 1\)"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -27,7 +27,7 @@ def test_rates_turn_in_their_frame_and_noise_is_in_radians(frame, sphere):
 
 
 @pytest.mark.parametrize("names", [["tracker"], ["sun", "field"]], ids=str)
-def test_sensors_find_the_bias_and_are_honest(names):
+def test_sensors_find_the_bias_and_are_consistent(names):
     runs, steps, rng = 200, 30, np.random.default_rng(0)
     attitude = START * Rotation.from_rotvec(
         np.repeat(np.arange(1, steps + 1), runs)[:, None] * RATE
@@ -67,6 +67,6 @@ def test_sensors_find_the_bias_and_are_honest(names):
         (lambda: Satellite(1, gyro_bias_noise=0).belief(np.zeros(7), 1), "needs gyro_bias_std"),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()

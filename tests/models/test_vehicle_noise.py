@@ -184,7 +184,7 @@ def test_noise_that_is_not_additive_gives_the_same_linear_update():
         ({"position_noise": 1, "odometry_noise": DiagonalNoise(3, ambient=True)}, "plain"),
     ],
 )
-def test_mistakes_are_named(options, message):
+def test_bad_arguments_raise_clear_errors(options, message):
     def run():
         model = PlanarRobot(**{"odometry_noise": 1, **options})
         score(model, model.belief(np.zeros(3), 0.1, 1), {"position": np.zeros((3, 2))})

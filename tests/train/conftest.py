@@ -3,7 +3,8 @@ import os
 import pytest
 from hydra import compose, initialize_config_dir
 
-from train import harness
+from torch_riukf.experiments.commands.train import run_experiment
+from train.__main__ import CONF
 
 
 @pytest.fixture(scope="session")
@@ -11,9 +12,9 @@ def experiment(tmp_path_factory):
     """Runs `python -m train experiment=NAME OVERRIDES...` in this process, up to its result."""
 
     def launch(name, *overrides):
-        with initialize_config_dir(str(harness.CONF), version_base="1.3"):
+        with initialize_config_dir(str(CONF), version_base="1.3"):
             config = compose("config", [f"experiment={name}", *overrides])
-        return harness.launch(name, config, overrides, tmp_path_factory.mktemp(name))
+        return run_experiment(name, config, overrides, tmp_path_factory.mktemp(name))[0]
 
     return launch
 

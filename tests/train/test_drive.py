@@ -7,8 +7,8 @@ import torch
 
 from tests.references import close
 from train import drive
-from train.drive_data import Drive
-from train.drive_model import on_steps, still_limits
+from train.data.drive import Drive
+from train.shared.car import on_steps, still_limits
 
 
 def made_up():

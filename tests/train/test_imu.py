@@ -12,8 +12,9 @@ from torch_riukf.cli.attitude.simulation import hand_held
 from torch_riukf.io import Recording
 from torch_riukf.models import AttitudeNoise
 from train import imu
-from train.attitude_trials import Trial, vqf
-from train.datasets import DataFolder
+from train.data.attitude_trials import Trial
+from train.data.folder import DataFolder
+from train.shared.attitude import vqf
 
 # The mean total and inclination RMSE of the filter, and then of the smoother, may not pass these.
 # They are VQF 2.1.2's, or 1.1 times those of release 0.1 where that is less.

@@ -7,8 +7,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 from torch_riukf import learning
-from train import particle, storms
-from train.storm_tracks import read_storms, to_degrees
+from train import storms
+from train.data.storms import read_storms, to_degrees
+from train.shared import particle
 
 
 def test_the_pendulum_follows_its_differential_equation():

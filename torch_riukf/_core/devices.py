@@ -14,7 +14,7 @@ from torch_riukf._core.tensor import runs_directly
 
 HOST = torch.device("cpu")
 
-_LARGEST_RESIDENT = 2**20  # bytes
+_LARGEST_CACHED = 2**20  # bytes
 _BUILDS = (Tensor.new_tensor, torch.tensor, torch.as_tensor, torch.asarray)
 
 
@@ -56,14 +56,14 @@ def cached_to_device(
     """Return `tensor.to(device, dtype)`, from a cache on the device if the tensor is small."""
     is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
     is_sent = is_sent and not is_capturing(device)  # a CUDA graph may outlive the copy
-    if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_RESIDENT:
+    if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_CACHED:
         return tensor.to(device, dtype)
     if device.index is None:
         device = torch.empty(0, device=device).device  # the current one, which may change
-    return _Resident.apply(tensor.to(dtype or tensor.dtype), device)
+    return _CachedCopy.apply(tensor.to(dtype or tensor.dtype), device)
 
 
-class _Resident(torch.autograd.Function):
+class _CachedCopy(torch.autograd.Function):
     """A copy to a device that goes through the cache, and that gradients pass."""
 
     @staticmethod
@@ -92,10 +92,10 @@ def cache_device_copies(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Return a context in which a user's code sends each constant to `like`'s device once."""
     if like.is_cpu or like.is_meta or not runs_directly():
         return contextlib.nullcontext()
-    return _ResidentConstants()
+    return _CachedCopiesMode()
 
 
-class _ResidentConstants(TorchFunctionMode):
+class _CachedCopiesMode(TorchFunctionMode):
     """Routes `.to(device)` and `torch.tensor(..., device=)` through `cached_to_device`."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -15,7 +15,7 @@ State = TypeVar("State", bound=tuple[Any, ...])
 Result = TypeVar("Result")
 
 
-class Watcher:
+class StepObserver:
     """The base of what a back end uses to receive a step's hints."""
 
     is_recording = False
@@ -24,7 +24,7 @@ class Watcher:
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
-        with watching(None):
+        with observed_by(None):
             return function(*arguments, *points)
 
     def per_filter(self, tensor: Tensor, own_ndim: int) -> Tensor:
@@ -33,11 +33,11 @@ class Watcher:
     def lay_out(self, tensor: Tensor, looped_axes: int) -> Tensor:
         raise NotImplementedError
 
-    def loop(self, body: Callable[[State], State], state: State, most: int) -> State:
+    def loop(self, body: Callable[[State], State], state: State, max_iterations: int) -> State:
         raise NotImplementedError
 
 
-class Reference(Watcher):
+class ForceEager(StepObserver):
     """Marks a run as plain tensor code throughout, so that no cell inside it uses kernels."""
 
     def user_call(
@@ -46,21 +46,25 @@ class Reference(Watcher):
         return function(*arguments, *points)
 
 
-class Log(Watcher):
+class UserCallLog(StepObserver):
     """Records the arguments and results of the user's calls in a step on `eager`.
 
-    The first calls are not made again: they return the results in `made`.
+    The first calls are not made again: they return the results in `earlier_results`.
     """
 
-    def __init__(self, made: Sequence[Any] = ()) -> None:
-        self.made, self.results, self.arguments = made, list[Any](), list[Any]()
+    def __init__(self, earlier_results: Sequence[Any] = ()) -> None:
+        self.earlier_results, self.results, self.arguments = (
+            earlier_results,
+            list[Any](),
+            list[Any](),
+        )
 
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
         self.arguments.append((*arguments, *points))
-        if len(self.results) < len(self.made):
-            self.results.append(self.made[len(self.results)])
+        if len(self.results) < len(self.earlier_results):
+            self.results.append(self.earlier_results[len(self.results)])
         else:
             self.results.append(super().user_call(function, arguments, points))
         return self.results[-1]
@@ -77,32 +81,32 @@ class UserCode:
 
 
 class _Local(threading.local):
-    watcher: Watcher | None = None
+    observer: StepObserver | None = None
 
 
 _local = _Local()
 
 
 @contextlib.contextmanager
-def watching(watcher: Watcher | None) -> Iterator[None]:
-    """Send the hints of this thread's steps to `watcher`, for the length of the block."""
-    outer, _local.watcher = _local.watcher, watcher
+def observed_by(observer: StepObserver | None) -> Iterator[None]:
+    """Send the hints of this thread's steps to `observer`, for the length of the block."""
+    outer, _local.observer = _local.observer, observer
     try:
         yield
     finally:
-        _local.watcher = outer
+        _local.observer = outer
 
 
-def current_watcher() -> Watcher | None:
+def current_observer() -> StepObserver | None:
     """Return the observer of the step that a back end is running in this thread, or None."""
-    return None if torch.compiler.is_compiling() else _local.watcher
+    return None if torch.compiler.is_compiling() else _local.observer
 
 
-def _recorder() -> Watcher | None:
+def _recorder() -> StepObserver | None:
     """Return the observer that traces the step, unless `torch.func` has wrapped its tensors."""
-    watcher = current_watcher()
-    is_traced = watcher is not None and watcher.is_recording
-    return watcher if is_traced and not torch_internals.is_func_transform_active() else None
+    observer = current_observer()
+    is_traced = observer is not None and observer.is_recording
+    return observer if is_traced and not torch_internals.is_func_transform_active() else None
 
 
 def is_recording() -> bool:
@@ -112,8 +116,10 @@ def is_recording() -> bool:
 
 def may_need_gradient() -> bool:
     """Whether a backward pass can follow. A trace knows; any other run must allow for one."""
-    watcher = current_watcher()
-    return watcher.differentiates if watcher and watcher.is_recording else torch.is_grad_enabled()
+    observer = current_observer()
+    return (
+        observer.differentiates if observer and observer.is_recording else torch.is_grad_enabled()
+    )
 
 
 def user_call(
@@ -125,16 +131,16 @@ def user_call(
     the result lead like `points` if there are any, and otherwise with the batch axes. A call
     with no arguments gives tensors that all filters share.
     """
-    if (watcher := current_watcher()) is None:
+    if (observer := current_observer()) is None:
         return function(*arguments, *points)
-    return watcher.user_call(function, arguments, points)
+    return observer.user_call(function, arguments, points)
 
 
 def per_filter(tensor: Tensor, own_ndim: int) -> Tensor:
     """Declare that a captured tensor leads with batch axes, before `own_ndim` of its own."""
-    if tensor.ndim <= own_ndim or (watcher := current_watcher()) is None:
+    if tensor.ndim <= own_ndim or (observer := current_observer()) is None:
         return tensor
-    return watcher.per_filter(tensor, own_ndim)
+    return observer.per_filter(tensor, own_ndim)
 
 
 def looped(tensor: Tensor, own_ndim: int) -> Tensor:
@@ -148,14 +154,14 @@ def unrolled(tensor: Tensor) -> Tensor:
     return tensor if (recorder := _recorder()) is None else recorder.lay_out(tensor, 0)
 
 
-def iterate(step: Callable[..., State], state: State, most: int, *fixed: Tensor) -> State:
-    """Apply `step(state, *fixed)` to each problem of a batch until it converges, or `most` times.
+def iterate(step: Callable[..., State], state: State, max_iterations: int, *fixed: Tensor) -> State:
+    """Apply `step(state, *fixed)` to each problem of a batch until it converges.
 
     `state` is a named tuple of tensors that lead with the batch, as those in `fixed` do. The first
     is boolean, and marks the problems that go on. If `step` uses a tensor that needs a gradient,
     so must the state.
     """
-    if most == 0 or (may_branch(state[0]) and not bool(state[0].any())):
+    if max_iterations == 0 or (may_branch(state[0]) and not bool(state[0].any())):
         return state
 
     def select(new: State, old: State) -> State:
@@ -163,10 +169,10 @@ def iterate(step: Callable[..., State], state: State, most: int, *fixed: Tensor)
 
     needs_gradient = may_need_gradient() and any(tensor.requires_grad for tensor in state)
     if not needs_gradient and (recorder := _recorder()) is not None:
-        return recorder.loop(lambda old: select(step(old, *fixed), old), state, most)
+        return recorder.loop(lambda old: select(step(old, *fixed), old), state, max_iterations)
     start = state
     if needs_gradient:
         # Selecting on the way in too lets a kernel's backward pass skip the same work.
         start = select(state, type(state)(*map(Tensor.detach, state)))
         fixed = tuple([choose(state[0], tensor, tensor.detach()) for tensor in fixed])
-    return select(iterate(step, step(start, *fixed), most - 1, *fixed), state)
+    return select(iterate(step, step(start, *fixed), max_iterations - 1, *fixed), state)

@@ -23,16 +23,18 @@ from torch_riukf.manifolds.from_geoopt.adapt import as_manifold, check_usable, p
 from torch_riukf.manifolds.group import Group
 
 
-class _Method(NamedTuple):
+class _ButcherTableau(NamedTuple):
+    """An explicit Runge–Kutta method in which each stage uses only the stage before it."""
+
     nodes: tuple[float, ...]  # how far each later stage goes along the slope of the one before
     weights: tuple[float, ...]
 
 
 _METHODS = {
-    "euler": _Method((), (1.0,)),
-    "midpoint": _Method((0.5,), (0.0, 1.0)),
-    "heun": _Method((1.0,), (0.5, 0.5)),
-    "rk4": _Method((0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+    "euler": _ButcherTableau((), (1.0,)),
+    "midpoint": _ButcherTableau((0.5,), (0.0, 1.0)),
+    "heun": _ButcherTableau((1.0,), (0.5, 0.5)),
+    "rk4": _ButcherTableau((0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
 }
 
 
@@ -43,7 +45,7 @@ def integrate(
     steps: int = 1,
     dt: str | float = "dt",
 ) -> nn.Module:
-    """The function `f(x, u)` that follows the velocity `field` for one time step.
+    """Build the process function `f(x, u)` that integrates the velocity `field` over a time step.
 
     Args:
         manifold: where the state lies.
@@ -66,7 +68,7 @@ def integrate(
 
 
 class Flow(nn.Module):
-    """What `integrate` returns."""
+    """The module that `integrate` returns. It advances `x` along `field` by one time step."""
 
     def __init__(
         self,
@@ -94,7 +96,7 @@ class Flow(nn.Module):
             for node, weight in zip(nodes, weights[1:], strict=True):
                 c = node * slope
                 y = space.plus(x, c)
-                slope = _in_chart(space, x, c, y, dt * self._velocity(space, y, u, w))
+                slope = _to_chart(space, x, c, y, dt * self._velocity(space, y, u, w))
                 total = total + weight * slope
             x = space.plus(x, total)
         return x
@@ -103,10 +105,11 @@ class Flow(nn.Module):
         if isinstance(self.manifold, Manifold):
             return self.manifold
         shape = tuple([int(size) for size in x.shape[-point_ndim(self.manifold) :]])
-        _learn_space(self, shape)
+        _cache_space(self, shape)
         return self.spaces[shape]
 
     def _time_step(self, u: Any, x: Tensor, leading: torch.Size) -> Tensor | float:
+        """Return the fixed time step, or read it from `u` and check its shape."""
         if not isinstance(self.dt, str):
             return self.dt
         if not isinstance(u, Mapping) or self.dt not in u:
@@ -127,6 +130,7 @@ class Flow(nn.Module):
         return dt.to(x.dtype)
 
     def _velocity(self, space: Manifold, x: Tensor, u: Any, w: tuple[Tensor, ...]) -> Tensor:
+        """Evaluate `field` at `x`, and check the shape of its result."""
         velocity = call_on_points(self.field, space.ndim, x, u, *w)
         shape = (*x.shape[: x.ndim - space.ndim], space.dim)
         if not isinstance(velocity, Tensor) or velocity.shape not in (shape, shape[-1:]):
@@ -139,27 +143,30 @@ class Flow(nn.Module):
 
 
 @runs_at_compile_time
-def _learn_space(flow: Flow, shape: tuple[int, ...]) -> None:
-    """A geoopt manifold does not know the size of its points until it sees one."""
+def _cache_space(flow: Flow, shape: tuple[int, ...]) -> None:
+    """Adapt a geoopt manifold, which has no size, to points of `shape`, unless that was done."""
     if shape not in flow.spaces:
         flow.spaces[shape] = as_manifold(flow.manifold, shape)
 
 
-def _in_chart(space: Manifold, x: Tensor, c: Tensor, y: Tensor, move: Tensor) -> Tensor:
-    """The change of c that a small `move` at y = x ⊕ c makes, to the order that RK4 needs."""
+def _to_chart(space: Manifold, x: Tensor, c: Tensor, y: Tensor, increment: Tensor) -> Tensor:
+    """Convert a small `increment` at y = x ⊕ c to the change of c that it makes.
+
+    The result is accurate to the order that RK4 needs.
+    """
     if space.flat or isinstance(space, Translations | Bounded):
-        return move
+        return increment
     if isinstance(space, Product):
         xs, ys = space.unpack(x), space.unpack(y)
-        cs, moves = space.unpack_coordinates(c), space.unpack_coordinates(move)
-        parts = [_in_chart(m, xs[k], cs[k], ys[k], moves[k]) for k, m in space.factors.items()]
+        cs, moves = space.unpack_coordinates(c), space.unpack_coordinates(increment)
+        parts = [_to_chart(m, xs[k], cs[k], ys[k], moves[k]) for k, m in space.factors.items()]
         return torch.cat(parts, -1)
     if isinstance(space, Group):
         # Transport is exp(±ad/2), so this is the series 1 ± ad/2 + ad²/12 of the inverse Jacobian.
-        back = space.transport_coordinates(y, x, move, -c)
-        onward = space.transport_coordinates(x, y, move, c)
-        return (5 * back - onward + 2 * move) / 6
+        back = space.transport_coordinates(y, x, increment, -c)
+        forward = space.transport_coordinates(x, y, increment, c)
+        return (5 * back - forward + 2 * increment) / 6
     # The error of this central difference shrinks with the time step, as its fifth power. So it
     # can be wide, and loses no digits.
-    ahead, behind = (space.minus(space.plus(y, side * move), x) for side in (0.25, -0.25))
+    ahead, behind = (space.minus(space.plus(y, side * increment), x) for side in (0.25, -0.25))
     return 2 * (ahead - behind)

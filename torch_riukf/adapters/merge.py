@@ -1,4 +1,4 @@
-"""Timestamped streams as one sequence."""
+"""Merging timestamped streams of measurements and inputs into one sequence."""
 
 import math
 import warnings
@@ -12,14 +12,19 @@ from torch_riukf._core.tensor import as_tensor, pad_right
 
 
 class Merged(NamedTuple):
-    """`time` `(T,)`, and the `ys` and `us` of an unbatched run. `us["dt"]` is `(T, 1)`."""
+    """The result of `merge_streams`: `time` `(T,)`, and the `ys` and `us` of an unbatched run.
+
+    `us["dt"]` is `(T, 1)`.
+    """
 
     time: Tensor
     ys: dict[str, Tensor]
     us: dict[str, Tensor]
 
 
-class _Stream(NamedTuple):
+class _TimeSeries(NamedTuple):
+    """One validated stream: `times` `(n,)` and `values` `(n, ...)`."""
+
     name: str
     times: Tensor
     values: Tensor
@@ -32,7 +37,7 @@ def merge_streams(
     *,
     start: float | None = None,
 ) -> Merged:
-    """One step for every time at which any stream has a sample.
+    """Merge streams into one sequence, with a step for every time at which any has a sample.
 
     A stream is a pair of times `(n,)`, which never decrease, and values `(n, ...)`. A sensor is
     NaN at the steps where it is silent; samples that repeat a time get steps of their own with
@@ -48,11 +53,15 @@ def merge_streams(
     """
     if not isinstance(measurements, Mapping) or not isinstance(inputs or {}, Mapping):
         raise ValueError("give the streams by name, as in {'gps': (times, values)}")
-    sensors = [_stream(name, items, is_sensor=True) for name, items in measurements.items()]
-    held = [_stream(name, items, is_sensor=False) for name, items in (inputs or {}).items()]
-    streams = [*sensors, *held]
-    _check_input_names([each.name for each in held] + [k for each in sensors for k in each.inputs])
-    if any(not len(each.times) for each in held):
+    sensors = [_read_stream(name, items, is_sensor=True) for name, items in measurements.items()]
+    input_streams = [
+        _read_stream(name, items, is_sensor=False) for name, items in (inputs or {}).items()
+    ]
+    streams = [*sensors, *input_streams]
+    _check_input_names(
+        [each.name for each in input_streams] + [k for each in sensors for k in each.inputs]
+    )
+    if any(not len(each.times) for each in input_streams):
         raise ValueError("every input needs at least one sample")
     if not any(len(each.times) for each in streams):
         raise ValueError("there are no samples to merge")
@@ -62,10 +71,12 @@ def merge_streams(
     _check_clocks(streams)
 
     # Whole-number stamps stay exact, however large.
-    whole = not any(each.times.is_floating_point() and len(each.times) for each in streams)
-    kind = torch.int64 if whole and (start is None or start == int(start)) else torch.float64
-    distinct = torch.cat([each.times.to(kind) for each in streams]).unique()
-    slots = [torch.searchsorted(distinct, each.times.to(kind)) for each in sensors]
+    are_integers = not any(each.times.is_floating_point() and len(each.times) for each in streams)
+    time_dtype = (
+        torch.int64 if are_integers and (start is None or start == int(start)) else torch.float64
+    )
+    distinct = torch.cat([each.times.to(time_dtype) for each in streams]).unique()
+    slots = [torch.searchsorted(distinct, each.times.to(time_dtype)) for each in sensors]
     repeats = torch.ones_like(distinct, dtype=torch.int64)
     for slot in slots:
         repeats = repeats.maximum(slot.bincount(minlength=len(distinct)))
@@ -73,42 +84,46 @@ def merge_streams(
     origin = time[:1] if start is None else time.new_tensor([start])
     if origin > time[0]:
         raise ValueError(f"start = {start} lies after the first sample, at {time[0].item()}")
-    began = torch.cat([origin, time[:-1]])
+    step_starts = torch.cat([origin, time[:-1]])
 
     floats = {each.values.dtype for each in streams if each.values.is_floating_point()}
     dtype = torch.float32 if floats and torch.float64 not in floats else torch.float64
     ys, us = {}, {}
-    for name, times, values, _ in held:
-        latest = torch.searchsorted(times.to(kind), began, right=True) - 1
+    for name, times, values, _ in input_streams:
+        latest = torch.searchsorted(times.to(time_dtype), step_starts, right=True) - 1
         us[name] = values[latest.clamp_min(0)]
-    for (name, _, values, own), slot in zip(sensors, slots, strict=True):
-        earlier_twins = torch.arange(len(slot), device=slot.device) - torch.searchsorted(slot, slot)
-        steps, values = first_step[slot] + earlier_twins, values.to(dtype)
-        silence = values.new_full((len(time), *values.shape[1:]), torch.nan)
-        ys[name] = silence.index_put((steps,), values)
-        heard = ~values.isnan()[..., None].flatten(1).all(1)
-        us |= {key: _at_steps(rows[heard], steps[heard], len(time)) for key, rows in own.items()}
-    return Merged(time, ys, {**us, "dt": (time - began).to(dtype)[:, None]})
+    for (name, _, values, own_inputs), slot in zip(sensors, slots, strict=True):
+        repeat_index = torch.arange(len(slot), device=slot.device) - torch.searchsorted(slot, slot)
+        steps, values = first_step[slot] + repeat_index, values.to(dtype)
+        missing = values.new_full((len(time), *values.shape[1:]), torch.nan)
+        ys[name] = missing.index_put((steps,), values)
+        has_measurement = ~values.isnan()[..., None].flatten(1).all(1)
+        us |= {
+            key: _hold_between_steps(rows[has_measurement], steps[has_measurement], len(time))
+            for key, rows in own_inputs.items()
+        }
+    return Merged(time, ys, {**us, "dt": (time - step_starts).to(dtype)[:, None]})
 
 
-def _at_steps(rows: Tensor, steps: Tensor, length: int) -> Tensor:
-    """`rows` at their `steps` of a sequence, and between them the last finite value of each entry.
+def _hold_between_steps(rows: Tensor, steps: Tensor, length: int) -> Tensor:
+    """Place `rows` at their `steps`, and hold each entry's last finite value in between.
 
-    A model runs where its sensor is silent too, so it needs sensible numbers there.
+    A model also runs where its sensor has no measurement, so it needs sensible numbers there.
     """
     if not len(rows):
         return rows.new_ones(length, *rows.shape[1:])
     finite, order = rows.isfinite(), torch.arange(len(rows), device=rows.device)
     first = finite.byte().argmax(0, keepdim=True)
-    mended = rows.gather(
+    filled = rows.gather(
         0, torch.where(finite, pad_right(order, rows.ndim), first).cummax(0).values
     )
-    mended = torch.where(mended.isfinite(), mended, torch.ones_like(mended))
+    filled = torch.where(filled.isfinite(), filled, torch.ones_like(filled))
     latest = torch.searchsorted(steps, torch.arange(length, device=steps.device), right=True) - 1
-    return mended[latest.clamp_min(0)].index_put((steps,), rows)
+    return filled[latest.clamp_min(0)].index_put((steps,), rows)
 
 
-def _stream(name: str, items: Any, is_sensor: bool) -> _Stream:
+def _read_stream(name: str, items: Any, is_sensor: bool) -> _TimeSeries:
+    """Check the form, the shapes and the times of one stream, and convert it to tensors."""
     if not isinstance(items, tuple | list) or len(items) not in ((2, 3) if is_sensor else (2,)):
         other = ", or (times, values, inputs)" if is_sensor else ""
         raise ValueError(f"the stream {name!r} must be a pair (times, values){other}")
@@ -131,41 +146,44 @@ def _stream(name: str, items: Any, is_sensor: bool) -> _Stream:
         raise ValueError(
             f"the third item of {name!r} must give inputs by name, as in {{'variance': v}}"
         )
-    own = {key: as_tensor(rows, f"the input {key!r} of {name!r}") for key, rows in given.items()}
-    for key, rows in own.items():
+    own_inputs = {
+        key: as_tensor(rows, f"the input {key!r} of {name!r}") for key, rows in given.items()
+    }
+    for key, rows in own_inputs.items():
         if rows.shape[:1] != times.shape:
             raise ValueError(
                 f"the input {key!r} of {name!r} needs a row for each of its {len(times)} "
                 f"measurements, got shape {tuple(rows.shape)}"
             )
-    return _Stream(name, times.contiguous(), values, own)
+    return _TimeSeries(name, times.contiguous(), values, own_inputs)
 
 
 def _check_input_names(names: list[str]) -> None:
     if "dt" in names:
         raise ValueError("no input may be named 'dt': that is where the time steps go")
-    if twice := [name for name in names if names.count(name) > 1]:
+    if duplicates := [name for name in names if names.count(name) > 1]:
         raise ValueError(
-            f"two inputs are named {twice[0]!r}, and all share one u; give each a name of its own"
+            f"two inputs are named {duplicates[0]!r}, and all share one u; give each a name of "
+            "its own"
         )
 
 
-def _check_clocks(streams: list[_Stream]) -> None:
+def _check_clocks(streams: list[_TimeSeries]) -> None:
     """Warn of streams that lie further apart than any of them lasts."""
     spans = sorted((float(s.times[0]), float(s.times[-1]), s.name) for s in streams if len(s.times))
-    longest, reached = max(last - first for first, last, _ in spans), spans[0][1]
+    longest, latest_end = max(last - first for first, last, _ in spans), spans[0][1]
     for first, last, name in spans:
-        if first - reached > longest > 0:
+        if first - latest_end > longest > 0:
             warnings.warn(
                 f"the stream {name!r} begins at {first:.6g}, long after {spans[0][2]!r} has ended "
                 f"at {spans[0][1]:.6g}; give all times on one clock and in one unit",
                 RuntimeWarning,
                 stacklevel=3,
             )
-        reached = max(reached, last)
+        latest_end = max(latest_end, last)
 
 
-def _check_resolution(streams: list[_Stream]) -> None:
+def _check_resolution(streams: list[_TimeSeries]) -> None:
     """Refuse times that rounding has destroyed, and warn of those that it has moved far."""
     gaps = [each.times.diff().double() for each in streams]
     periods = [gap[gap > 0].median().item() if gap.any() else math.inf for gap in gaps]

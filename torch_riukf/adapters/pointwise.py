@@ -1,4 +1,4 @@
-"""A function of one point, as a function of many."""
+"""Vectorising a function that is written for one point."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ from torch_riukf.manifolds.base import checked_size
 
 
 def pointwise(f: Callable[..., Any], *, numpy: bool = False, ndim: int = 1) -> nn.Module:
-    """A model's function from `f`, which is written for one point, as in `x[0]` or `F @ x`.
+    """Vectorise `f`, which is written for one point, as in `x[0]` or `F @ x`, for use in a model.
 
     Args:
         f: a function or module `(x, u)`, `(x)` or, with noise that is not additive, `(x, u, w)`.
@@ -31,7 +31,7 @@ def pointwise(f: Callable[..., Any], *, numpy: bool = False, ndim: int = 1) -> n
 
 
 class Pointwise(nn.Module):
-    """`function` at every leading position of its arguments."""
+    """The module that `pointwise` returns. It applies `function` at every leading position."""
 
     def __init__(self, function: Callable[..., Any], numpy: bool, ndim: int) -> None:
         super().__init__()
@@ -44,17 +44,19 @@ class Pointwise(nn.Module):
     def forward(self, x: Tensor, u: Any = None, *w: Tensor) -> Tensor:
         leading = x.shape[: x.ndim - max(self.ndim, own_axes(x))]
         arguments = (x, u, *w) if self.takes_inputs or w else (x,)
-        # Copies, so that a function that writes to its arguments spoils nothing.
-        rows = _each(lambda tensor: self._rows(tensor, leading).clone(), arguments)
+        # Copies, so that a function that writes to its arguments does no harm.
+        rows = _map_arguments(
+            lambda tensor: self._flatten_leading(tensor, leading).clone(), arguments
+        )
         if self.numpy:
-            images = self._with_numpy(rows)
+            outputs = self._map_numpy(rows)
         else:
             with _KeepGradients():
-                images = self._with_torch(rows, arguments, leading)
-        return images.reshape(*leading, *(images.shape[1:] or (1,)))
+                outputs = self._map_torch(rows, arguments, leading)
+        return outputs.reshape(*leading, *(outputs.shape[1:] or (1,)))
 
-    def _rows(self, tensor: Tensor, leading: torch.Size) -> Tensor:
-        """`tensor` with its leading axes as one."""
+    def _flatten_leading(self, tensor: Tensor, leading: torch.Size) -> Tensor:
+        """Check that `tensor` leads with `leading`, and flatten those axes into one."""
         if tensor.shape[: len(leading)] != leading:
             raise ValueError(
                 f"with ndim={self.ndim}, x has the leading axes {tuple(leading)}, but another "
@@ -64,28 +66,38 @@ class Pointwise(nn.Module):
         return tensor.reshape(leading.numel(), *tensor.shape[len(leading) :])
 
     def _at_one_point(self, *arguments: Any) -> Tensor:
-        return _stacked(self.function(*arguments), arguments[0])
+        return _stack_nested(self.function(*arguments), arguments[0])
 
-    def _with_torch(self, rows: Any, arguments: Any, leading: torch.Size) -> Tensor:
+    def _map_torch(self, rows: Any, arguments: Any, leading: torch.Size) -> Tensor:
+        """Apply the function to every row with `vmap`, or in a loop if `vmap` fails."""
         axes = tuple([None if argument is None else 0 for argument in rows])
         try:
             return torch.func.vmap(self._at_one_point, axes, randomness="different")(*rows)
         except RuntimeError:
-            pass  # vmap refuses branches on data, and filling a new tensor. A real fault recurs.
-        rows = _each(lambda tensor: self._rows(tensor, leading), arguments)
-        images = [self._at_one_point(*_row(rows, i, Tensor.clone)) for i in range(len(rows[0]))]
-        return torch.stack(images)
+            pass  # vmap refuses branches on data, and filling a new tensor. Other errors recur.
+        rows = _map_arguments(lambda tensor: self._flatten_leading(tensor, leading), arguments)
+        outputs = [
+            self._at_one_point(*_select_row(rows, i, Tensor.clone)) for i in range(len(rows[0]))
+        ]
+        return torch.stack(outputs)
 
-    def _with_numpy(self, rows: tuple[Any, ...]) -> Tensor:
+    def _map_numpy(self, rows: tuple[Any, ...]) -> Tensor:
+        """Apply the function to every row as NumPy arrays, in a loop."""
         tensors: list[Tensor] = []
-        _each(tensors.append, rows)
-        arrays = _each(lambda tensor: tensor.detach().cpu().numpy(), rows)
-        images = [_array(self.function(*_row(arrays, i, np.asarray))) for i in range(len(rows[0]))]
-        return _NoGradient.apply(torch.from_numpy(np.stack(images)).to(rows[0]), *tensors)
+        _map_arguments(tensors.append, rows)
+        arrays = _map_arguments(lambda tensor: tensor.detach().cpu().numpy(), rows)
+        outputs = [
+            _as_real_array(self.function(*_select_row(arrays, i, np.asarray)))
+            for i in range(len(rows[0]))
+        ]
+        return _NoGradient.apply(torch.from_numpy(np.stack(outputs)).to(rows[0]), *tensors)
 
 
 class _KeepGradients(TorchFunctionMode):
-    """Mends or refuses the two habits from NumPy that would cut a gradient without a word."""
+    """Intercepts two habits from NumPy that would silently lose a gradient.
+
+    `torch.tensor([...])` of tensors becomes a stack. Conversion to a Python number raises an error.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -97,17 +109,17 @@ class _KeepGradients(TorchFunctionMode):
         if func in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and args:
             like = _first_tensor(args[-1]) if isinstance(args[-1], list | tuple) else None
             if like is not None:
-                result = _stacked(args[-1], args[0] if func is Tensor.new_tensor else like)
+                result = _stack_nested(args[-1], args[0] if func is Tensor.new_tensor else like)
                 return result.to(dtype=kwargs.get("dtype"), device=kwargs.get("device"))
         return func(*args, **kwargs)
 
 
 class _NoGradient(torch.autograd.Function):
-    """`images`, tied to the arguments that gave them so that a backward pass cannot miss them."""
+    """Ties `outputs` to the arguments that gave them, so that a backward pass raises an error."""
 
     @staticmethod
-    def forward(context: Any, images: Tensor, *arguments: Tensor) -> Tensor:
-        return images.clone()
+    def forward(context: Any, outputs: Tensor, *arguments: Tensor) -> Tensor:
+        return outputs.clone()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> NoReturn:
@@ -118,7 +130,7 @@ class _NoGradient(torch.autograd.Function):
 
 
 def _takes_inputs(function: Callable[..., Any]) -> bool:
-    """False for a function of `x` alone, such as filterpy's `hx`."""
+    """Return whether `function` takes `u`. One of `x` alone, such as filterpy's `hx`, does not."""
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except ValueError:  # a built-in function
@@ -130,8 +142,8 @@ def _takes_inputs(function: Callable[..., Any]) -> bool:
     return True
 
 
-def _each(function: Callable[[Any], Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """`function` on every tensor of `arguments`, each of which is None, a tensor or a dict."""
+def _map_arguments(function: Callable[[Any], Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Apply `function` to every tensor of `arguments`, which are None, tensors or dicts."""
     results: list[Any] = []
     for argument in arguments:
         if isinstance(argument, Mapping):
@@ -141,20 +153,22 @@ def _each(function: Callable[[Any], Any], arguments: tuple[Any, ...]) -> tuple[A
     return tuple(results)
 
 
-def _row(rows: tuple[Any, ...], index: int, convert: Callable[[Any], Any]) -> tuple[Any, ...]:
-    return _each(lambda values: convert(values[index]), rows)
+def _select_row(
+    rows: tuple[Any, ...], index: int, convert: Callable[[Any], Any]
+) -> tuple[Any, ...]:
+    return _map_arguments(lambda values: convert(values[index]), rows)
 
 
 def _first_tensor(value: Any) -> Tensor | None:
-    """The first tensor in nested lists, with one of floating point before any other."""
+    """Find the first floating-point tensor in nested lists, or else the first of any dtype."""
     if not isinstance(value, list | tuple):
         return value if isinstance(value, Tensor) else None
     found = [tensor for tensor in map(_first_tensor, value) if tensor is not None]
     return next(iter([tensor for tensor in found if tensor.is_floating_point()] + found), None)
 
 
-def _stacked(value: Any, like: Tensor) -> Tensor:
-    """A tensor, a number or nested lists of them as one tensor."""
+def _stack_nested(value: Any, like: Tensor) -> Tensor:
+    """Convert a tensor, a number or nested lists of them to one tensor, keeping gradients."""
     if isinstance(value, Tensor):
         return value
     if isinstance(value, int | float | np.number):
@@ -167,10 +181,10 @@ def _stacked(value: Any, like: Tensor) -> Tensor:
         )
     # As in torch.tensor, a tensor of one element counts as a number.
     entries = [v.reshape(()) if isinstance(v, Tensor) and v.numel() == 1 else v for v in value]
-    return torch.stack([_stacked(entry, like) for entry in entries])
+    return torch.stack([_stack_nested(entry, like) for entry in entries])
 
 
-def _array(value: Any) -> np.ndarray:
+def _as_real_array(value: Any) -> np.ndarray:
     # A copy, since a function may return the same buffer each time.
     array = np.array(value)
     if array.dtype.kind not in "biuf":

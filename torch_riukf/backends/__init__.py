@@ -6,9 +6,9 @@ targets/   the program                    →  machine code, cached on disk, and
 """
 
 from torch_riukf.backends.cache import Cache
-from torch_riukf.backends.scan import check_backend, make_stepper, run_live, run_step, scan
+from torch_riukf.backends.dispatch import check_backend, make_stepper, run_live, run_step, scan
 from torch_riukf.backends.stepper import Stepper
-from torch_riukf.backends.trace.whole import dry_run
+from torch_riukf.backends.trace.fused_trace import dry_run
 
 __all__ = [
     "Cache",

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._core.hints import Watcher
+from torch_riukf._core.hints import StepObserver
 from torch_riukf._core.tree import flatten, unflatten
 from torch_riukf.backends.problem import Problem
 
@@ -15,7 +15,7 @@ from torch_riukf.backends.problem import Problem
 _CHUNK = 256
 
 
-class Stopwatch(Watcher):
+class Stopwatch(StepObserver):
     """Measures the seconds that a step takes, in `total` and in the user's functions."""
 
     total = in_user_calls = 0.0
@@ -30,7 +30,7 @@ class Stopwatch(Watcher):
 
 
 def run(problem: Problem) -> tuple[Any, Any]:
-    """Run the loop, and return the last carry and the outputs stacked in the order of the inputs."""
+    """Run the loop, and return the last carry and the stacked outputs."""
     tensors, layout = flatten(problem.inputs)
     order = reversed if problem.reverse else iter
     carry, chunks = problem.carry, []

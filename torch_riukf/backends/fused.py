@@ -19,42 +19,44 @@ from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends import eager
 from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, Problem
-from torch_riukf.backends.targets.cuda import trust
-from torch_riukf.backends.targets.kernels import Extent, Kernels
-from torch_riukf.backends.targets.registry import has_target, kernels_of
-from torch_riukf.backends.trace import tracing, whole
+from torch_riukf.backends.targets.cuda import device_status
+from torch_riukf.backends.targets.kernels import KernelSet, ScanRange
+from torch_riukf.backends.targets.registry import get_kernel_set, has_target
+from torch_riukf.backends.trace import fused_trace, tracing
 from torch_riukf.backends.trace.recorder import Captured
 
 logger = logging.getLogger("torch_riukf")
 
 
-class Plan(NamedTuple):
+class FusedPlan(NamedTuple):
     """A step as it is now: its trace, the tensors that it captures, and its kernels on a device."""
 
-    trace: whole.Trace
+    trace: fused_trace.FusedTrace
     captured: list[Captured]
-    forward: Kernels
-    backward: Kernels | None
+    forward: KernelSet
+    backward: KernelSet | None
 
     @classmethod
-    def of(cls, trace: whole.Trace, captured: list[Captured], device: torch.device) -> "Plan":
+    def of(
+        cls, trace: fused_trace.FusedTrace, captured: list[Captured], device: torch.device
+    ) -> "FusedPlan":
         """Find the kernels of a trace for `device`. Nothing is compiled yet."""
-        forward = kernels_of(trace.forward, device)
-        backward = None if trace.backward is None else kernels_of(trace.backward, device)
+        forward = get_kernel_set(trace.forward, device)
+        backward = None if trace.backward is None else get_kernel_set(trace.backward, device)
         return cls(trace, captured, forward, backward)
 
-    def on_host(self) -> "Plan":
-        return Plan.of(self.trace, self.captured, HOST)
+    def on_host(self) -> "FusedPlan":
+        return FusedPlan.of(self.trace, self.captured, HOST)
 
     def build(self, problem: Problem) -> Any:
-        """Compile the forward kernel. The backward one is compiled when a gradient is first taken."""
+        """Compile the forward kernel. The backward one waits for the first gradient."""
         filters = math.prod(problem.batch)
         if self.backward is not None:
             self.backward.check(filters)
         return self.forward.get(filters, problem.length)
 
     def inputs(self, problem: Problem, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Arrange the forward graph's inputs from the step's own, followed by the captured tensors."""
+        """Arrange the forward graph's inputs from the step's own and the captured tensors."""
         own, leading = len(tensors) - len(self.captured), (problem.length, *problem.batch)
         return [
             *tensors[:own],
@@ -69,16 +71,16 @@ class Plan(NamedTuple):
         return [moved(tensor, self.forward.device) for tensor in tensors]
 
 
-def prepare(problem: Problem, cache: Cache, cautious: bool = False) -> Plan:
+def prepare(problem: Problem, cache: Cache, refuse_state: bool = False) -> FusedPlan:
     """Return the plan for the step as it is now. Raises `LoweringError` if there can be none."""
     tracing.check_traceable(carry := flatten(problem.carry)[0], problem.batch)
-    device, (trace, captured) = device_of(carry), whole.trace(problem, cache, cautious)
+    device, (trace, captured) = device_of(carry), fused_trace.trace(problem, cache, refuse_state)
     fits = has_target(device, trace.forward, trace.backward or trace.forward)
-    return Plan.of(trace, captured, device if fits else HOST)
+    return FusedPlan.of(trace, captured, device if fits else HOST)
 
 
-def run(problem: Problem, plan: Plan, kernel: Any = None) -> tuple[Any, Any]:
-    """Run the whole sequence in one kernel. `kernel` is the plan's, if it has been built already."""
+def run(problem: Problem, plan: FusedPlan, kernel: Any = None) -> tuple[Any, Any]:
+    """Run the whole sequence in one kernel. `kernel` is the plan's, if it is built already."""
     (carry, layout), (inputs, _) = flatten(problem.carry), flatten(problem.inputs)
     tensors = [*carry, *inputs, *[each.tensor for each in plan.captured]]
     try:
@@ -89,15 +91,17 @@ def run(problem: Problem, plan: Plan, kernel: Any = None) -> tuple[Any, Any]:
         else:
             results = _Differentiable.apply(problem, plan, kernel, *tensors)
     except DeviceError as error:
-        trust.withdraw(plan.forward.device, str(error))
+        device_status.disable_device(plan.forward.device, str(error))
         return run(problem, plan.on_host())
     next_carry, outputs = results[: len(carry)], results[len(carry) :]
     return unflatten(next_carry, layout), unflatten(outputs, plan.trace.outputs)
 
 
-def _forward(problem: Problem, plan: Plan, kernel: Any, tensors: Sequence[Tensor]) -> FlatResults:
+def _forward(
+    problem: Problem, plan: FusedPlan, kernel: Any, tensors: Sequence[Tensor]
+) -> FlatResults:
     count, tensors = len(plan.trace.forward.carry), plan.local(tensors)
-    extent = Extent(problem.length, problem.batch, problem.reverse)
+    extent = ScanRange(problem.length, problem.batch, problem.reverse)
     return plan.forward.scan(kernel, tensors[:count], plan.inputs(problem, tensors[count:]), extent)
 
 
@@ -109,7 +113,7 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, problem: Problem, plan: Plan, kernel: Any, *tensors: Tensor
+        ctx: Any, problem: Problem, plan: FusedPlan, kernel: Any, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         carry, outputs = _forward(problem, plan, kernel, tensors)
         results, history = (*carry, *outputs[: -len(carry)]), outputs[-len(carry) :]
@@ -142,12 +146,12 @@ class _Differentiable(torch.autograd.Function):
 
 def _backward(
     problem: Problem,
-    plan: Plan,
+    plan: FusedPlan,
     history: Sequence[Tensor],
     tensors: Sequence[Tensor],
     seeds: Sequence[Tensor],
 ) -> list[Tensor | None] | None:
-    """Compute the gradients of `tensors` from those of the float results, or None with no kernel."""
+    """Compute the gradients of `tensors` from those of the float results, if a kernel can."""
     kernels, batch = plan.backward, problem.batch
     if kernels is None or not (
         kernel := backward_kernel(kernels, math.prod(batch), problem.length)
@@ -161,13 +165,13 @@ def _backward(
         if trained
     ][::-1]
     given = [*plan.local(history), *plan.inputs(problem, plan.local(tensors[len(history) :]))]
-    extent = Extent(problem.length, batch, not problem.reverse)
+    extent = ScanRange(problem.length, batch, not problem.reverse)
     try:
         carry, outputs = kernels.scan(
             kernel, seeds[:carried] + sums, given + seeds[carried:], extent
         )
     except DeviceError as error:
-        trust.withdraw(kernels.device, str(error))
+        device_status.disable_device(kernels.device, str(error))
         return _backward(problem, plan.on_host(), history, tensors, seeds)
 
     # Each filter has its own share of a captured tensor's gradient.
@@ -178,7 +182,7 @@ def _backward(
     ]
 
 
-def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Any:
+def backward_kernel(kernels: KernelSet | None, filters: int, steps: int) -> Any:
     """Return the compiled backward kernel, or None if `eager` must give the gradient.
 
     It never raises, because the forward pass has already run.
@@ -188,7 +192,7 @@ def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Any:
             return kernels.get(filters, steps)
         except DeviceError as error:
             kernels.has_failed = True
-            trust.withdraw(kernels.device, str(error))
+            device_status.disable_device(kernels.device, str(error))
         except Exception as error:
             kernels.has_failed = True
             logger.warning("the backward pass runs on eager, as its kernel failed: %s", error)
@@ -197,7 +201,7 @@ def backward_kernel(kernels: Kernels | None, filters: int, steps: int) -> Any:
 
 def _on_eager(
     problem: Problem,
-    plan: Plan,
+    plan: FusedPlan,
     layout: Structure,
     tensors: Sequence[Tensor],
     cotangents: Sequence[Tensor | None],
@@ -207,7 +211,7 @@ def _on_eager(
         own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
         carry, inputs = unflatten(own, layout)
         problem = problem._replace(carry=carry, inputs=inputs)
-        trace, captured = whole.trace(problem, Cache(), cautious=False)
+        trace, captured = fused_trace.trace(problem, Cache(), refuse_state=False)
         held = [[id(c.tensor) for c in group if c.trains] for group in (captured, plan.captured)]
         if trace.forward != plan.trace.forward or held[0] != held[1]:
             raise RuntimeError(

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
         return device_of(flatten(self.carry)[0])
 
 
-class Scanned(NamedTuple):
+class ScanResult(NamedTuple):
     """The last carry, the stacked outputs of all steps, and the name of the back end that ran."""
 
     carry: Any

@@ -14,7 +14,7 @@ SomeModule = TypeVar("SomeModule", bound=nn.Module)
 
 
 def snapshot(module: SomeModule) -> SomeModule:
-    """Copy a module deeply. Its plain functions also get copies of the values that they close over."""
+    """Copy a module deeply. Its plain functions also get copies of their closures."""
     copies: dict[int, Any] = {}
     _prepare(module, copies)
     return copy.deepcopy(module, copies)

@@ -13,7 +13,7 @@ from torch_riukf._core.tree import flatten, unflatten
 from torch_riukf.backends import fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.cpu.launch import Launch
-from torch_riukf.backends.targets.kernels import Extent
+from torch_riukf.backends.targets.kernels import ScanRange
 
 _EXPECTED_SAMPLES = 10**7
 
@@ -25,13 +25,13 @@ class Stepper:
     with the batch in place of tensors. Write the inputs, advance, and read the others.
     """
 
-    def __init__(self, problem: Problem, plan: fused.Plan) -> None:
+    def __init__(self, problem: Problem, plan: fused.FusedPlan) -> None:
         (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
         carry, inputs = [_own_copy(t) for t in carry], [_own_copy(t) for t in inputs]
         given = plan.inputs(problem, inputs + [_own_copy(each.tensor) for each in plan.captured])
         kernel = plan.forward.get(math.prod(problem.batch), _EXPECTED_SAMPLES)
         graph = plan.trace.forward
-        launch = Launch(kernel, graph, carry, given, Extent(1, problem.batch), in_place=True)
+        launch = Launch(kernel, graph, carry, given, ScanRange(1, problem.batch), in_place=True)
         self.carry = unflatten([t.numpy() for t in carry], carry_layout)
         self.inputs = unflatten([t[0].numpy() for t in inputs], layout)
         self.outputs = unflatten([t[0].numpy() for t in launch.outputs], plan.trace.outputs)

@@ -38,7 +38,7 @@ def doctor(
                 raise ValueError(f"cannot make the folder {ptx}: {error.strerror}") from error
         for name, value in _versions():
             print(f"{name:15}{value}", flush=True)
-        passed = [_test(device, name) for device, name in _devices()]
+        passed = [_test_device(device, name) for device, name in _devices()]
         if ptx is not None:
             from torch_riukf import selftest
 
@@ -50,6 +50,7 @@ def doctor(
 
 
 def _versions() -> Iterator[tuple[str, str]]:
+    """Yield the name and the value of each line about the installation."""
     yield "torch-riukf", __version__
     yield "Python", f"{platform.python_version()} on {platform.platform()}"
     for name in _PACKAGES:
@@ -60,18 +61,19 @@ def _versions() -> Iterator[tuple[str, str]]:
 
     import torch
 
-    from torch_riukf.backends.targets import store
+    from torch_riukf.backends.targets import disk_cache
 
     builds = {"CUDA": torch.version.cuda, "ROCm": torch.version.hip}
     named = [f"{name} {version}" for name, version in builds.items() if version]
     yield "torch's build", ", ".join(named) or "without CUDA"
     try:
-        yield "kernel cache", str(store.folder())
+        yield "kernel cache", str(disk_cache.folder())
     except OSError as error:
         yield "kernel cache", f"not usable: {error}"
 
 
 def _devices() -> Iterator[tuple["torch.device", str]]:
+    """Yield the CPU and each accelerator, with a description."""
     import torch
 
     from torch_riukf import LoweringError
@@ -86,24 +88,25 @@ def _devices() -> Iterator[tuple["torch.device", str]]:
     kind = torch.accelerator.current_accelerator(check_available=True)
     for index in range(torch.accelerator.device_count()) if kind else ():
         device, name = torch.device(str(kind), index), "fused takes the host route"
-        if driver.serves(device):
+        if driver.supports(device):
             try:
-                name = str(driver.card(device))
+                name = str(driver.gpu_info(device))
             except LoweringError as error:
                 name += f", because {error}"
         yield device, name
 
 
-def _test(device: "torch.device", name: str) -> bool:
+def _test_device(device: "torch.device", name: str) -> bool:
+    """Run and print a device's self-test, and cache a GPU's result. Return whether it passed."""
     from torch_riukf import LoweringError
-    from torch_riukf.backends.targets import child
-    from torch_riukf.backends.targets.cuda import driver, trust
+    from torch_riukf.backends.targets import selftest_process
+    from torch_riukf.backends.targets.cuda import device_status, driver
 
     print(f"\n{device}: {name}", flush=True)
-    report = child.self_test(device)
+    report = selftest_process.run_selftest(device)
     for check, failure in report.checks.items():
         print(f"  {check:17}{'FAILED: ' + failure if failure else 'passed'}", flush=True)
-    if driver.serves(device):
+    if driver.supports(device):
         with contextlib.suppress(LoweringError):  # with no driver, there is nothing to cache
-            trust.record(device, report)
+            device_status.cache_report(device, report)
     return not any(report.checks.values())

@@ -3,7 +3,6 @@
 import functools
 import logging
 import re
-import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,17 +29,17 @@ from torch_riukf.experiments.config.instantiate import (
 )
 from torch_riukf.experiments.config.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.config.trainer import build_trainer
-from torch_riukf.experiments.data import sanity_checks as doubts
+from torch_riukf.experiments.config.user_code import dtype_of, user_code
+from torch_riukf.experiments.data import sanity_checks
 from torch_riukf.experiments.data.datasets import data_module, typical_step
 from torch_riukf.experiments.results import Result
-from torch_riukf.learning.datamodule import EpisodeDataModule
 from torch_riukf.learning.episodes import collate
-from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.training.datamodule import EpisodeDataModule
+from torch_riukf.learning.training.module import FilterModule
 from torch_riukf.manifolds.base import checked_size
 
 KEYS = ["model", "dataset", "trainer", "logger", "callbacks", "checkpoint", "ckpt_path", "study"]
 KEYS += ["device", "seed", "backend", "dtype", "filter", "sigma", "run"]
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _HARMLESS = (
     "many workers",
     "LeafSpec",
@@ -123,7 +122,7 @@ class Experiment:
                 step = None
                 if isinstance(data, EpisodeDataModule):
                     step = typical_step(data.splits["train"])
-                    doubts.warn_of_degrees(module, data.splits["train"])
+                    sanity_checks.warn_of_degrees(module, data.splits["train"])
                 folder.write_config(self.output, self.settings, to_absolute_path("."), step)
             try:
                 trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
@@ -181,40 +180,32 @@ class Experiment:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        for name in ("lightning.pytorch", "lightning.fabric"):
-            logging.getLogger(name).setLevel(logging.WARNING)
-        # Hydra shows INFO, at which `auto` explains each choice. hydra.verbose brings that back.
-        if not (logger := logging.getLogger("torch_riukf")).level and not logger.isEnabledFor(
-            logging.DEBUG
+        with (
+            user_code(self.dtype, to_absolute_path(".")),
+            _quiet_loggers(),
+            warnings.catch_warnings(),
         ):
-            logger.setLevel(logging.WARNING)
-        with user_code(self.dtype, to_absolute_path(".")), warnings.catch_warnings():
             for text in _HARMLESS:
                 warnings.filterwarnings("ignore", f"(?s).*{text}")
             yield
 
 
-def dtype_of(settings: dict[str, Any]) -> torch.dtype:
-    name = settings.get("dtype", "float64")
-    if name not in tuple(_DTYPES):
-        raise ValueError(f"dtype must be float32 or float64, got {name!r}")
-    return _DTYPES[name]
-
-
 @contextmanager
-def user_code(dtype: torch.dtype, *directories: str) -> Iterator[None]:
-    """Modules in `directories` can be imported, and the tensors that they make have `dtype`."""
-    added, before = (
-        [each for each in directories if each not in sys.path],
-        torch.get_default_dtype(),
-    )
-    sys.path[:0] = added
-    torch.set_default_dtype(dtype)
+def _quiet_loggers() -> Iterator[None]:
+    """Hide the INFO messages of Lightning and of this package, and then restore their levels."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    # Hydra shows INFO, at which `auto` explains each choice. hydra.verbose brings that back.
+    package = logging.getLogger("torch_riukf")
+    if not package.level and not package.isEnabledFor(logging.DEBUG):
+        loggers.append(package)
+    levels = {logger: logger.level for logger in loggers}
     try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
         yield
     finally:
-        torch.set_default_dtype(before)
-        sys.path[:] = [each for each in sys.path if each not in added]
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def is_read(key: str, config: DictConfig) -> bool:

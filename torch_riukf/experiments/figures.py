@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torch_riukf import Innovation
 from torch_riukf.learning.episodes import Batch
-from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.training.module import FilterModule
 
 _MOST_STEPS, _MOST_PANELS = 300, 8
 

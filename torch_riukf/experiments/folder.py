@@ -18,7 +18,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch_riukf.experiments.config.instantiate import suggestion
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.manifolds.base import checked_size
-from torch_riukf.tables.files import naming
+from torch_riukf.tables.files import prefix_errors
 
 FORMAT_VERSION = 1
 CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
@@ -49,7 +49,7 @@ def read_config(folder: Path) -> dict[str, Any]:
         jobs = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{CONFIG}"))
         hint = f"; it holds the runs {', '.join(jobs[:5])}" if jobs else ""
         raise FileError(f"{folder}: is not the folder of a run, as it has no {CONFIG}{hint}")
-    with naming(folder / CONFIG):
+    with prefix_errors(folder / CONFIG):
         try:
             settings = yaml.safe_load((folder / CONFIG).read_text("utf-8"))
             version = settings["run"]["format"]
@@ -62,7 +62,7 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """A checkpoint is data, and is never allowed to run code."""
-    with naming(path):
+    with prefix_errors(path):
         path.stat()
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)

@@ -10,8 +10,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from torch_riukf.experiments import folder
 from torch_riukf.experiments.config.models import build_model
-from torch_riukf.experiments.experiment import dtype_of, user_code
-from torch_riukf.learning.module import FilterModule
+from torch_riukf.experiments.config.user_code import dtype_of, user_code
+from torch_riukf.learning.training.module import FilterModule
 
 
 def load_run(run: str | os.PathLike[str], checkpoint: str = "best") -> FilterModule:

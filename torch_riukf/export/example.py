@@ -1,4 +1,4 @@
-"""A small program that uses an exported filter, and checks it against values from `eager`."""
+"""Writes a small C program that runs an exported filter, and checks it against `eager`."""
 
 import math
 from typing import Any
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.tree import flatten, map_tensors
-from torch_riukf.export.layout import initialiser
-from torch_riukf.export.model import Model
+from torch_riukf.export.structs import initialiser
+from torch_riukf.export.traced_cell import TracedCell
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.sequence import RiUKF
-from torch_riukf.filtering.steps import shown
+from torch_riukf.filtering.steps import unwrap_single_sensor
 
-_STEPS, _SILENT_STEP = 4, 2
+_STEPS, _MISSING_STEP = 4, 2
 _TOLERANCES = {torch.float32: "2e-3f", torch.float64: "1e-8"}
 
 _EXAMPLE = """\
@@ -71,44 +71,53 @@ int main(void) {{
 """
 
 
-def example(model: Model, name: str) -> str:
-    belief, ys, recorded = model.belief, [], []
+def example_source(traced: TracedCell, name: str) -> str:
+    """Run a few steps on `eager`, and return the C program that repeats and checks them."""
+    belief, ys, recorded = traced.belief, [], []
     for step in range(_STEPS):
-        y = _silence(model) if step == _SILENT_STEP else _likely(model, belief, step)
-        if step == 0 and model.starter is not None:
-            belief = model.first_belief(y, model.u)
-        track = _step(model, belief, y)
+        y = (
+            _missing_measurements(traced)
+            if step == _MISSING_STEP
+            else _likely_measurements(traced, belief, step)
+        )
+        if step == 0 and traced.initializer is not None:
+            belief = traced.first_belief(y, traced.u)
+        track = _step(traced, belief, y)
         belief = track.final
         ys.append(initialiser(flatten(y)[0], "    "))
         recorded.append(initialiser([belief.mean, belief.covariance, track.status], "    "))
     return _EXAMPLE.format(
         name=name,
-        start="init(&belief)" if model.starter is None else "start(&belief, &ys[0], &u)",
-        u=initialiser([field.value for field in model.inputs]),
+        start="init(&belief)" if traced.initializer is None else "start(&belief, &ys[0], &u)",
+        u=initialiser([field.value for field in traced.inputs]),
         ys=",\n    ".join(ys),
         recorded=",\n    ".join(recorded),
         mean_size=belief.mean.numel(),
         covariance_size=belief.covariance.numel(),
-        tolerance=_TOLERANCES[model.dtype],
-        f="f" * (model.dtype == torch.float32),
+        tolerance=_TOLERANCES[traced.dtype],
+        f="f" * (traced.dtype == torch.float32),
     )
 
 
-def _step(model: Model, belief: Belief, y: Any) -> Any:
-    ukf = RiUKF(model.cell, "eager", on_failure="ignore")
-    return ukf(belief, *map_tensors(lambda tensor: tensor[None], (y, model.u)), keep="all")
+def _step(traced: TracedCell, belief: Belief, y: Any) -> Any:
+    """Take one step on `eager`, and return its track."""
+    ukf = RiUKF(traced.cell, "eager", on_failure="ignore")
+    return ukf(belief, *map_tensors(lambda tensor: tensor[None], (y, traced.u)), keep="all")
 
 
-def _silence(model: Model) -> Any:
-    return map_tensors(lambda y: torch.full_like(y, math.nan), model.y)
+def _missing_measurements(traced: TracedCell) -> Any:
+    return map_tensors(lambda y: torch.full_like(y, math.nan), traced.y)
 
 
-def _likely(model: Model, belief: Belief, step: int) -> Any:
-    """Measurements near those that the filter expects. The user's example may be any numbers."""
-    forecast, ys = _step(model, belief, _silence(model)).innovation, dict[str, Tensor]()
-    for name, sensor in model.system.sensors.items():
+def _likely_measurements(traced: TracedCell, belief: Belief, step: int) -> Any:
+    """Make measurements near the predicted ones, since the user's example may be any numbers."""
+    forecast, ys = (
+        _step(traced, belief, _missing_measurements(traced)).innovation,
+        dict[str, Tensor](),
+    )
+    for name, sensor in traced.system.sensors.items():
         expected = forecast[name] if isinstance(forecast, dict) else forecast
         std = expected.covariance[0].diagonal().sqrt()
-        wobble = (1 + step + 2 * torch.arange(len(std)).to(std)).sin() / 2
-        ys[name] = sensor.transform.target.plus(expected.predicted[0], wobble * std)
-    return shown(ys)
+        deviation = (1 + step + 2 * torch.arange(len(std)).to(std)).sin() / 2
+        ys[name] = sensor.transform.target.plus(expected.predicted[0], deviation * std)
+    return unwrap_single_sensor(ys)

@@ -1,4 +1,4 @@
-"""`export_c`."""
+"""`export_c`, which writes the header, the source file and the example of a filter."""
 
 import os
 from pathlib import Path
@@ -6,17 +6,17 @@ from typing import Any
 
 import torch
 
-from torch_riukf.export.example import example
-from torch_riukf.export.interface import Interface
-from torch_riukf.export.model import Model, Starter
+from torch_riukf.export.example import example_source
+from torch_riukf.export.interface import CInterface
 from torch_riukf.export.names import check_prefix
+from torch_riukf.export.traced_cell import BeliefInitializer, TracedCell
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.cell import Cell
+from torch_riukf.filtering.cell import CellBase
 
 
 def export_c(
-    cell: Cell,
-    belief: Belief | Starter,
+    cell: CellBase,
+    belief: Belief | BeliefInitializer,
     y: Any,
     u: Any,
     folder: str | os.PathLike[str],
@@ -43,12 +43,12 @@ def export_c(
     """
     check_prefix(name)
     with torch.no_grad():
-        model = Model(cell, belief, y, u, name)
-        interface = Interface(model, name)
+        traced = TracedCell(cell, belief, y, u, name)
+        interface = CInterface(traced, name)
         texts = {
             ".h": interface.header(),
             ".c": interface.source(),
-            "_example.c": example(model, name),
+            "_example.c": example_source(traced, name),
         }
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder, name + ending) for ending in texts]

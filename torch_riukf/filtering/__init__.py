@@ -1,8 +1,30 @@
-"""The filter, from the inside out.
+"""The Riemannian unscented Kalman filter.
 
-The mathematics    joint, prediction, correction, smoothing
-Around it          guards and gating; steps joins them all into one step of a sequence
-The user's code    calls, noise
-The door           shapes, door, job, padding: arguments are checked here, once
-Public classes     belief, model, cell, track
+The public classes:
+
+model           `Process` and `Sensor`
+noise           `Noise`
+belief          `Belief`
+cell            `RiUKFCell`, one step
+sequence        `RiUKF`, whole sequences
+stream          `Stream`, one sample at a time
+track           `Track`, the result of a sequence
+innovation      `Innovation`
+status          `Status`, and the warning that reports it
+
+A call goes through these, in this order:
+
+validation/     checks the user's shapes and values once, and broadcasts the arguments
+specs           the cell's validated settings, which validation builds
+steps           the step that a back end repeats: the algorithm, with its safeguards
+algorithm/      the paper: unscented transform, prediction, Kalman gain and correction
+user_calls      calls the user's f, h, noise and memory, and checks their results
+
+These support them:
+
+safeguards/     handles NaN and rounding, and detects numerical problems
+streaming/      the kernel's buffers and the history inside a `Stream`
+sensor_names    one sensor with no name, as a dict of sensors
+
+To read the mathematics, start with `correct` in algorithm/correction.py.
 """

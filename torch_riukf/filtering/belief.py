@@ -1,7 +1,7 @@
-"""What a filter knows about its state."""
+"""The belief: a filter's Gaussian estimate of its state, and the internal access to its parts."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
@@ -10,17 +10,26 @@ from torch import Tensor
 from torch_riukf._core.tensor import matvec, runs_directly
 from torch_riukf._core.torch_internals import pytree
 from torch_riukf._core.tree import map_tensors
-from torch_riukf.filtering.algorithm.gating import gaussian_log_density
+from torch_riukf._moved import keep_old_names
+from torch_riukf.filtering.algorithm.estimate import Estimate, gaussian_log_density
 from torch_riukf.filtering.algorithm.joint import Joint
-from torch_riukf.filtering.algorithm.system import Estimate, Modes
 from torch_riukf.filtering.status import STATUS_DTYPE
 from torch_riukf.filtering.validation import shapes
 from torch_riukf.manifolds import Euclidean, Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import point_ndim
 from torch_riukf.unscented import checks
-from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
-from torch_riukf.unscented.forms import Covariance, DenseCovariance, SqrtCovariance
+from torch_riukf.unscented.checks import as_float, as_manifold_and_points, check_covariance_shape
+from torch_riukf.unscented.covariance_forms import Covariance, DenseCovariance, SqrtCovariance
 from torch_riukf.unscented.linalg import orthogonalize
+
+
+class Modes(NamedTuple):
+    """The belief of each mode of an `IMMCell`. The tensors lead with `(*batch, modes)`."""
+
+    log_probabilities: Tensor
+    mean: Tensor
+    matrix: Tensor  # the covariance or its factor
+    memory: Tensor | None = None
 
 
 class Belief:
@@ -33,12 +42,12 @@ class Belief:
             factor, and a cell then runs in square-root form.
         manifold: where the mean lies, for `sample` and `log_prob`. A belief that comes from a
             filter knows it; without one, a mean of size `dim` is taken as Euclidean.
-        status: `(*batch,)` bits of `Status`: all the trouble met on the way to this belief.
+        status: `(*batch,)` bits of `Status`: all the problems in the steps up to this belief.
         memory: `(*batch, k)`, the recurrent state of a cell that has `memory=`.
     """
 
     __slots__ = (
-        *("_covariance", "_is_checked", "_modes", "_points", "_status"),
+        *("_covariance", "_is_checked", "_modes", "_sigma_points", "_status"),
         *("manifold", "mean", "memory"),
     )
 
@@ -71,7 +80,7 @@ class Belief:
         )
         self._status = status
         self._is_checked = False  # whether the filter made it, so that it is symmetric
-        self._points: Joint | None = None  # of its prediction, for a cell with redraw=False
+        self._sigma_points: Joint | None = None  # of its prediction, kept if redraw=False
         self._modes: Modes | None = None
 
     @property
@@ -109,19 +118,19 @@ class Belief:
     @property
     def modes(self) -> "Belief | None":
         """The belief of each mode, with the batch `(*batch, modes)`, if an `IMMCell` made this."""
-        return self._modes and self._with(None, *self._modes[1:], None)
+        return self._modes and self._rebuild(None, *self._modes[1:], None)
 
     @property
     def batch_shape(self) -> torch.Size:
         """The sizes of the batch axes."""
         leading = self.mean.shape[: self.mean.ndim - self._point_ndim]
-        remembered = () if self.memory is None else self.memory.shape[:-1]
-        return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], remembered)
+        memory_batch = () if self.memory is None else self.memory.shape[:-1]
+        return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], memory_batch)
 
     def sample(
         self, sample_shape: int | tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """Points mean ⊕ c with c ~ N(0, covariance), `(*sample_shape, *batch, *point_shape)`.
+        """Draw points mean ⊕ c with c ~ N(0, covariance), `(*sample_shape, *batch, *point_shape)`.
 
         Gradients reach the mean and the covariance.
         """
@@ -131,36 +140,38 @@ class Belief:
         return space.plus(self.mean, matvec(lower, normal.normal_(generator=generator)))
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """The Gaussian log-density of x ⊖ mean, over the directions that have variance."""
-        space, x = space_of(self._space(), x, "x")
+        """Compute the Gaussian log-density of x ⊖ mean, over the directions that have variance."""
+        space, x = as_manifold_and_points(self._space(), x, "x")
         error = space.minus(x, self.mean)
         factor = orthogonalize(self.scale_tril.to(error), space.dim)[0]
         count = (~factor.empty).sum(-1).to(error.dtype)
         return gaussian_log_density(factor.squared_distance(error), factor.log_determinant(), count)
 
     def detach(self) -> "Belief":
-        """The same belief, cut off from the graph that made it."""
-        return self._with(self._status, *map_tensors(Tensor.detach, self._floats))
+        """Return the same belief, detached from the autograd graph."""
+        return self._rebuild(self._status, *map_tensors(Tensor.detach, self._float_tensors))
 
     def to(self, *args: Any, **kwargs: Any) -> "Belief":
-        """The belief on another device or in another dtype, as `Tensor.to` takes them."""
-        floats = map_tensors(lambda tensor: tensor.to(*args, **kwargs), self._floats)
+        """Move the belief to another device or dtype. The arguments are those of `Tensor.to`."""
+        floats = map_tensors(lambda tensor: tensor.to(*args, **kwargs), self._float_tensors)
         status = None if self._status is None else self._status.to(floats[0].device)
-        return self._with(status, *floats)
+        return self._rebuild(status, *floats)
 
     def __getitem__(self, index: Any) -> "Belief":
-        """The beliefs at `index`, which reaches the batch axes only."""
+        """Select the beliefs at `index`, which applies to the batch axes only."""
         batch, ndim = self.batch_shape, self._point_ndim
         index = index if isinstance(index, tuple) else (index,)
         status = self.status.expand(batch)[index]
 
-        def pick(tensor: Tensor, own: int) -> Tensor:
-            return tensor.expand(*batch, *tensor.shape[-own:])[(*index, *[slice(None)] * own)]
+        def pick(tensor: Tensor, own_ndim: int) -> Tensor:
+            return tensor.expand(*batch, *tensor.shape[-own_ndim:])[
+                (*index, *[slice(None)] * own_ndim)
+            ]
 
         memory = None if self.memory is None else pick(self.memory, 1)
         modes = map_tensors(lambda t: pick(t, t.ndim - len(batch)), self._modes)
         matrix = pick(self._covariance.matrix, 2)
-        return self._with(status, pick(self.mean, ndim), matrix, memory, modes)
+        return self._rebuild(status, pick(self.mean, ndim), matrix, memory, modes)
 
     def __repr__(self) -> str:
         name = "scale_tril" if self.has_scale_tril else "covariance"
@@ -168,18 +179,19 @@ class Belief:
         return f"Belief(mean={self.mean}, {name}={self._covariance.matrix}{memory})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        tensors, kind = _flatten(self)
-        return _unflatten, ((*tensors[:2], self._status, *tensors[3:]), kind)
+        tensors, context = _flatten(self)
+        return _unflatten, ((*tensors[:2], self._status, *tensors[3:]), context)
 
     @property
-    def _floats(self) -> tuple[Tensor, Tensor, Tensor | None, Modes | None]:
+    def _float_tensors(self) -> tuple[Tensor, Tensor, Tensor | None, Modes | None]:
         return self.mean, self._covariance.matrix, self.memory, self._modes
 
     @property
     def _point_ndim(self) -> int:
+        """The number of axes of one point. Without a manifold it is inferred from the shapes."""
         if self.manifold is not None:
             return point_ndim(self.manifold)
-        # A point has at least `dim` numbers. Else only a batch of covariances can reveal a matrix.
+        # A point has at least `dim` numbers. Otherwise only the batch axes can reveal a matrix.
         *batch, dim = self._covariance.matrix.shape[:-1]
         shape = self.mean.shape
         is_matrix = len(shape) > 1 and shape[-1] < dim
@@ -188,22 +200,28 @@ class Belief:
         return 2 if is_matrix else 1
 
     def _space(self) -> Manifold:
+        """Return the belief's manifold, Euclidean by default, and check that the shapes fit it."""
         dim = self._covariance.matrix.shape[-1]
         if self.manifold is None and self.mean.shape[-self._point_ndim :] != (dim,):
             raise ValueError(
                 f"a mean {tuple(self.mean.shape)} with a {dim}×{dim} covariance is not Euclidean; "
                 "say where it lies with Belief(..., manifold=...)"
             )
-        space, _ = space_of(self.manifold or Euclidean(dim), self.mean, "mean")
+        space, _ = as_manifold_and_points(self.manifold or Euclidean(dim), self.mean, "mean")
         check_covariance_shape(space.dim, self._covariance.matrix, "covariance")
         return space
 
-    def _with(self, status: Any, mean: Tensor, matrix: Tensor, memory: Any, modes: Any) -> "Belief":
+    def _rebuild(
+        self, status: Any, mean: Tensor, matrix: Tensor, memory: Any, modes: Any
+    ) -> "Belief":
+        """Build a belief from new tensors, with this one's manifold and covariance form."""
         covariance = type(self._covariance)(matrix)
-        return made_belief(mean, covariance, status, self.manifold, memory, modes, self._is_checked)
+        return belief_from_parts(
+            mean, covariance, status, self.manifold, memory, modes, self._is_checked
+        )
 
 
-def made_belief(
+def belief_from_parts(
     mean: Tensor,
     covariance: Covariance,
     status: Tensor | None,
@@ -212,16 +230,16 @@ def made_belief(
     modes: Modes | None = None,
     is_checked: bool = True,
 ) -> Belief:
-    """A belief from parts that need no checks."""
+    """Build a belief without the checks of `Belief.__init__`."""
     belief = Belief.__new__(Belief)
     belief.mean, belief._covariance, belief._status = mean, covariance, status
     belief.manifold, belief.memory, belief._modes = manifold, memory, modes
-    belief._is_checked, belief._points = is_checked, None
+    belief._is_checked, belief._sigma_points = is_checked, None
     return belief
 
 
 def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = None) -> Estimate:
-    """The belief with its covariance in the given form, and the dtype and device of `like`."""
+    """Convert a belief to an `Estimate` in `form`, with the dtype and device of `like`."""
     mean, matrix = belief.mean, belief._covariance.matrix
     if like is not None:
         mean, matrix = mean.to(like), matrix.to(like)
@@ -232,7 +250,7 @@ def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = No
 
 
 def modes_of(belief: Belief, form: type[Covariance], like: Tensor) -> Modes | None:
-    """The same for its modes, if it has any."""
+    """Convert the belief's modes, if it has any, as `estimate_of` converts the belief."""
     if (modes := belief._modes) is None or (each := belief.modes) is None:
         return None
     modes = modes._replace(matrix=estimate_of(each, form, like).covariance.matrix)
@@ -240,13 +258,14 @@ def modes_of(belief: Belief, form: type[Covariance], like: Tensor) -> Modes | No
 
 
 def status_of(belief: Belief, batch: shapes.Shape, like: Tensor) -> Tensor:
+    """Return the belief's status bits, broadcast to `batch` and on the device of `like`."""
     if belief._status is None:
         return like.new_zeros(batch, dtype=STATUS_DTYPE)
     return shapes.expand(belief._status.to(like.device), batch, 0)
 
 
-def batch_of(belief: Belief, space: Manifold) -> shapes.Shape:
-    """The batch axes of a belief on `space`, once its shapes are checked."""
+def belief_batch_shape(belief: Belief, space: Manifold) -> shapes.Shape:
+    """Check the shapes of a belief on `space`, and return its batch axes."""
     matrix, name = belief._covariance.matrix, "the belief's covariance"
     check_covariance_shape(space.dim, matrix, name)
     batch = shapes.broadcast(
@@ -257,41 +276,47 @@ def batch_of(belief: Belief, space: Manifold) -> shapes.Shape:
     return shapes.broadcast(batch, tuple(belief.memory.shape[:-1]), "the belief's memory")
 
 
-def check_values(belief: Belief, space: Manifold) -> None:
-    """Refuse a belief whose values cannot be right."""
+def check_belief_values(belief: Belief, space: Manifold) -> None:
+    """Raise an error if the belief's mean is off the manifold, or its covariance is not valid."""
     checks.check_on_manifold(space, belief.mean, "the belief's mean")
     matrix = belief._covariance.matrix
     if not belief.has_scale_tril:
-        # The filter has flagged whatever was wrong with a covariance of its own making.
+        # If the filter made the covariance, the status already records any problem with it.
         if not belief._is_checked:
             checks.check_covariance(matrix, "the belief's covariance")
     elif runs_directly() and bool((matrix.triu(1).abs() > 0).any()):
         raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
 
 
-def lend_points(belief: Belief, joint: Joint | None) -> Belief:
-    belief._points = joint
+def attach_sigma_points(belief: Belief, joint: Joint | None) -> Belief:
+    """Store a prediction's sigma points on `belief`, for a correction with `redraw=False`."""
+    belief._sigma_points = joint
     return belief
 
 
-def lent_points(belief: Belief) -> Joint | None:
-    return belief._points
+def attached_sigma_points(belief: Belief) -> Joint | None:
+    return belief._sigma_points
 
 
 @dataclass(frozen=True)
-class _Kind:
-    """A belief but for its tensors. An exported cell takes one with or without a manifold."""
+class _PytreeContext:
+    """What a flattened belief holds besides its tensors.
+
+    The manifold is not compared, so an exported cell takes a belief with or without one.
+    """
 
     has_root: bool
     manifold: geoopt.Manifold | None = field(default=None, compare=False)
 
 
-def _flatten(belief: Belief) -> tuple[list[Tensor], _Kind]:
+def _flatten(belief: Belief) -> tuple[list[Tensor], _PytreeContext]:
+    """Split a belief into its tensors and the rest, for pytrees and for pickling."""
     matrix, status = belief._covariance.matrix, belief._status
     if status is None:
         status = torch.zeros_like(matrix[..., 0, 0], dtype=STATUS_DTYPE)
     rest = [tensor for tensor in (belief.memory, *(belief._modes or ())) if tensor is not None]
-    return [belief.mean, matrix, status, *rest], _Kind(belief.has_scale_tril, belief.manifold)
+    context = _PytreeContext(belief.has_scale_tril, belief.manifold)
+    return [belief.mean, matrix, status, *rest], context
 
 
 def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
@@ -301,12 +326,13 @@ def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
     return list(zip(map(pytree.GetAttrKey, names), tensors, strict=False)), context
 
 
-def _unflatten(tensors: Any, kind: _Kind) -> Belief:
+def _unflatten(tensors: Any, context: _PytreeContext) -> Belief:
+    """Rebuild a belief from the results of `_flatten`. Pickles name this function."""
     mean, matrix, status, *rest = tensors
-    memory = rest.pop(0) if len(rest) in (1, 5) else None  # the modes are three, or four with it
+    memory = rest.pop(0) if len(rest) in (1, 5) else None  # the modes are 3 tensors, or 4 with it
     modes = Modes(*rest) if rest else None
-    covariance = (SqrtCovariance if kind.has_root else DenseCovariance)(matrix)
-    return made_belief(mean, covariance, status, kind.manifold, memory, modes, False)
+    covariance = (SqrtCovariance if context.has_root else DenseCovariance)(matrix)
+    return belief_from_parts(mean, covariance, status, context.manifold, memory, modes, False)
 
 
 # This lets a belief pass in and out of torch.func.vmap, torch.func.grad and torch.export.
@@ -315,7 +341,10 @@ pytree.register_pytree_node(
     _flatten,
     _unflatten,
     serialized_type_name="torch_riukf.Belief",
-    to_dumpable_context=lambda kind: kind.has_root,
-    from_dumpable_context=_Kind,
+    to_dumpable_context=lambda context: context.has_root,
+    from_dumpable_context=_PytreeContext,
     flatten_with_keys_fn=_flatten_with_keys,
 )
+
+
+keep_old_names(__name__)

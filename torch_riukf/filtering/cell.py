@@ -1,4 +1,4 @@
-"""One step of the filter."""
+"""The cell: one step of the filter, as a module."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,86 +8,98 @@ from torch import Tensor, nn
 from torch_riukf._core import torch_internals
 from torch_riukf.backends import Cache, check_backend, run_step
 from torch_riukf.filtering import status
-from torch_riukf.filtering.algorithm.correction import Innovations
-from torch_riukf.filtering.algorithm.system import System
-from torch_riukf.filtering.belief import Belief, lend_points, lent_points
+from torch_riukf.filtering.belief import Belief, attach_sigma_points, attached_sigma_points
+from torch_riukf.filtering.innovation import Innovations
 from torch_riukf.filtering.model import Process, Sensor
+from torch_riukf.filtering.sensor_names import unwrap_single_sensor
+from torch_riukf.filtering.specs import SystemSpec
 from torch_riukf.filtering.steps import (
     CellStep,
-    OwnCellStep,
-    State,
+    CustomCellStep,
+    FilterState,
     correction_step,
     prediction_step,
-    screened,
-    shown,
+    prepare_inputs,
 )
-from torch_riukf.filtering.validation import arguments as door
+from torch_riukf.filtering.validation.cells import has_memory
+from torch_riukf.filtering.validation.measurements import add_missing_sensors, read_measurements
+from torch_riukf.filtering.validation.step_arguments import StepArguments, validate_step
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.weights import DEFAULT_SET, check_sigma
 
 Measurements = Tensor | Mapping[str, Tensor]
 
 
-class Cell(nn.Module):
-    """What `RiUKFCell` and `IMMCell` share: the way from a caller's arguments to a step."""
+class CellBase(nn.Module):
+    """The base class of `RiUKFCell` and `IMMCell`. It validates a call, and runs one step."""
 
     backend: str
-    memo: Cache
+    backend_cache: Cache
 
     def forward(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
         """Predict with `u`, then correct with `y`. Returns the belief and the innovation."""
-        call = self._fit(belief, y, u)
+        args = self._validate_step(belief, y, u)
         if _overrides(self, "predict", "correct"):
             # The measurement decides the batch and the dtype of the prediction too.
-            start, u = call.state.belief(call.system, call.bits), call.sample.u
+            start, u = args.state.belief(args.system, args.bits), args.sample.u
             return self.correct(self.predict(start, u), y, u)
-        return self._run(CellStep(call.system), call)
+        return self._run_step(CellStep(args.system), args)
 
     def predict(self, belief: Belief, u: Any = None) -> Belief:
-        """The belief one step later. Tensors in `u` lead with the belief's batch axes."""
-        call = system, state, bits, sample = door.fit_call(self, belief, {}, u)
+        """Predict the belief one step ahead. Tensors in `u` lead with the belief's batch axes."""
+        args = system, state, bits, sample = validate_step(self, belief, {}, u)
         if system.redraw:
-            return self._run(CellStep(system, corrects=False), call)[0]
-        inputs = screened(system, state, sample.u)
-        (mean, covariance), new, joint = prediction_step(system, state.estimate(system), inputs)
-        predicted = State(mean, covariance.matrix, state.memory)
-        return lend_points(predicted.belief(system, bits | new & status.PUBLIC), joint)
+            return self._run_step(CellStep(system, corrects=False), args)[0]
+        inputs = prepare_inputs(system, state, sample.u)
+        estimate, new_bits, joint = prediction_step(system, state.estimate(system), inputs)
+        state = FilterState(estimate.mean, estimate.covariance.matrix, state.memory)
+        predicted = state.belief(system, bits | new_bits & status.PUBLIC_BITS)
+        return attach_sigma_points(predicted, joint)
 
     def correct(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
-        """The belief given `y` `(*batch, *point_shape)`, and the `Innovation`.
+        """Correct with `y` `(*batch, *point_shape)`. Returns the belief and the `Innovation`.
 
         With named sensors both `y` and the innovation are dicts, and a key left out skips its
         sensor. NaN means "not measured".
         """
-        call = system, state, bits, sample = self._fit(belief, y, u)
-        if (joint := lent_points(belief)) is None:
-            return self._run(CellStep(system, predicts=False), call)
+        args = system, state, bits, sample = self._validate_step(belief, y, u)
+        if (joint := attached_sigma_points(belief)) is None:
+            return self._run_step(CellStep(system, predicts=False), args)
         if (joint.mean.shape, joint.mean.dtype) != (state.mean.shape, state.mean.dtype):
             raise ValueError(
                 "with redraw=False, predict and correct need one batch shape and dtype, got "
                 f"{tuple(joint.mean.shape)} {joint.mean.dtype} and then "
                 f"{tuple(state.mean.shape)} {state.mean.dtype}; call the cell for both"
             )
-        inputs = screened(system, state, sample.u)
-        state, (new, innovations) = correction_step(system, state, sample.ys, inputs, joint)
-        return state.belief(system, bits | new & status.PUBLIC), shown(innovations)
+        inputs = prepare_inputs(system, state, sample.u)
+        state, (new_bits, innovations) = correction_step(system, state, sample.ys, inputs, joint)
+        posterior = state.belief(system, bits | new_bits & status.PUBLIC_BITS)
+        return posterior, unwrap_single_sensor(innovations)
 
-    def _fit(self, belief: Belief, y: Measurements, u: Any) -> door.Call:
-        measurements = door.read_measurements(self, y, "y")
-        if door.has_memory(self) and isinstance(belief, Belief):
-            measurements = door.with_silent_sensors(self, measurements, belief.mean)
-        return door.fit_call(self, belief, measurements, u)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "backend_cache" not in state:  # the second release pickled it as `memo`
+            state = {"backend_cache" if key == "memo" else key: v for key, v in state.items()}
+        super().__setstate__(state)
 
-    def _run(self, step: CellStep, call: door.Call) -> tuple[Belief, Innovations]:
-        system, state, bits, sample = call
-        state, outcome = run_step(step, state, sample, bits.shape, self.backend, self.memo)
-        return state.belief(system, bits | outcome.bits & status.PUBLIC), shown(outcome.innovations)
+    def _validate_step(self, belief: Belief, y: Measurements, u: Any) -> StepArguments:
+        """Validate a call that has measurements. A memory gets every sensor, with NaN if absent."""
+        measurements = read_measurements(self, y, "y")
+        if has_memory(self) and isinstance(belief, Belief):
+            measurements = add_missing_sensors(self, measurements, belief.mean)
+        return validate_step(self, belief, measurements, u)
+
+    def _run_step(self, step: CellStep, args: StepArguments) -> tuple[Belief, Innovations]:
+        """Run `step` on the cell's back end, and convert the result to a belief and innovations."""
+        system, state, bits, sample = args
+        state, result = run_step(step, state, sample, bits.shape, self.backend, self.backend_cache)
+        belief = state.belief(system, bits | result.bits & status.PUBLIC_BITS)
+        return belief, unwrap_single_sensor(result.innovations)
 
 
-class RiUKFCell(Cell):
+class RiUKFCell(CellBase):
     """One step of the Riemannian unscented Kalman filter, for a whole batch.
 
-    The cell checks shapes and reports trouble in `Belief.status`.
+    The cell checks shapes and reports numerical problems in `Belief.status`.
 
     Args:
         process: how the state moves.
@@ -134,29 +146,37 @@ class RiUKFCell(Cell):
         )
         self.sigma = sigma or DEFAULT_SET
         self.square_root, self.redraw, self.mean_iterations = square_root, redraw, mean_iterations
-        self.memory, self.backend, self.memo = memory, backend, Cache()
+        self.memory, self.backend, self.backend_cache = memory, backend, Cache()
 
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A cell that the first release pickled has none of these.
-        added = {"backend": "auto", "memo": Cache()}
-        super().__setstate__(added | state | ({} if "memo" in state else {"memory": None}))
+        # Only a pickle of the first release has no cache. It also lacks `backend` and `memory`.
+        if "backend_cache" not in state and "memo" not in state:
+            state = {"backend": "auto", "backend_cache": Cache()} | state | {"memory": None}
+        super().__setstate__(state)
 
 
-def step_of(cell: Cell, system: System) -> CellStep | OwnCellStep:
-    """The cell's step for a back end, which need not pass its door again unless it is altered."""
+def make_step(cell: CellBase, system: SystemSpec) -> CellStep | CustomCellStep:
+    """Make the step that a back end runs for `cell`.
+
+    It bypasses the cell and its validation, unless the cell has hooks or overridden methods.
+    """
     hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
     is_hooked = any(vars(cell)[name] for name in hooks)
     if is_hooked or _overrides(cell, "forward", "predict", "correct"):
-        return OwnCellStep(cell, system)
+        return CustomCellStep(cell, system)
     return CellStep(system)
 
 
-def _overrides(cell: Cell, *names: str) -> bool:
-    kind, own = type(cell), vars(cell)
-    return any(name in own or getattr(kind, name) is not getattr(Cell, name) for name in names)
+def _overrides(cell: CellBase, *names: str) -> bool:
+    """Return whether a subclass or the instance replaces any of the methods `names`."""
+    cls, instance_attributes = type(cell), vars(cell)
+    return any(
+        name in instance_attributes or getattr(cls, name) is not getattr(CellBase, name)
+        for name in names
+    )
 
 
 class _SensorDict(nn.ModuleDict):
@@ -167,6 +187,7 @@ class _SensorDict(nn.ModuleDict):
 
 
 def check_models(process: Any, sensor: Any) -> None:
+    """Raise an error unless these are a `Process`, and a `Sensor` or a dict of sensors by name."""
     if not isinstance(process, Process):
         raise ValueError(f"process must be a Process, got {type(process).__name__}")
     named = isinstance(sensor, Mapping | nn.ModuleDict)

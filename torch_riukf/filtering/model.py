@@ -1,4 +1,4 @@
-"""The two halves of a state-space model: how the state moves, and how it is seen."""
+"""The two parts of a state-space model: the process model and the measurement model."""
 
 import operator
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_riukf._core.tensor import runs_at_compile_time
 from torch_riukf.backends import Cache
-from torch_riukf.filtering.noise import Noise, as_noise, mean_ndim, noise_name
+from torch_riukf.filtering.noise import Noise, as_noise, noise_mean_ndim, noise_name
 from torch_riukf.filtering.validation.shapes import Shape, broadcast
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
@@ -18,18 +18,26 @@ from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.checks import (
     check_covariance_shape,
     check_point_shape,
-    space_for,
+    manifold_for_shape,
 )
 from torch_riukf.unscented.weights import check_sigma
 
 NoiseLike = Tensor | Noise | Callable[..., Tensor | Noise] | None
 
 _REQUIRED: Any = object()
-_NOISE_SLOTS = ("noise_function", "noise_covariance", "noise_mean", "noise_manifold")
+_NOISE_ATTRIBUTES = ("noise_function", "noise_covariance", "noise_mean", "noise_manifold")
+
+# Pickles of earlier releases use these names.
+_OLD_ATTRIBUTE_NAMES = {
+    "_augment": "augmented",
+    "_ambient": "noise_is_ambient",
+    "_spaces": "spaces",
+    "memo": "backend_cache",
+}
 
 
-class Model(nn.Module):
-    """A function onto a manifold, with noise. `Process` and `Sensor` are its two kinds."""
+class ModelBase(nn.Module):
+    """The base class of `Process` and `Sensor`: a function onto a manifold, with noise."""
 
     noise_function: Callable[..., Tensor | Noise] | None
     noise_covariance: Tensor | None
@@ -47,7 +55,7 @@ class Model(nn.Module):
         super().__init__()
         check_usable(manifold)
         check_sigma(sigma)
-        symbol = symbol_of(self)
+        symbol = function_name(self)
         if function is not None and not callable(function):
             raise ValueError(
                 f"{symbol} must be a function (x, u) or None, got {type(function).__name__}"
@@ -57,7 +65,8 @@ class Model(nn.Module):
         if not additive and (function is None or noise is None):
             raise ValueError(f"with additive=False, give both {symbol}(x, u, w) and noise")
         self.manifold, self.additive, self.sigma = manifold, additive, sigma
-        self.augmented, self.memo = False, Cache()
+        self.augmented, self.backend_cache = False, Cache()
+        # By point shape: a stock geoopt manifold, and the `Manifold` that adapts it.
         self.spaces: dict[Shape, tuple[geoopt.Manifold, Manifold]] = {}
         setattr(self, symbol, function)
         self.noise = noise
@@ -74,25 +83,30 @@ class Model(nn.Module):
     @noise.setter
     def noise(self, noise: NoiseLike) -> None:
         function = noise if callable(noise) else None
-        fixed = None if noise is None or function is not None else as_noise(noise)
-        if fixed and self.additive and not fixed.ambient and isinstance(self.manifold, Manifold):
-            name = f"{noise_name(symbol_of(self))} on {self.manifold}"
-            check_covariance_shape(self.manifold.dim, fixed.covariance, name)
-        for name in _NOISE_SLOTS:
+        constant = None if noise is None or function is not None else as_noise(noise)
+        if (
+            constant
+            and self.additive
+            and not constant.ambient
+            and isinstance(self.manifold, Manifold)
+        ):
+            name = f"{noise_name(function_name(self))} on {self.manifold}"
+            check_covariance_shape(self.manifold.dim, constant.covariance, name)
+        for name in _NOISE_ATTRIBUTES:
             if hasattr(self, name):
                 delattr(self, name)
         self.noise_function = function
-        self.noise_manifold = fixed and fixed.manifold
-        self.noise_is_ambient = bool(fixed and fixed.ambient)
+        self.noise_manifold = constant and constant.manifold
+        self.noise_is_ambient = bool(constant and constant.ambient)
         for name in ("covariance", "mean"):
-            tensor = getattr(fixed, name, None)
+            tensor = getattr(constant, name, None)
             if isinstance(tensor, nn.Parameter):
                 self.register_parameter(f"noise_{name}", tensor)
             else:
                 self.register_buffer(f"noise_{name}", tensor)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # nn.Module would file a parameter or a module under the name, and skip the setter.
+        # nn.Module would register a parameter or a module under the name, and skip the setter.
         if name == "noise":
             object.__setattr__(self, name, value)
         else:
@@ -103,13 +117,12 @@ class Model(nn.Module):
         return f"additive={self.additive}{sigma}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first release pickled these under other names.
-        renamed = {"_augment": "augmented", "_ambient": "noise_is_ambient", "_spaces": "spaces"}
-        super().__setstate__({"memo": Cache()} | {renamed.get(k, k): v for k, v in state.items()})
+        state = {_OLD_ATTRIBUTE_NAMES.get(key, key): value for key, value in state.items()}
+        super().__setstate__({"backend_cache": Cache()} | state)
 
 
-class Process(Model):
-    """How the state moves: xₖ = f(xₖ₋₁, uₖ) ⊕ w, or f(xₖ₋₁, uₖ, w) when not `additive`.
+class Process(ModelBase):
+    """The process model: xₖ = f(xₖ₋₁, uₖ) ⊕ w, or f(xₖ₋₁, uₖ, w) when not `additive`.
 
     Args:
         manifold: where the state lies.
@@ -133,8 +146,8 @@ class Process(Model):
         super().__init__(manifold, f, noise, additive, sigma)
 
 
-class Sensor(Model):
-    """How the state is seen: yₖ = h(xₖ, uₖ) ⊕ v, or h(xₖ, uₖ, v) when not `additive`.
+class Sensor(ModelBase):
+    """The measurement model: yₖ = h(xₖ, uₖ) ⊕ v, or h(xₖ, uₖ, v) when not `additive`.
 
     Args:
         manifold: where the measurement lies.
@@ -183,36 +196,43 @@ class Sensor(Model):
         self.iterations = iterations
 
 
-def symbol_of(model: Model) -> str:
+def function_name(model: ModelBase) -> str:
+    """Return "f" for a process and "h" for a sensor: the attribute that holds its function."""
     return "f" if isinstance(model, Process) else "h"
 
 
-def function_of(model: Model) -> Callable[..., Tensor] | None:
-    return getattr(model, symbol_of(model))
+def function_of(model: ModelBase) -> Callable[..., Tensor] | None:
+    return getattr(model, function_name(model))
 
 
-def space_of(model: Model, points: Tensor, name: str) -> Manifold:
-    """The model's manifold with coordinates. A stock geoopt one learns its size here."""
+def model_space(model: ModelBase, points: Tensor, name: str) -> Manifold:
+    """Check the shape of `points`, and return the model's manifold as a `Manifold`.
+
+    A stock geoopt manifold has no size, so it is adapted to the shape of `points` here.
+    """
     manifold = model.manifold
     if isinstance(manifold, Manifold):
         check_point_shape(manifold, points, name)
         return manifold
     shape = tuple([operator.index(size) for size in points.shape[-point_ndim(manifold) :]])
-    _adapt(model, shape, name)
+    _cache_space(model, shape, name)
     return model.spaces[shape][1]
 
 
 @runs_at_compile_time
-def _adapt(model: Model, shape: Shape, name: str) -> None:
+def _cache_space(model: ModelBase, shape: Shape, name: str) -> None:
+    """Adapt the model's geoopt manifold to points of `shape`, unless `model.spaces` has it."""
     manifold = model.manifold
     if shape not in model.spaces or model.spaces[shape][0] is not manifold:
-        model.spaces[shape] = manifold, space_for(manifold, shape, name)
+        model.spaces[shape] = manifold, manifold_for_shape(manifold, shape, name)
 
 
-def noise_batch(model: Model) -> Shape:
-    """The batch axes of the noise that the model holds."""
+def noise_batch_shape(model: ModelBase) -> Shape:
+    """Return the batch axes of the model's constant noise."""
     covariance, mean = model.noise_covariance, model.noise_mean
     batch = () if covariance is None else tuple(covariance.shape[:-2])
     if mean is None:
         return batch
-    return broadcast(batch, tuple(mean.shape[: -mean_ndim(model.noise_manifold)]), "the noise mean")
+    return broadcast(
+        batch, tuple(mean.shape[: -noise_mean_ndim(model.noise_manifold)]), "the noise mean"
+    )

@@ -12,7 +12,7 @@ from torch_riukf._core.tensor import eye, matmul, matvec
 from torch_riukf.filtering.validation.shapes import Shape, check_broadcasts_to, expand
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
-from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of
+from torch_riukf.unscented.checks import as_float, as_manifold_and_points, check_covariance_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +53,16 @@ class Noise:
 
 
 class NoiseTerms(NamedTuple):
-    """The parts of a `Noise`, as a step works with them."""
+    """The fields of a `Noise` as a named tuple, which a step can pass to a back end."""
 
     covariance: Tensor
     mean: Tensor | None
     manifold: geoopt.Manifold | None
     ambient: bool
 
-    def fitted(self, batch: Shape, like: Tensor, name: str) -> "NoiseTerms":
-        """The terms on the given batch, with the dtype and device of `like`."""
-        covariance, mean, own = self.covariance, self.mean, mean_ndim(self.manifold)
+    def broadcast_to(self, batch: Shape, like: Tensor, name: str) -> "NoiseTerms":
+        """Broadcast the terms to `batch`, and convert them to the dtype and device of `like`."""
+        covariance, mean, mean_ndim = self.covariance, self.mean, noise_mean_ndim(self.manifold)
         check_broadcasts_to(covariance.shape[:-2], batch, name, "; noise never has a time axis")
         if mean is not None:
             if self.manifold is None and mean.shape[-1:] != covariance.shape[-1:]:
@@ -71,8 +71,8 @@ class NoiseTerms(NamedTuple):
                     f"covariance, got {tuple(mean.shape)}; a mean that is a point needs "
                     "Noise(..., manifold=...)"
                 )
-            check_broadcasts_to(mean.shape[: mean.ndim - own], batch, f"the mean of {name}")
-            mean = expand(cached_to_like(mean, like), batch, own)
+            check_broadcasts_to(mean.shape[: mean.ndim - mean_ndim], batch, f"the mean of {name}")
+            mean = expand(cached_to_like(mean, like), batch, mean_ndim)
         return NoiseTerms(
             expand(cached_to_like(covariance, like), batch, 2), mean, self.manifold, self.ambient
         )
@@ -83,47 +83,60 @@ def as_noise(noise: Any) -> Noise:
 
 
 def noise_name(symbol: str) -> str:
+    """Name the noise of the function "f" or "h" for a message."""
     return "the process noise" if symbol == "f" else "the sensor noise"
 
 
-def mean_ndim(manifold: geoopt.Manifold | None) -> int:
+def noise_mean_ndim(manifold: geoopt.Manifold | None) -> int:
+    """Return the number of axes of one noise mean: a vector, or a point of `manifold`."""
     return 1 if manifold is None else point_ndim(manifold)
 
 
-def added_at(
+def additive_noise(
     noise: NoiseTerms, space: Manifold, point: Tensor, name: str
 ) -> tuple[Tensor | None, Tensor]:
-    """The mean, if it has one, and the covariance of additive noise, at `point`."""
-    projection = _projection(space, point) if noise.ambient else None
-    covariance = _covariance(noise, space.dim, projection, name)
+    """Return the mean and the covariance of additive noise, in tangent coordinates at `point`.
+
+    The mean is None if the noise has none.
+    """
+    projection = _tangent_projection(space, point) if noise.ambient else None
+    covariance = _tangent_covariance(noise, space.dim, projection, name)
     if noise.manifold is not None:
         if noise.mean is None:
             raise ValueError(f"{name} is additive and has a manifold, so it needs a point as mean")
-        return space.minus(space_of(space, noise.mean, f"the mean of {name}")[1], point), covariance
+        return space.minus(
+            as_manifold_and_points(space, noise.mean, f"the mean of {name}")[1], point
+        ), covariance
     if noise.mean is None or projection is None:
         return noise.mean, covariance
     return matvec(projection, noise.mean), covariance
 
 
-def on_its_own(noise: NoiseTerms, name: str) -> tuple[Manifold | None, Tensor, Tensor]:
-    """Non-additive noise: its manifold, unless it is a vector; its mean; and its covariance."""
+def nonadditive_noise(noise: NoiseTerms, name: str) -> tuple[Manifold | None, Tensor, Tensor]:
+    """Return the manifold, the mean and the covariance of noise that is passed to the function.
+
+    The manifold is None if the noise is a vector.
+    """
     space, mean, (*batch, size, _) = noise.manifold, noise.mean, noise.covariance.shape
     if space is None:
         if noise.ambient:
             raise ValueError(f"{name} is ambient and not additive, so it needs a manifold")
         mean = noise.covariance.new_zeros(*batch, size) if mean is None else mean
-        return None, mean, _covariance(noise, size, None, name)
+        return None, mean, _tangent_covariance(noise, size, None, name)
     if mean is not None:
-        space, mean = space_of(space, mean, f"the mean of {name}")
+        space, mean = as_manifold_and_points(space, mean, f"the mean of {name}")
     elif isinstance(space, Manifold):
         mean = space.origin_like(noise.covariance).expand(*batch, *space.point_shape)
     else:
         raise ValueError(f"{name} lies on a geoopt manifold, so it needs a point as mean")
-    projection = _projection(space, mean) if noise.ambient else None
-    return space, mean, _covariance(noise, space.dim, projection, name)
+    projection = _tangent_projection(space, mean) if noise.ambient else None
+    return space, mean, _tangent_covariance(noise, space.dim, projection, name)
 
 
-def _covariance(noise: NoiseTerms, dim: int, projection: Tensor | None, name: str) -> Tensor:
+def _tangent_covariance(
+    noise: NoiseTerms, dim: int, projection: Tensor | None, name: str
+) -> Tensor:
+    """Check the covariance's shape, project it if it is ambient, and make it symmetric."""
     covariance = noise.covariance
     if projection is None:
         check_covariance_shape(dim, covariance, name)
@@ -137,8 +150,11 @@ def _covariance(noise: NoiseTerms, dim: int, projection: Tensor | None, name: st
     return (covariance + covariance.mT) / 2
 
 
-def _projection(space: Manifold, point: Tensor) -> Tensor:
-    """The matrix `(*batch, dim, size)` from the embedding space to the coordinates at `point`."""
+def _tangent_projection(space: Manifold, point: Tensor) -> Tensor:
+    """Compute the matrix from the embedding space to the tangent coordinates at `point`.
+
+    Its shape is `(*batch, dim, size)`.
+    """
     point = point.unsqueeze(-space.ndim - 1)
     axes = eye(math.prod(space.point_shape), point).reshape(-1, *space.point_shape)
     return space.to_coordinates(point, space.proju(point, axes)).mT

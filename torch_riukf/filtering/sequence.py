@@ -9,28 +9,29 @@ from torch import Tensor, nn
 from torch_riukf._core.tensor import choose
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import check_backend, scan
-from torch_riukf.filtering import monitor as watch
 from torch_riukf.filtering import status
-from torch_riukf.filtering.algorithm.correction import Innovations
-from torch_riukf.filtering.belief import Belief, check_values
-from torch_riukf.filtering.cell import Cell, Measurements, step_of
+from torch_riukf.filtering.belief import Belief, check_belief_values
+from torch_riukf.filtering.cell import CellBase, Measurements, make_step
+from torch_riukf.filtering.innovation import Innovations
+from torch_riukf.filtering.safeguards import monitor
 from torch_riukf.filtering.steps import (
-    Carry,
-    Filtered,
+    FilterCarry,
+    FilterState,
     FilterStep,
-    Record,
+    RunTotals,
+    SmootherInputs,
     SmootherStep,
-    State,
-    Totals,
+    StepRecord,
 )
 from torch_riukf.filtering.stream import Stream
 from torch_riukf.filtering.streaming.live import LiveFilter
 from torch_riukf.filtering.track import Track
-from torch_riukf.filtering.validation import arguments as door
-from torch_riukf.filtering.validation import shapes
-from torch_riukf.filtering.validation.sequence import Job, plan
+from torch_riukf.filtering.validation.cells import state_space
+from torch_riukf.filtering.validation.inputs import map_inputs
+from torch_riukf.filtering.validation.sequence_arguments import SequenceArguments, validate_sequence
+from torch_riukf.filtering.validation.step_arguments import broadcast_belief
 
-_KEEP = ("beliefs", "all", "means", "final")
+_KEEP_OPTIONS = ("beliefs", "all", "means", "final")
 
 
 class RiUKF(nn.Module):
@@ -46,19 +47,19 @@ class RiUKF(nn.Module):
 
     def __init__(
         self,
-        cell: Cell,
+        cell: CellBase,
         backend: str = "auto",
         *,
         batch_first: bool = False,
         on_failure: str = "warn",
     ) -> None:
         super().__init__()
-        if not isinstance(cell, Cell):
+        if not isinstance(cell, CellBase):
             raise ValueError(
                 f"RiUKF takes a RiUKFCell(process, sensor) or an IMMCell, got {type(cell).__name__}"
             )
         check_backend(backend)
-        status.check_policy(on_failure)
+        status.check_on_failure(on_failure)
         self.cell, self.backend = cell, backend
         self.batch_first, self.on_failure = batch_first, on_failure
 
@@ -82,9 +83,10 @@ class RiUKF(nn.Module):
             keep: "beliefs" for means and covariances; "all" for innovations too; "means"; or
                 "final" for nothing that grows with T.
         """
-        if keep not in _KEEP:
-            raise ValueError(f"keep must be one of {_KEEP}, got {keep!r}")
-        return self._filter(plan(self.cell, belief, ys, us, lengths, self.batch_first), keep)
+        if keep not in _KEEP_OPTIONS:
+            raise ValueError(f"keep must be one of {_KEEP_OPTIONS}, got {keep!r}")
+        args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
+        return self._filter(args, keep)
 
     def smooth(
         self,
@@ -95,55 +97,54 @@ class RiUKF(nn.Module):
         *,
         last: Belief | None = None,
     ) -> Track:
-        """Each step's belief given the whole sequence. The arguments are those of `forward`.
+        """Estimate each step's belief from the whole sequence. The arguments are as in `forward`.
 
         The track's likelihood, innovations and `final` are the filter's. `last` is the smoothed
         belief at the last step, where a later piece of a long recording has given it.
         """
-        job = plan(self.cell, belief, ys, us, lengths, self.batch_first)
-        if job.system.composition is not None:
+        args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
+        if args.system.composition is not None:
             raise ValueError(
                 "an IMMCell has no smoother: a backward pass over collapsed modes can be far worse "
                 "than the filter. Smooth one of its cells, or a cell whose model reads the track's "
                 "mode_probabilities as an input"
             )
-        end, record, backend = self._run(job, "beliefs")
+        end, record, backend = self._scan_filter(args, "beliefs")
         assert record.mean is not None and record.matrix is not None  # noqa: PT018
-        means, matrices, active = record.mean, record.matrix, job.samples.active
+        means, matrices, active = record.mean, record.matrix, args.samples.active
         if active is None:
-            active = means.new_ones((), dtype=torch.bool).expand(job.length, *job.batch)
+            active = means.new_ones((), dtype=torch.bool).expand(args.length, *args.batch)
         if last is not None:
-            check_values(last, door.state_space(self.cell, last))
-            given, _ = door.fit_belief(last, job.system, job.batch, means)
-            goes_on = torch.cat([active[1:], torch.zeros_like(active[:1])])
-            means = choose(goes_on, means, given.mean)
-            matrices = choose(goes_on, matrices, given.matrix)
+            check_belief_values(last, state_space(self.cell, last))
+            last_state, _ = broadcast_belief(last, args.system, args.batch, means)
+            has_next_step = torch.cat([active[1:], torch.zeros_like(active[:1])])
+            means = choose(has_next_step, means, last_state.mean)
+            matrices = choose(has_next_step, matrices, last_state.matrix)
 
-        smoothed = Record(means[-1:], matrices[-1:], status=torch.zeros_like(job.bits)[None])
-        if job.length > 1:
-            states = map_tensors(lambda t: t[:-1], State(means, matrices, record.memory))
-            later_inputs = shapes.map_inputs(lambda u: u[1:], job.samples.u)
-            filtered = Filtered(states, later_inputs, active[1:])
-            carry = State(means[-1], matrices[-1])
-            step = SmootherStep(job.system._replace(sensors={}))
-            _, earlier, backend = self._scan(step, carry, filtered, job, job.length - 1, True)
+        smoothed = StepRecord(means[-1:], matrices[-1:], status=torch.zeros_like(args.bits)[None])
+        if args.length > 1:
+            states = map_tensors(lambda t: t[:-1], FilterState(means, matrices, record.memory))
+            later_inputs = map_inputs(lambda u: u[1:], args.samples.u)
+            filtered = SmootherInputs(states, later_inputs, active[1:])
+            carry = FilterState(means[-1], matrices[-1])
+            step = SmootherStep(args.system._replace(sensors={}))
+            _, earlier, backend = self._scan(step, carry, filtered, args, args.length - 1, True)
             smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
         assert record.status is not None and smoothed.status is not None  # noqa: PT018
         bits = record.status | smoothed.status
         result = record._replace(mean=smoothed.mean, matrix=smoothed.matrix, status=bits)
-        return self._track(job, end, result, backend)
+        return self._make_track(args, end, result, backend)
 
     def forecast(self, belief: Belief, steps: int | None = None, us: Any = None) -> Track:
         """Predict with no measurements, for `steps` steps or for as long as `us` lasts.
 
         The batch axes are the belief's.
         """
-        return self._filter(
-            plan(self.cell, belief, {}, us, None, self.batch_first, steps), "beliefs"
-        )
+        args = validate_sequence(self.cell, belief, {}, us, None, self.batch_first, steps)
+        return self._filter(args, "beliefs")
 
     def stream(self, belief: Belief, *, history: int = 0, start: float | None = None) -> Stream:
-        """A filter that starts from `belief` and takes one sample at a time.
+        """Create a filter that starts from `belief` and takes one sample at a time.
 
         Args:
             history: how many steps it keeps, for late samples and for fixed-lag smoothing.
@@ -157,61 +158,77 @@ class RiUKF(nn.Module):
     def extra_repr(self) -> str:
         return f"backend={self.backend!r}, batch_first={self.batch_first}"
 
-    def _filter(self, job: Job, keep: str) -> Track:
-        return self._track(job, *self._run(job, keep))
+    def _filter(self, args: SequenceArguments, keep: str) -> Track:
+        return self._make_track(args, *self._scan_filter(args, keep))
 
-    def _run(self, job: Job, keep: str) -> tuple[Carry, Record, str]:
+    def _scan_filter(
+        self, args: SequenceArguments, keep: str
+    ) -> tuple[FilterCarry, StepRecord, str]:
+        """Run the filter. Return the last carry, the steps' records, and the back end's name."""
         totals = None
         if keep == "final":
             # A float32 sum would stop growing on a long run.
-            wide = job.start.mean.dtype if job.bits.is_mps else torch.float64
-            zeros = torch.zeros_like(job.bits)
-            totals = Totals(zeros.to(wide), zeros, zeros.long())
-        carry = Carry(job.start, watch.start(job.system.gates, job.bits), totals)
-        step = FilterStep(step_of(self.cell, job.system), keep)
-        return self._scan(step, carry, job.samples, job, job.length)
+            sum_dtype = args.start.mean.dtype if args.bits.is_mps else torch.float64
+            zeros = torch.zeros_like(args.bits)
+            totals = RunTotals(zeros.to(sum_dtype), zeros, zeros.long())
+        monitor_state = monitor.initial_state(args.system.gated_sensors, args.bits)
+        carry = FilterCarry(args.start, monitor_state, totals)
+        step = FilterStep(make_step(self.cell, args.system), keep)
+        return self._scan(step, carry, args.samples, args, args.length)
 
     def _scan(
-        self, step: Any, carry: Any, inputs: Any, job: Job, length: int, reverse: bool = False
-    ) -> tuple[Any, Record, str]:
-        memo = self.cell.memo
+        self,
+        step: Any,
+        carry: Any,
+        inputs: Any,
+        args: SequenceArguments,
+        length: int,
+        reverse: bool = False,
+    ) -> tuple[Any, StepRecord, str]:
+        cache = self.cell.backend_cache
         return scan(
-            step, carry, inputs, length, job.batch, self.backend, reverse=reverse, cache=memo
+            step, carry, inputs, length, args.batch, self.backend, reverse=reverse, cache=cache
         )
 
-    def _track(self, job: Job, end: Carry, record: Record, backend: str) -> Track:
-        first_steps, dtype = None, job.start.mean.dtype
+    def _make_track(
+        self, args: SequenceArguments, end: FilterCarry, record: StepRecord, backend: str
+    ) -> Track:
+        """Report the run's problems as `on_failure` says, and build its `Track`."""
+        first_steps, dtype = None, args.start.mean.dtype
         if end.totals is not None:
             total, union, first_steps = end.totals
-            record = Record(log_likelihood=total.to(dtype)[None], status=union[None])
+            record = StepRecord(log_likelihood=total.to(dtype)[None], status=union[None])
         assert record.status is not None
         union = status.union(record.status)
         status.report(record.status, union, self.on_failure, first_steps)
         if self.on_failure != "ignore":
-            watch.report(job.system.gates, end.watch, dtype)
-        final = end.state.belief(job.system, job.bits | union)
+            monitor.report(args.system.gated_sensors, end.monitor_state, dtype)
+        final = end.state.belief(args.system, args.bits | union)
 
-        *state, log_likelihood, bits, innovation = self._for_caller(record, job)
-        beliefs = None if record.matrix is None else State(*state).belief(job.system, bits)
-        again = None
+        *state, log_likelihood, bits, innovation = self._to_user_layout(record, args)
+        beliefs = None if record.matrix is None else FilterState(*state).belief(args.system, bits)
+        recompute = None
         if innovation is None and end.totals is None and record.log_likelihood is not None:
-            again = functools.partial(self._innovations, job, record.log_likelihood)
-        return Track(state[0], beliefs, log_likelihood, bits, final, backend, innovation, again)
+            recompute = functools.partial(self._recompute_innovations, args, record.log_likelihood)
+        return Track(state[0], beliefs, log_likelihood, bits, final, backend, innovation, recompute)
 
-    def _for_caller(self, tree: Any, job: Job) -> Any:
+    def _to_user_layout(self, tree: Any, args: SequenceArguments) -> Any:
+        """Move the time axis of every tensor behind the batch axes, if `batch_first` is set."""
         if not self.batch_first:
             return tree
-        return map_tensors(lambda tensor: tensor.movedim(0, len(job.batch)), tree)
+        return map_tensors(lambda tensor: tensor.movedim(0, len(args.batch)), tree)
 
-    def _innovations(self, job: Job, log_likelihood: Tensor) -> Innovations:
-        """The innovations of a finished run, which must still give the same likelihood."""
+    def _recompute_innovations(
+        self, args: SequenceArguments, log_likelihood: Tensor
+    ) -> Innovations:
+        """Run the filter again for its innovations, and check that the likelihood is the same."""
         with torch.set_grad_enabled(log_likelihood.requires_grad):
-            _, record, _ = self._run(job, "all")
+            _, record, _ = self._scan_filter(args, "all")
         assert record.log_likelihood is not None
-        then, now = (t.detach().nan_to_num() for t in (log_likelihood, record.log_likelihood))
-        if (now - then).abs().sum() > torch.finfo(now.dtype).eps ** 0.5 * (then.abs() + 1).sum():
+        old, new = (t.detach().nan_to_num() for t in (log_likelihood, record.log_likelihood))
+        if (new - old).abs().sum() > torch.finfo(new.dtype).eps ** 0.5 * (old.abs() + 1).sum():
             raise RuntimeError(
                 "the model or its data have changed since this track was made, so its innovations "
                 "cannot be computed any more; run with keep='all'"
             )
-        return self._for_caller(record.innovation, job)
+        return self._to_user_layout(record.innovation, args)

@@ -1,4 +1,4 @@
-"""Trouble in a run: the bits that record it, and how it is reported."""
+"""The status bits that record numerical problems, and the warning or error that reports them."""
 
 import enum
 import functools
@@ -43,15 +43,15 @@ WIDE_SPREAD = int(Status.WIDE_SPREAD)
 BELOW_RESOLUTION = int(Status.BELOW_RESOLUTION)
 MEAN_NOT_CONVERGED = int(Status.MEAN_NOT_CONVERGED)
 
-PUBLIC = sum(Status)
+PUBLIC_BITS = sum(Status)
 
-# These go no further than a run's `watch`.
+# Internal bits, which only `safeguards/monitor.py` reads. A user never sees them.
 NEARLY_SINGULAR, EXACT_SENSOR = 1 << 16, 1 << 17
 
 STATUS_DTYPE = torch.int32
 
-Trouble = list[tuple[int, Tensor]]
-"""Pairs of a bit and the `(*batch,)` filters that it applies to."""
+StatusFlags = list[tuple[int, Tensor]]
+"""Pairs of a status bit and the mask `(*batch,)` of the filters that it applies to."""
 
 _REMEDIES = {
     Status.NON_FINITE: (
@@ -80,34 +80,35 @@ _REMEDIES = {
 }
 
 
-def mark(like: Tensor, trouble: Trouble) -> Tensor:
-    """The status of a batch with the shape of `like`."""
+def from_flags(like: Tensor, flags: StatusFlags) -> Tensor:
+    """Combine `flags` into a tensor of status bits with the shape of `like`."""
     status = torch.zeros_like(like, dtype=STATUS_DTYPE)
-    for bit, where in trouble:
-        status = torch.where(where, status | bit, status)
+    for bit, mask in flags:
+        status = torch.where(mask, status | bit, status)
     return status
 
 
-def place_of(step: int, index: Sequence[int]) -> str:
+def describe_position(step: int, index: Sequence[int]) -> str:
     return f"step {step}" + (f", batch index {tuple(index)}" if index else "")
 
 
-def check_policy(on_failure: str) -> None:
+def check_on_failure(on_failure: str) -> None:
     if on_failure not in ("warn", "raise", "ignore"):
         raise ValueError(f"on_failure must be 'warn', 'raise' or 'ignore', got {on_failure!r}")
 
 
 def union(status: Tensor) -> Tensor:
-    """The bits that are set at any step of `status` `(T, *batch)`."""
+    """Return the bits that are set at any step of `status` `(T, *batch)`."""
     if may_branch(status):
         return torch.from_numpy(np.asarray(np.bitwise_or.reduce(status.numpy(), axis=0)))
     return functools.reduce(torch.bitwise_or, [(status & int(bit)).amax(0) for bit in Status])
 
 
 def report(status: Tensor, overall: Tensor, on_failure: str, first_steps: Tensor | None) -> None:
-    """Warn of, or raise, the first trouble in `status` `(T, *batch)`, whose union is `overall`.
+    """Warn or raise about the first problem in `status` `(T, *batch)`, as `on_failure` says.
 
-    A status summed over time has one row, and `first_steps` `(*batch,)` says when it began.
+    `overall` is the union of `status` over time. If `status` is itself such a union, it has one
+    row, and `first_steps` `(*batch,)` gives the step of each filter's first problem.
     """
     if on_failure == "ignore" or not runs_directly() or not bool(overall.any()):
         return
@@ -120,9 +121,9 @@ def report(status: Tensor, overall: Tensor, on_failure: str, first_steps: Tensor
         index = list(first_index(failed[0] & (first_steps == step)))
         bits = status[(0, *index)]
     causes = "; ".join(f"{bit.name} ({_REMEDIES[bit]})" for bit in Status(int(bits)))
-    place = place_of(step, index)
+    position = describe_position(step, index)
     message = (
-        f"the filter met trouble at {place}: {causes}. {int(overall.count_nonzero())} of "
+        f"the filter met trouble at {position}: {causes}. {int(overall.count_nonzero())} of "
         f"{overall.numel()} filters are affected; their status has the details"
     )
     if on_failure == "raise":

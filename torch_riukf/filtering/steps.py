@@ -1,4 +1,7 @@
-"""The filter and the smoother, each as one step for a back end: the mathematics and its guards."""
+"""The steps that a back end repeats: the algorithm, with its safeguards around it.
+
+`CellStep` is one call of a cell. `FilterStep` and `SmootherStep` are one step of a sequence.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -10,19 +13,30 @@ from torch import Tensor
 from torch_riukf._core.hints import UserCode, user_call
 from torch_riukf._core.tensor import choose
 from torch_riukf._core.tree import map_tensors
-from torch_riukf.filtering import guards, status
-from torch_riukf.filtering import monitor as watch
-from torch_riukf.filtering.algorithm.correction import Innovation, Innovations, correct
+from torch_riukf._moved import keep_old_names
+from torch_riukf.filtering import status
+from torch_riukf.filtering.algorithm.correction import correct
+from torch_riukf.filtering.algorithm.estimate import Estimate, select_estimate
 from torch_riukf.filtering.algorithm.joint import Joint
 from torch_riukf.filtering.algorithm.prediction import predict
 from torch_riukf.filtering.algorithm.smoothing import smooth
-from torch_riukf.filtering.algorithm.system import Estimate, Modes, System, select
-from torch_riukf.filtering.belief import Belief, estimate_of, made_belief, modes_of
-from torch_riukf.filtering.guards import Screened
-from torch_riukf.filtering.validation.shapes import UNNAMED, Inputs
+from torch_riukf.filtering.belief import Belief, Modes, belief_from_parts, estimate_of, modes_of
+from torch_riukf.filtering.innovation import Innovation, Innovations
+from torch_riukf.filtering.safeguards import monitor
+from torch_riukf.filtering.safeguards.nonfinite import (
+    SanitizedInputs,
+    all_finite,
+    guard_estimate,
+    mask_invalid,
+    replace_nonfinite,
+    sanitize_inputs,
+)
+from torch_riukf.filtering.sensor_names import UNNAMED_SENSOR, unwrap_single_sensor
+from torch_riukf.filtering.specs import SystemSpec
+from torch_riukf.filtering.validation.inputs import Inputs
 
 
-class State(NamedTuple):
+class FilterState(NamedTuple):
     """A belief as plain tensors that lead with the batch."""
 
     mean: Tensor
@@ -30,133 +44,147 @@ class State(NamedTuple):
     memory: Tensor | None = None
     modes: Modes | None = None
 
-    def estimate(self, system: System) -> Estimate:
+    def estimate(self, system: SystemSpec) -> Estimate:
         return Estimate(self.mean, system.form(self.matrix))
 
-    def belief(self, system: System, bits: Tensor | None) -> Belief:
+    def belief(self, system: SystemSpec, bits: Tensor | None) -> Belief:
         covariance = system.form(self.matrix)
-        return made_belief(self.mean, covariance, bits, system.space, self.memory, self.modes)
+        return belief_from_parts(self.mean, covariance, bits, system.space, self.memory, self.modes)
 
 
 class Sample(NamedTuple):
+    """The measurements by sensor and the inputs, of one step or of a whole sequence."""
+
     ys: dict[str, Tensor]
     u: Inputs
     active: Tensor | None = None  # false past the end of a sequence
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
+    """The status bits `(*batch,)` of a cell's step, and the innovations by sensor."""
+
     bits: Tensor
     innovations: dict[str, Innovation]
 
 
 def prediction_step(
-    system: System, estimate: Estimate, inputs: Screened
+    system: SystemSpec, estimate: Estimate, inputs: SanitizedInputs
 ) -> tuple[Estimate, Tensor, Joint | None]:
-    """The predicted estimate, its status, and its points if the correction is to use them."""
-    guarded = guards.guard(system.space, estimate, inputs.sound)
+    """Predict, while keeping values that are not finite away from the process model.
+
+    Returns the estimate, its status bits, and the joint if the correction may reuse its points.
+    """
+    guarded = guard_estimate(system.space, estimate, inputs.is_valid)
     predicted, joint = predict(system.process, guarded.estimate, inputs.u)
-    is_lent = not system.redraw and not system.process.is_identity
-    return *guarded.release(predicted, joint.trouble), joint if is_lent else None
+    reuses_points = not system.redraw and not system.process.is_identity
+    return *guarded.finalize(predicted, joint.flags), joint if reuses_points else None
 
 
 def correction_step(
-    system: System,
-    state: State,
+    system: SystemSpec,
+    state: FilterState,
     ys: dict[str, Tensor],
-    inputs: Screened,
+    inputs: SanitizedInputs,
     predicted: Joint | None,
-) -> tuple[State, Outcome]:
-    """Each sensor's correction in turn, and then the memory's."""
-    guarded = guards.guard(system.space, state.estimate(system), inputs.sound)
-    trouble: status.Trouble = []
+) -> tuple[FilterState, StepResult]:
+    """Correct with each sensor in turn, and then update the memory.
+
+    Only the first sensor can reuse the sigma points of the `predicted` joint.
+    """
+    guarded = guard_estimate(system.space, state.estimate(system), inputs.is_valid)
+    flags: status.StatusFlags = []
     estimate, innovations = guarded.estimate, {}
     for name, sensor in system.sensors.items():
-        y = guards.silenced(ys[name], guarded.sound)
-        estimate, innovations[name], met = correct(sensor, estimate, y, inputs.u, predicted)
-        trouble, predicted = trouble + met, None
+        y = mask_invalid(ys[name], guarded.is_valid)
+        estimate, innovations[name], new_flags = correct(sensor, estimate, y, inputs.u, predicted)
+        flags, predicted = flags + new_flags, None
     results, memory = [each.log_likelihood for each in innovations.values()], state.memory
     if system.memory is not None and memory is not None and innovations:
-        posterior = estimate.mean, estimate.covariance.matrix, guards.stand_in(memory)
+        posterior = estimate.mean, estimate.covariance.matrix, replace_nonfinite(memory)
         as_belief = functools.partial(_as_belief, system)
-        results.append(system.memory.update(as_belief, *posterior, shown(innovations), inputs.u))
-        memory = choose(guarded.sound, results[-1], memory)
-    estimate, bits = guarded.release(estimate, trouble, *results)
-    return State(estimate.mean, estimate.covariance.matrix, memory), Outcome(bits, innovations)
+        innovation = unwrap_single_sensor(innovations)
+        results.append(system.memory.update(as_belief, *posterior, innovation, inputs.u))
+        memory = choose(guarded.is_valid, results[-1], memory)
+    estimate, bits = guarded.finalize(estimate, flags, *results)
+    state = FilterState(estimate.mean, estimate.covariance.matrix, memory)
+    return state, StepResult(bits, innovations)
 
 
-def screened(system: System, state: State, u: Inputs) -> Screened:
-    """The inputs as the user's functions get them, with the memory among them."""
-    inputs = guards.screen(u, state.estimate(system))
+def prepare_inputs(system: SystemSpec, state: FilterState, u: Inputs) -> SanitizedInputs:
+    """Sanitise the inputs for the user's functions, and add the memory as `u["memory"]`."""
+    inputs = sanitize_inputs(u, state.estimate(system))
     if system.memory is None or state.memory is None:
         return inputs
-    sound = inputs.sound & guards.all_finite([state.memory], inputs.sound.ndim)
-    return Screened({**(inputs.u or {}), "memory": guards.stand_in(state.memory)}, sound)  # type: ignore[dict-item]
+    is_valid = inputs.is_valid & all_finite([state.memory], inputs.is_valid.ndim)
+    u = {**(inputs.u or {}), "memory": replace_nonfinite(state.memory)}  # type: ignore[dict-item]
+    return SanitizedInputs(u, is_valid)
 
 
-def shown(values: dict[str, Any]) -> Any:
-    """Values by sensor as a user sees them: a sensor with no name needs no dict."""
-    return values.get(UNNAMED, values)
-
-
-def _as_belief(system: System, *tensors: Any) -> Belief:
-    return State(*tensors).belief(system, None)
+def _as_belief(system: SystemSpec, *tensors: Any) -> Belief:
+    return FilterState(*tensors).belief(system, None)
 
 
 @dataclass(frozen=True)
 class CellStep:
     """One call of a cell: a prediction, a correction, or both."""
 
-    system: System
+    system: SystemSpec
     predicts: bool = True
     corrects: bool = True
 
-    def __call__(self, state: State, sample: Sample) -> tuple[State, Outcome]:
+    def __call__(self, state: FilterState, sample: Sample) -> tuple[FilterState, StepResult]:
         if (composition := self.system.composition) is not None:
             return composition.step(state, sample, self.predicts, self.corrects)
-        system, inputs = self.system, screened(self.system, state, sample.u)
-        bits, predicted = status.mark(inputs.sound, []), None
+        system, inputs = self.system, prepare_inputs(self.system, state, sample.u)
+        bits, predicted = status.from_flags(inputs.is_valid, []), None
         if self.predicts:
             estimate, bits, predicted = prediction_step(system, state.estimate(system), inputs)
-            state = State(estimate.mean, estimate.covariance.matrix, state.memory)
+            state = FilterState(estimate.mean, estimate.covariance.matrix, state.memory)
         if not self.corrects:
-            return state, Outcome(bits, {})
-        state, outcome = correction_step(system, state, sample.ys, inputs, predicted)
-        return state, outcome._replace(bits=bits | outcome.bits)
+            return state, StepResult(bits, {})
+        state, result = correction_step(system, state, sample.ys, inputs, predicted)
+        return state, result._replace(bits=bits | result.bits)
 
 
-class OwnCellStep(UserCode):
-    """The same for a cell with hooks or with methods of its user's, which must be called."""
+class CustomCellStep(UserCode):
+    """The step of a cell with hooks or overridden methods, which calls the cell as user code."""
 
-    def __init__(self, cell: Any, system: System) -> None:
+    def __init__(self, cell: Any, system: SystemSpec) -> None:
         super().__init__(cell)
         self.system = system
 
-    def __call__(self, state: State, sample: Sample) -> tuple[State, Outcome]:
+    def __call__(self, state: FilterState, sample: Sample) -> tuple[FilterState, StepResult]:
         return user_call(self._call, state, sample.ys, sample.u)
 
-    def _call(self, state: State, ys: dict[str, Tensor], u: Inputs) -> tuple[State, Outcome]:
-        belief, innovations = self.owner(state.belief(self.system, None), shown(ys), u)
+    def _call(
+        self, state: FilterState, ys: dict[str, Tensor], u: Inputs
+    ) -> tuple[FilterState, StepResult]:
+        y = unwrap_single_sensor(ys)
+        belief, innovations = self.owner(state.belief(self.system, None), y, u)
         mean, covariance = estimate_of(belief, self.system.form)
-        named = innovations if isinstance(innovations, dict) else {UNNAMED: innovations}
+        named = innovations if isinstance(innovations, dict) else {UNNAMED_SENSOR: innovations}
         modes = modes_of(belief, self.system.form, mean)
-        return State(mean, covariance.matrix, belief.memory, modes), Outcome(belief.status, named)
+        state = FilterState(mean, covariance.matrix, belief.memory, modes)
+        return state, StepResult(belief.status, named)
 
 
-class Totals(NamedTuple):
-    """What a run remembers of its steps when it keeps none of them."""
+class RunTotals(NamedTuple):
+    """The totals over all steps, which a run with `keep="final"` holds in place of records."""
 
     log_likelihood: Tensor
     status: Tensor
-    clean_steps: Tensor  # before the first trouble
+    clean_steps: Tensor  # the number of steps before the first problem
 
 
-class Carry(NamedTuple):
-    state: State
-    watch: Tensor
-    totals: Totals | None = None
+class FilterCarry(NamedTuple):
+    """What `FilterStep` passes from one step to the next."""
+
+    state: FilterState
+    monitor_state: Tensor  # see `safeguards/monitor.py`
+    totals: RunTotals | None = None
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """What a run keeps of each step."""
 
     mean: Tensor | None = None
@@ -170,54 +198,62 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class FilterStep:
-    """A cell's step within a sequence, which records what `keep` asks for."""
+    """A cell's step within a sequence. It updates the monitor, and records what `keep` asks for."""
 
-    cell: CellStep | OwnCellStep
+    cell: CellStep | CustomCellStep
     keep: str
 
-    def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
+    def __call__(self, carry: FilterCarry, sample: Sample) -> tuple[FilterCarry, StepRecord]:
         state, (bits, innovations) = self.cell(carry.state, sample)
         if (active := sample.active) is not None:
             state = map_tensors(functools.partial(choose, active), state, carry.state)
             bits = bits.where(active, 0)
-        heard = {name: each.measured.any(-1) for name, each in innovations.items()}
-        rejected = {name: innovations[name].rejected for name in self.cell.system.gates}
-        watched = watch.advance(carry.watch, bits, heard, rejected)
-        bits, silence = bits & status.PUBLIC, state.mean.new_zeros(bits.shape)
-        log_likelihood = sum([each.log_likelihood for each in innovations.values()], silence)
+        has_measurement = {name: each.measured.any(-1) for name, each in innovations.items()}
+        rejected = {name: innovations[name].rejected for name in self.cell.system.gated_sensors}
+        monitor_state = monitor.update(carry.monitor_state, bits, has_measurement, rejected)
+        bits, zero = bits & status.PUBLIC_BITS, state.mean.new_zeros(bits.shape)
+        log_likelihood = sum([each.log_likelihood for each in innovations.values()], zero)
 
         if carry.totals is not None:
-            total, union, clean = carry.totals
-            totals = Totals(total + log_likelihood, union | bits, clean + ((union | bits) == 0))
-            return Carry(state, watched, totals), Record()
-        kept = Record(state.mean) if self.keep == "means" else Record(*state)
-        extra = shown(innovations) if self.keep == "all" else None
-        return Carry(state, watched), kept._replace(
-            log_likelihood=log_likelihood, status=bits, innovation=extra
-        )
+            total, union, clean_steps = carry.totals
+            union = union | bits
+            totals = RunTotals(total + log_likelihood, union, clean_steps + (union == 0))
+            return FilterCarry(state, monitor_state, totals), StepRecord()
+        record = StepRecord(state.mean) if self.keep == "means" else StepRecord(*state)
+        innovation = unwrap_single_sensor(innovations) if self.keep == "all" else None
+        record = record._replace(log_likelihood=log_likelihood, status=bits, innovation=innovation)
+        return FilterCarry(state, monitor_state), record
 
 
-class Filtered(NamedTuple):
-    """The filtered belief of a step, and what takes it to the next one."""
+class SmootherInputs(NamedTuple):
+    """The filtered belief of a step, and the inputs of the next step."""
 
-    state: State
+    state: FilterState
     u: Inputs
-    goes_on: Tensor  # false from the last step of a sequence
+    has_next_step: Tensor  # false from the last step of a sequence
 
 
 @dataclass(frozen=True)
 class SmootherStep:
-    system: System
+    """One backward step of the smoother. Its carry is the smoothed state of the next step."""
 
-    def __call__(self, carry: State, filtered: Filtered) -> tuple[State, Record]:
-        system, goes_on = self.system, filtered.goes_on
-        later, now = carry.estimate(system), filtered.state.estimate(system)
-        inputs = screened(system, filtered.state, filtered.u)
-        guarded = guards.guard(system.space, now, inputs.sound)
-        target = select(guarded.sound, later, guarded.estimate)
-        smoothed, trouble = smooth(system.process, guarded.estimate, target, inputs.u)
+    system: SystemSpec
+
+    def __call__(
+        self, carry: FilterState, filtered: SmootherInputs
+    ) -> tuple[FilterState, StepRecord]:
+        system, has_next_step = self.system, filtered.has_next_step
+        later, current = carry.estimate(system), filtered.state.estimate(system)
+        inputs = prepare_inputs(system, filtered.state, filtered.u)
+        guarded = guard_estimate(system.space, current, inputs.is_valid)
+        safe_later = select_estimate(guarded.is_valid, later, guarded.estimate)
+        smoothed, flags = smooth(system.process, guarded.estimate, safe_later, inputs.u)
         # Where the filter skipped a prediction for its bad input, the state did not move.
-        smoothed, bits = guarded._replace(given=later).release(smoothed, trouble)
-        mean, covariance = select(goes_on, smoothed, now)
-        bits = torch.where(goes_on & guarded.sound, bits, 0)
-        return State(mean, covariance.matrix), Record(mean, covariance.matrix, status=bits)
+        smoothed, bits = guarded._replace(fallback=later).finalize(smoothed, flags)
+        mean, covariance = select_estimate(has_next_step, smoothed, current)
+        bits = torch.where(has_next_step & guarded.is_valid, bits, 0)
+        record = StepRecord(mean, covariance.matrix, status=bits)
+        return FilterState(mean, covariance.matrix), record
+
+
+keep_old_names(__name__)

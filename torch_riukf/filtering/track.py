@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_riukf.filtering.algorithm.correction import Innovations
 from torch_riukf.filtering.belief import Belief
+from torch_riukf.filtering.innovation import Innovations
 
 
 class Track:
@@ -42,7 +42,7 @@ class Track:
 
     @property
     def keep(self) -> str:
-        """What the track holds, in the words of `RiUKF`'s argument."""
+        """What the track holds, as a value of `RiUKF`'s argument `keep`."""
         if self._beliefs is None:
             return "final" if self._mean is None else "means"
         return "beliefs" if self._innovation is None else "all"
@@ -57,27 +57,27 @@ class Track:
     @property
     def covariance(self) -> Tensor:
         """`(T, *batch, dim, dim)`, in the tangent coordinates at each mean."""
-        return self._kept().covariance
+        return self._require_beliefs().covariance
 
     @property
     def scale_tril(self) -> Tensor:
         """The lower Cholesky factor of each covariance."""
-        return self._kept().scale_tril
+        return self._require_beliefs().scale_tril
 
     @property
     def std(self) -> Tensor:
         """The standard deviation along each tangent coordinate, `(T, *batch, dim)`."""
-        return self._kept().std
+        return self._require_beliefs().std
 
     @property
     def memory(self) -> Tensor | None:
         """The filter's memory after each step, `(T, *batch, k)`, if it has one."""
-        return self._kept().memory
+        return self._require_beliefs().memory
 
     @property
     def mode_probabilities(self) -> Tensor | None:
-        """Those of an `IMMCell` after each step, `(T, *batch, modes)`."""
-        return self._kept().mode_probabilities
+        """The probabilities of an `IMMCell`'s modes after each step, `(T, *batch, modes)`."""
+        return self._require_beliefs().mode_probabilities
 
     @property
     def innovation(self) -> Innovations:
@@ -92,7 +92,7 @@ class Track:
         return self._innovation
 
     def __getitem__(self, index: Any) -> Belief:
-        return self._kept()[index]
+        return self._require_beliefs()[index]
 
     def __len__(self) -> int:
         return len(self.status)
@@ -103,7 +103,7 @@ class Track:
     def __repr__(self) -> str:
         return f"Track(shape={tuple(self.status.shape)}, backend={self.backend!r})"
 
-    def _kept(self) -> Belief:
+    def _require_beliefs(self) -> Belief:
         if self._beliefs is None:
             raise AttributeError("this track kept no covariances; run with keep='beliefs'")
         return self._beliefs

@@ -1,4 +1,7 @@
-"""Recordings in, tables out. The formats are described in docs/file-formats.md."""
+"""Reads IMU logs, and writes logs and orientations as CSV files.
+
+The formats are described in docs/file-formats.md.
+"""
 
 from torch_riukf.io.reader import read_imu
 from torch_riukf.io.recording import Recording

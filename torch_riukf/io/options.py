@@ -1,4 +1,4 @@
-"""The options of `read_imu`, checked."""
+"""Parses and validates the options of `read_imu`."""
 
 import re
 from collections.abc import Sequence
@@ -7,15 +7,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torch_riukf.io.recording import Array
-from torch_riukf.tables.cells import check_date_order
 from torch_riukf.tables.errors import FileError, quote
+from torch_riukf.tables.times import check_date_order
 
 AXES_FLAGS = {"gyro": "--gyro-axes", "accelerometer": "--accel-axes", "magnetometer": "--mag-axes"}
+BAD_TIME_ADVICE = (
+    "mend it, choose another column with --columns time=NAME, or give --rate HZ to do without"
+)
 
 
 @dataclass(frozen=True)
-class Options:
-    """`units` and `axes` are by quantity, and hold only what the user gave."""
+class ReadOptions:
+    """The options of `read_imu`. `units` and `axes` hold only what the user gave, by quantity."""
 
     columns: str | None = None
     rate: float | None = None
@@ -33,16 +36,19 @@ class Options:
         check_date_order(self.date_order)
 
 
-def listed(items: str | Sequence[str]) -> str:
-    """A list as a flag gives it, with commas."""
+def join_flag_items(items: str | Sequence[str]) -> str:
+    """Join a list with commas, as it would be written in a flag."""
     return items if isinstance(items, str) else ",".join(items)
 
 
-def axes_from_flag(quantity: str, text: str) -> Array:
-    """(3, 3) from the file's axes to the wanted ones, of which "y,x,-z" names each in turn."""
-    spelled = re.sub(r"[\s,]", "", text.casefold().replace("−", "-"))
-    axes = re.findall("([-+]?)([xyz])", spelled)
-    if "".join(map("".join, axes)) != spelled or sorted(axis for _, axis in axes) != list("xyz"):
+def parse_axes_flag(quantity: str, text: str) -> Array:
+    """Parse a flag such as "y,x,-z" to the (3, 3) matrix from the file's axes to the wanted ones.
+
+    The flag names, in turn, the file's axis that becomes x, y and z.
+    """
+    spelling = re.sub(r"[\s,]", "", text.casefold().replace("−", "-"))
+    axes = re.findall("([-+]?)([xyz])", spelling)
+    if "".join(map("".join, axes)) != spelling or sorted(axis for _, axis in axes) != list("xyz"):
         raise FileError(
             f"{AXES_FLAGS[quantity]} must name each of x, y and z once, as in y,x,-z; "
             f"not {quote(text)}"

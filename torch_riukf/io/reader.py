@@ -1,4 +1,4 @@
-"""`read_imu`: from a file of any supported form to a `Recording`."""
+"""`read_imu`: reads a file of any supported format, cleans it, and returns a `Recording`."""
 
 import os
 from collections.abc import Sequence
@@ -8,20 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io import parts
 from torch_riukf.io.cleaning import clock, frames
 from torch_riukf.io.cleaning.inference import settle_units
 from torch_riukf.io.cleaning.join import join
 from torch_riukf.io.cleaning.missing import mark_missing
-from torch_riukf.io.options import Options, axes_from_flag, listed
+from torch_riukf.io.formats.discovery import find_parts
+from torch_riukf.io.formats.parts import load_parts
+from torch_riukf.io.options import ReadOptions, join_flag_items, parse_axes_flag
 from torch_riukf.io.recording import RawLog, Recording
-from torch_riukf.io.sources import find_parts
-from torch_riukf.io.units import size, unit_from_flag
+from torch_riukf.io.units import parse_unit_flag, unit_size
 from torch_riukf.tables.errors import FileError
-from torch_riukf.tables.files import naming
+from torch_riukf.tables.files import prefix_errors
 
 # Past the range of any IMU, in SI units: such a value is damage, or a code for "no data".
-_RANGES = {"gyro": (400.0, "rad/s"), "accelerometer": (5000.0, "m/s2")}
+_SENSOR_LIMITS = {"gyro": (400.0, "rad/s"), "accelerometer": (5000.0, "m/s2")}
 
 
 def read_imu(
@@ -61,27 +61,28 @@ def read_imu(
     Raises:
         FileError: The file is unreadable, ambiguous or implausible, or an option is wrong.
     """
-    given = {"gyro": gyro_unit, "accelerometer": accel_unit, "time": time_unit}
+    units = {"gyro": gyro_unit, "accelerometer": accel_unit, "time": time_unit}
     axes = {"gyro": gyro_axes, "accelerometer": accel_axes, "magnetometer": mag_axes}
-    options = Options(
-        columns=None if columns is None else listed(columns),
+    options = ReadOptions(
+        columns=None if columns is None else join_flag_items(columns),
         rate=rate,
         encoding=encoding,
         date_order=date_order,
         parts=tuple(part.split(",") if isinstance(part, str) else part or ()),
-        units={name: unit_from_flag(name, x) for name, x in given.items() if x is not None},
-        axes={name: axes_from_flag(name, x) for name, x in axes.items() if x is not None},
+        units={name: parse_unit_flag(name, x) for name, x in units.items() if x is not None},
+        axes={name: parse_axes_flag(name, x) for name, x in axes.items() if x is not None},
     )
     path = Path(path)
     notes: list[str] = []
-    with naming(path):
+    with prefix_errors(path):
         with ExitStack() as stack:
-            logs = parts.load(find_parts(path, options, stack), options.parts, notes)
+            logs = load_parts(find_parts(path, options, stack), options.parts, notes)
         return _to_recording(join(logs, options.units.get("time"), notes), options, notes)
 
 
-def _to_recording(log: RawLog, options: Options, notes: list[str]) -> Recording:
-    flags, rate = options.units, options.rate
+def _to_recording(log: RawLog, options: ReadOptions, notes: list[str]) -> Recording:
+    """Clean a raw log, convert it to SI units and one set of axes, and check it."""
+    given_units, rate = options.units, options.rate
     if rate is None and "time" not in log.values and not (rate := log.rate):
         raise FileError(
             "found no time column and no sample rate; give --rate HZ, or name a column with "
@@ -96,23 +97,23 @@ def _to_recording(log: RawLog, options: Options, notes: list[str]) -> Recording:
     if rate is not None:
         values["time"] = np.arange(len(log))[:, None] / rate
         steps = np.append(0.0, np.full(len(log) - 1, 1 / rate))
-        flags = flags | {"time": "s"}
+        given_units = given_units | {"time": "s"}
     else:
         steps = clock.find_steps(log, notes)
         if log.units.get("time") == "date":
-            flags = flags | {"time": "ns"}
+            given_units = given_units | {"time": "ns"}
         elif log.counted:
-            flags = flags | {"time": log.units["time"]}
+            given_units = given_units | {"time": log.units["time"]}
 
-    units = settle_units(log, steps, flags, notes)
+    units = settle_units(log, steps, given_units, notes)
     mappings = frames.turn_upward(log, units["accelerometer"], options.axes, notes)
     for quantity in values.keys() & units.keys() - {"time"}:
-        values[quantity] *= size(quantity, units[quantity])
-    for quantity, (limit, unit) in _RANGES.items():
+        values[quantity] *= unit_size(quantity, units[quantity])
+    for quantity, (limit, unit) in _SENSOR_LIMITS.items():
         _check_range(log, quantity, limit, f" {unit}")
 
     # Dividing by a power of ten rounds once, where multiplying by its inverse rounds twice.
-    tick = Decimal(str(size("time", units["time"])))
+    tick = Decimal(str(unit_size("time", units["time"])))
     per_second = float(1 / tick)
     dt = steps / per_second
     clock.note_gaps(log, dt, notes)
@@ -124,29 +125,31 @@ def _to_recording(log: RawLog, options: Options, notes: list[str]) -> Recording:
         gyro=values["gyro"],
         accelerometer=values["accelerometer"],
         magnetometer=values.get("magnetometer"),
-        truth=None if truth is None else _unit_quaternions(log),
+        truth=None if truth is None else _normalize_truth(log),
         movement=None if movement is None else movement[:, 0] > 0,
         notes=tuple(dict.fromkeys(notes)),
     )
 
 
 def _check_range(log: RawLog, quantity: str, limit: float, unit: str) -> None:
+    """Refuse a finite reading of `quantity` that is larger than `limit` in magnitude."""
     values = log.values[quantity]
-    beyond = ((values > limit) | (values < -limit)) & np.isfinite(values)
-    if beyond.any():
-        row, axis = divmod(int(np.argmax(beyond)), values.shape[1])
+    out_of_range = ((values > limit) | (values < -limit)) & np.isfinite(values)
+    if out_of_range.any():
+        row, axis = divmod(int(np.argmax(out_of_range)), values.shape[1])
         raise FileError(
             f"{log.place(row)}: the {quantity} reads {values[row, axis]:.6g}{unit}, past the range "
             "of any IMU; check the unit, or empty the cell if it stands for no data"
         )
 
 
-def _unit_quaternions(log: RawLog) -> np.ndarray:
+def _normalize_truth(log: RawLog) -> np.ndarray:
+    """Normalise the true quaternions. Refuse one whose length is not within 5% of 1."""
     truth = log.values["truth"]
     lengths = np.linalg.norm(truth, axis=1, keepdims=True)
-    wrong = np.abs(lengths[:, 0] - 1) > 0.05
-    if wrong.any():
-        row = np.argmax(wrong)
+    is_not_unit = np.abs(lengths[:, 0] - 1) > 0.05
+    if is_not_unit.any():
+        row = np.argmax(is_not_unit)
         raise FileError(
             f"{log.place(row)}: the true quaternion has length {lengths[row, 0]:.3g}, not 1"
         )

@@ -1,4 +1,4 @@
-"""What a file holds, as it was written (`RawLog`) and in SI units (`Recording`)."""
+"""An IMU log as its file holds it (`RawLog`), and in SI units (`Recording`)."""
 
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -6,7 +6,8 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_riukf.io.devices import Device
+from torch_riukf.io.headers.devices import Device
+from torch_riukf.tables.times import TimeColumn
 
 Array = NDArray[np.float64]
 
@@ -53,7 +54,7 @@ class RawLog:
 
     Attributes:
         values: (T, width) by quantity. "time" counts from `origin`, to keep every digit.
-        units: By quantity, where the file states one.
+        units: By quantity, where the file states one. The time unit "date" is the nanosecond.
         lines: (T,) the line of each sample in a text file.
         rate: Samples a second, where the file states it.
         devices: By quantity, what is known of the device that wrote it.
@@ -73,6 +74,13 @@ class RawLog:
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
+    def set_time(self, times: TimeColumn) -> None:
+        """Store the time stamps. Dates and clock times must be in nanoseconds."""
+        self.values["time"], self.origin = times.offsets[:, None], times.origin
+        if times.are_dates:
+            self.units["time"] = "date"
+
     def place(self, row: int | np.integer) -> str:
+        """Say where a sample is in the file, for a message."""
         place = f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{place} of {self.name}" if self.name else place

@@ -1,4 +1,4 @@
-"""Units: their sizes, and the ways that headers and flags spell them."""
+"""The units of time and of the sensors: their sizes, and their spellings in headers and flags."""
 
 import math
 import re
@@ -46,56 +46,58 @@ UNITS["gravity"] = UNITS["accelerometer"]
 _NUMBER = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)"
 _COUNTS = r"\s*(?:lsbs?|counts?|ticks?)?\s*"
 _EXAMPLES = {"time": "0.1ms", "gyro": "deg/s/16.4", "accelerometer": "g/2048"}
-FLAGS = {"time": "--time-unit", "gyro": "--gyro-unit", "accelerometer": "--accel-unit"}
+UNIT_FLAGS = {"time": "--time-unit", "gyro": "--gyro-unit", "accelerometer": "--accel-unit"}
 
 
-def words(text: str) -> list[str]:
-    """The lower-case runs of letters and digits in `text`, with µ as u, ° as deg and ² as 2."""
+def split_words(text: str) -> list[str]:
+    """Split `text` into lower-case runs of letters and digits, with µ as u, ° as deg and ² as 2."""
     text = unicodedata.normalize("NFKC", re.sub("[°º˚]", " deg ", text))
     return re.findall(r"[^\W_]+|\ufffd", text.casefold().replace("μ", "u"))
 
 
-def size(quantity: str, unit: str) -> float:
-    """The size in SI or µT of a unit, or of a count: "g/2048" is one of 2048 to a g."""
+def unit_size(quantity: str, unit: str) -> float:
+    """Return the size of a unit in SI or µT. The unit "g/2048" is a raw count, 2048 to one g."""
     name, counts = (unit, "1") if unit in UNITS[quantity] else unit.rsplit("/", 1)
     return UNITS[quantity][name][0] / float(counts)
 
 
-def per(unit: str, counts: float) -> str:
-    """The unit of which there are `counts` in one `unit`."""
+def count_unit(unit: str, counts: float) -> str:
+    """Name the unit of which there are `counts` in one `unit`."""
     return f"{unit}/{counts:.15g}"
 
 
 def find_unit(quantity: str, text: str) -> str | None:
-    """The unit of `quantity` that `text` spells, if any. It may be a count, as "2048 LSB/g" is."""
-    spelled, known = "".join(words(text)), UNITS.get(quantity, {})
-    if counted := re.fullmatch(rf"{_NUMBER}{_COUNTS}(?:/|per\b)(\D.*)", text.strip(), re.I):
-        return _scaled(quantity, counted[2], float(counted[1]))
-    if counted := re.fullmatch(rf"{_NUMBER}(\D.*)(?:/|\bper)\s*(?:lsb|count)", text.strip(), re.I):
-        return _scaled(quantity, counted[2], 1 / (float(counted[1]) or math.inf))
-    return next((unit for unit in known if re.fullmatch(known[unit][1], spelled)), None)
+    """Find the unit of `quantity` that `text` spells. It may be a raw count, as "2048 LSB/g" is."""
+    spelling, known = "".join(split_words(text)), UNITS.get(quantity, {})
+    if match := re.fullmatch(rf"{_NUMBER}{_COUNTS}(?:/|per\b)(\D.*)", text.strip(), re.I):
+        return _find_count_unit(quantity, match[2], float(match[1]))
+    if match := re.fullmatch(rf"{_NUMBER}(\D.*)(?:/|\bper)\s*(?:lsb|count)", text.strip(), re.I):
+        return _find_count_unit(quantity, match[2], 1 / (float(match[1]) or math.inf))
+    return next((unit for unit in known if re.fullmatch(known[unit][1], spelling)), None)
 
 
-def _scaled(quantity: str, text: str, counts: float) -> str | None:
+def _find_count_unit(quantity: str, text: str, counts: float) -> str | None:
+    """Find the unit of which there are `counts` in the unit that `text` spells."""
     unit = find_unit(quantity, text)
     return (
-        per(unit, counts)
+        count_unit(unit, counts)
         if unit in UNITS.get(quantity, {}) and unit and 1e-12 < counts < 1e12
         else None
     )
 
 
-def unit_from_flag(quantity: str, text: str) -> str:
+def parse_unit_flag(quantity: str, text: str) -> str:
+    """Parse the value of a flag such as --gyro-unit: a unit, or the size of a raw count."""
     # In a header, "2 g" would more likely be the sensor's range, so only a flag may say this.
-    if divided := re.fullmatch(rf"(.+)/\s*{_NUMBER}", text.strip()):
-        unit = _scaled(quantity, divided[1], float(divided[2]))
-    elif times := re.fullmatch(rf"{_NUMBER}[\s*]*(\D.*)", text.strip()):
-        unit = find_unit(quantity, text) or find_unit(quantity, f"{times[1]} {times[2]}/count")
+    if quotient := re.fullmatch(rf"(.+)/\s*{_NUMBER}", text.strip()):
+        unit = _find_count_unit(quantity, quotient[1], float(quotient[2]))
+    elif product := re.fullmatch(rf"{_NUMBER}[\s*]*(\D.*)", text.strip()):
+        unit = find_unit(quantity, text) or find_unit(quantity, f"{product[1]} {product[2]}/count")
     else:
         unit = find_unit(quantity, text)
     if unit is None:
         raise FileError(
-            f"{FLAGS[quantity]} must be one of {', '.join(UNITS[quantity])}, or the size of a "
+            f"{UNIT_FLAGS[quantity]} must be one of {', '.join(UNITS[quantity])}, or the size of a "
             f"count, as in {_EXAMPLES[quantity]}; not {quote(text)}"
         )
     return unit

@@ -1,4 +1,4 @@
-"""Tables out, and files that appear whole or not at all."""
+"""Writes logs and orientations as CSV, to files that appear whole or not at all."""
 
 import os
 import secrets
@@ -11,16 +11,16 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torch_riukf.io.columns import ROLES
+from torch_riukf.io.headers.columns import ROLES
 from torch_riukf.io.recording import Recording
 from torch_riukf.tables.errors import FileError
 
-_CHUNK = 20_000  # rows formatted at a time
+_CHUNK_ROWS = 20_000  # rows formatted at a time
 
 
 @contextmanager
 def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` only if the block ends without an exception.
+    """Open a binary file that replaces `path` only if the block ends without an exception.
 
     Until then an older file stays as it was. A destination that cannot be written raises
     `FileError` on entry, so enter before long work. An `OSError` in the block, as from a full
@@ -40,19 +40,19 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if target.exists() and not os.access(target, os.W_OK):
             raise FileError(f"{path}: cannot be written: it is read-only")
         # Not tempfile, whose files are private to their owner whatever the umask.
-        partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+        partial_path = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
         try:
-            with partial.open("xb") as stream:
+            with partial_path.open("xb") as stream:
                 if target.exists():
                     with suppress(OSError):  # Some file systems have no permissions.
-                        shutil.copymode(target, partial)
+                        shutil.copymode(target, partial_path)
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-            partial.replace(target)
+            partial_path.replace(target)
         finally:
             with suppress(OSError):
-                partial.unlink()
+                partial_path.unlink()
     except OSError as error:
         raise FileError(f"{path}: cannot be written: {error.strerror or error}") from None
 
@@ -105,6 +105,6 @@ def write_imu(path: str | os.PathLike[str], recording: Recording) -> None:
 
 def _write_rows(stream: BinaryIO, row_format: str, arrays: list[np.ndarray]) -> None:
     # One % for a whole chunk is several times faster than DataFrame.to_csv or numpy.savetxt.
-    for start in range(0, len(arrays[0]), _CHUNK):
-        chunk = np.column_stack([array[start : start + _CHUNK] for array in arrays])
+    for start in range(0, len(arrays[0]), _CHUNK_ROWS):
+        chunk = np.column_stack([array[start : start + _CHUNK_ROWS] for array in arrays])
         stream.write((row_format * len(chunk) % tuple(chunk.ravel().tolist())).encode())

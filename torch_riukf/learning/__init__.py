@@ -13,16 +13,16 @@ from torch_riukf.learning.selection import MeasuredBelief, Select
 from torch_riukf.learning.transition import LearnableTransition
 
 if TYPE_CHECKING:
-    from torch_riukf.learning.datamodule import EpisodeDataModule  # noqa: F401
-    from torch_riukf.learning.module import FilterModule  # noqa: F401
-    from torch_riukf.learning.prediction import Prediction, predict  # noqa: F401
+    from torch_riukf.learning.training.datamodule import EpisodeDataModule  # noqa: F401
+    from torch_riukf.learning.training.module import FilterModule  # noqa: F401
+    from torch_riukf.learning.training.prediction import Prediction, predict  # noqa: F401
 
 # These stay out of `__all__`, so that `import *` needs no Lightning either.
 _NEED_LIGHTNING = {
-    "EpisodeDataModule": "datamodule",
-    "FilterModule": "module",
-    "Prediction": "prediction",
-    "predict": "prediction",
+    "EpisodeDataModule": "training.datamodule",
+    "FilterModule": "training.module",
+    "Prediction": "training.prediction",
+    "predict": "training.prediction",
 }
 
 __all__ = [

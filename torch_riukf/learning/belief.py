@@ -7,7 +7,11 @@ from torch import nn
 
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.covariances import FullNoise
-from torch_riukf.unscented.checks import check_covariance_shape, check_on_manifold, space_of
+from torch_riukf.unscented.checks import (
+    as_manifold_and_points,
+    check_covariance_shape,
+    check_on_manifold,
+)
 
 
 class LearnableBelief(nn.Module):
@@ -19,7 +23,7 @@ class LearnableBelief(nn.Module):
 
     def __init__(self, manifold: geoopt.Manifold, belief: Belief) -> None:
         super().__init__()
-        space, mean = space_of(manifold, belief.mean, "the belief's mean")
+        space, mean = as_manifold_and_points(manifold, belief.mean, "the belief's mean")
         if mean.ndim != space.ndim:
             raise ValueError(f"a learnable belief has no batch axes, got mean {tuple(mean.shape)}")
         if belief.modes is not None:

@@ -20,7 +20,7 @@ from torch_riukf.manifolds.bounded import Bounded
 from torch_riukf.manifolds.from_geoopt.stock import Wrapped
 from torch_riukf.manifolds.group import Group
 from torch_riukf.manifolds.hyperbolic import Stereographic
-from torch_riukf.unscented.checks import space_of
+from torch_riukf.unscented.checks import as_manifold_and_points
 
 Names = str | Sequence[str] | None
 
@@ -42,7 +42,7 @@ def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
     matrix, an angle its cosine and sine, a subspace its projector, an SPD matrix or a
     positive number its logarithm, and a number in an interval its log-odds.
     """
-    space, x = space_of(manifold, x, "x")
+    space, x = as_manifold_and_points(manifold, x, "x")
     return torch.cat([_features(part, point) for part, point in plain_factors(space, x)], -1)
 
 
@@ -63,7 +63,7 @@ def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
     """The `features` of the factors with these `checked_names`."""
     if names is None:
         return features(space, x)
-    space, x = space_of(space, x, "x")
+    space, x = as_manifold_and_points(space, x, "x")
     if not names:
         return x.flatten(-space.ndim)[..., :0]
     factors, points = space.factors, space.unpack(x)

@@ -13,7 +13,7 @@ from torch_riukf._core.tensor import as_tensor, choose
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Euclidean, Manifold
-from torch_riukf.metrics import Comparison, compare
+from torch_riukf.metrics import TruthComparison, compare_with_truth
 
 _REDUCTIONS = ("mean", "sum", "none")
 
@@ -79,7 +79,7 @@ def state_loss(
     return _reduce(-belief.log_prob(found.error), known.any(-1), failed, reduction)
 
 
-def compare_within(track: Track, truth: Any, lengths: Any, batch_first: bool) -> Comparison:
+def compare_within(track: Track, truth: Any, lengths: Any, batch_first: bool) -> TruthComparison:
     """The error of a track, with the truth past each sequence's end taken as unknown."""
     truth = as_tensor(truth, "truth").to(track.mean)
     if truth.shape != track.mean.shape:
@@ -89,7 +89,7 @@ def compare_within(track: Track, truth: Any, lengths: Any, batch_first: bool) ->
         )
     within = steps_within(track.status.shape, lengths, batch_first, truth.device)
     truth = choose(within, truth, truth.new_full((), torch.nan))
-    return compare(track.final.manifold, track, truth, None)
+    return compare_with_truth(track.final.manifold, track, truth, None)
 
 
 def known_steps(space: Manifold, truth: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from torch_riukf.learning.inputs import (
 )
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
-from torch_riukf.manifolds.product import Factor
+from torch_riukf.manifolds.product import ProductFactor
 
 Architecture = int | Sequence[int] | Callable[[int, int], nn.Module]
 
@@ -65,7 +65,7 @@ class _StateNetwork(nn.Module):
 
     def __init__(
         self,
-        manifold: Factor,
+        manifold: ProductFactor,
         inputs: InputSizes,
         hidden: Architecture,
         outputs: int,
@@ -164,7 +164,7 @@ class NeuralDynamics(_StateNetwork):
 
     def __init__(
         self,
-        manifold: Factor,
+        manifold: ProductFactor,
         known: Callable[..., Tensor] | None = None,
         *,
         inputs: InputSizes = 0,
@@ -219,8 +219,8 @@ class NeuralNoise(_StateNetwork):
 
     def __init__(
         self,
-        manifold: Factor,
-        target: Factor | None = None,
+        manifold: ProductFactor,
+        target: ProductFactor | None = None,
         *,
         form: str = "diagonal",
         std: Scales = 1.0,

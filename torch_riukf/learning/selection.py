@@ -14,7 +14,7 @@ from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.manifolds import Euclidean, Manifold, Product
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
-from torch_riukf.manifolds.product import Factor
+from torch_riukf.manifolds.product import ProductFactor
 from torch_riukf.unscented.checks import as_float, check_on_manifold, check_point_shape
 
 Part = str | int | Sequence[int] | None
@@ -31,7 +31,7 @@ class Select(nn.Module):
 
     target: Manifold
 
-    def __init__(self, manifold: Factor, part: Part = None) -> None:
+    def __init__(self, manifold: ProductFactor, part: Part = None) -> None:
         super().__init__()
         space = self.manifold = as_factor("manifold", manifold)
         size = math.prod(space.point_shape)
@@ -79,7 +79,7 @@ class MeasuredBelief(nn.Module):
 
     def __init__(
         self,
-        manifold: Factor,
+        manifold: ProductFactor,
         part: Part | Mapping[str, Part] = None,
         std: Scales = 1.0,
         mean: Any = None,

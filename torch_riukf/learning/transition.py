@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_riukf.multimodel import chain
+from torch_riukf.multimodel import markov_chain
 from torch_riukf.unscented.checks import as_float
 
 
@@ -22,7 +22,7 @@ class LearnableTransition(nn.Module):
         matrix = as_float(matrix, "matrix").detach()
         if matrix.ndim != 2:
             raise ValueError(f"matrix must be (modes, modes), got {tuple(matrix.shape)}")
-        matrix = chain.checked(matrix, (len(matrix), len(matrix)), "matrix")
+        matrix = markov_chain.as_probabilities(matrix, (len(matrix), len(matrix)), "matrix")
         self.register_buffer("forbidden", matrix == 0)
         self.logits = nn.Parameter(matrix.masked_fill(self.forbidden, 1).log())
 

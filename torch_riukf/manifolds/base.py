@@ -1,4 +1,4 @@
-"""What a filter needs from a manifold, on top of geoopt's interface."""
+"""The base class `Manifold`, which adds what a filter needs to geoopt's interface."""
 
 import abc
 import math
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_riukf._core.tensor import choose, eye, matvec
 
-Verdict = tuple[bool, str | None]
+_CheckResult = tuple[bool, str | None]
 
 
 class Manifold(geoopt.Manifold):
@@ -48,52 +48,58 @@ class Manifold(geoopt.Manifold):
 
     @abc.abstractmethod
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        """x ⊕ c: the end of the geodesic that leaves `x` with coordinates `c`."""
+        """Compute x ⊕ c, the end of the geodesic that leaves `x` with coordinates `c`."""
 
     @abc.abstractmethod
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        """y ⊖ x: the coordinates of `logmap(x, y)`."""
+        """Compute y ⊖ x, the coordinates of `logmap(x, y)`."""
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        """The coordinates of the tangent vector `u` at `x`."""
+        """Convert the tangent vector `u` at `x` to its coordinates."""
         x, u = torch.broadcast_tensors(x, u)
-        return _derivative(lambda y: self.minus(y, x), x, u)
+        return _directional_derivative(lambda y: self.minus(y, x), x, u)
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        """The tangent vector at `x` with coordinates `c`."""
-        return _derivative(lambda step: self.plus(x, step), torch.zeros_like(c), c)
+        """Convert the coordinates `c` at `x` to a tangent vector."""
+        return _directional_derivative(lambda step: self.plus(x, step), torch.zeros_like(c), c)
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
-        """Coordinates `c` at `x`, carried along the geodesic to coordinates at `y`.
+        """Parallel transport the coordinates `c` along the geodesic from `x` to `y`.
 
         `step` is y ⊖ x, for a caller who has it already.
         """
         return matvec(self._pole_ladder(x, y, self.minus(y, x) if step is None else step), c)
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
-        """Which of the points `x` lie on the manifold, as `(...,)` booleans."""
+        """Mark the points `x` that lie on the manifold, as `(...,)` booleans."""
         return ((self.projx(x) - x).abs() <= tolerance).flatten(-self.ndim).all(-1)
 
     def resolution(self, x: Tensor) -> Tensor:
-        """The rounding error of the point `x` along each coordinate, `(..., dim)`."""
+        """Estimate the rounding error of the point `x` along each coordinate, `(..., dim)`."""
         return x.new_full((), torch.finfo(x.dtype).eps).expand(*self._batch_shape(x), self.dim)
 
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
-        """Which steps `c` from `x` pass the injectivity radius, `(...,)`; None if none can."""
+        """Mark the steps `c` from `x` that pass the injectivity radius, as `(...,)` booleans.
+
+        It returns None if no step can.
+        """
         if self.injectivity_radius == math.inf:
             return None
         return (c * c).sum(-1) > self.injectivity_radius**2
 
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
-        """`y` with `fallback` in place of what is not finite, and the `(..., dim)` mask of
-        the coordinates that were measured."""
+        """Replace what is not finite in `y` with `fallback`.
+
+        It returns the filled points, and the `(..., dim)` mask of the coordinates that were
+        measured.
+        """
         measured = y.isfinite().flatten(-self.ndim).all(-1)
         return choose(measured, y, fallback), measured[..., None].expand(*measured.shape, self.dim)
 
     def origin_like(self, like: Tensor) -> Tensor:
-        """The point of `origin`, as a plain tensor with the dtype and device of `like`."""
+        """Return the point of `origin` as a plain tensor, with the dtype and device of `like`."""
         return self.projx(like.new_ones(self.point_shape))
 
     # geoopt's interface, in terms of the above.
@@ -115,16 +121,18 @@ class Manifold(geoopt.Manifold):
     ) -> Tensor:
         a = self.to_coordinates(x, u)
         b = a if v is None else self.to_coordinates(x, v)
-        return self._keep((a * b).sum(-1), keepdim)
+        return self._apply_keepdim((a * b).sum(-1), keepdim)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
-        return self._keep(torch.linalg.vector_norm(self.to_coordinates(x, u), dim=-1), keepdim)
+        return self._apply_keepdim(
+            torch.linalg.vector_norm(self.to_coordinates(x, u), dim=-1), keepdim
+        )
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return self._keep(torch.linalg.vector_norm(self.minus(y, x), dim=-1), keepdim)
+        return self._apply_keepdim(torch.linalg.vector_norm(self.minus(y, x), dim=-1), keepdim)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return self._keep(self.minus(y, x).square().sum(-1), keepdim)
+        return self._apply_keepdim(self.minus(y, x).square().sum(-1), keepdim)
 
     def projx(self, x: Tensor) -> Tensor:
         return self.plus(x, x.new_zeros(*self._batch_shape(x), self.dim))
@@ -133,30 +141,38 @@ class Manifold(geoopt.Manifold):
         return self.from_coordinates(x, self.to_coordinates(x, u))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        """Convert the Euclidean gradient `u` at `x` to the Riemannian gradient."""
         x, u = torch.broadcast_tensors(x, u)
         frame = self.from_coordinates(x, self._unit_coordinates(x))
         return self.from_coordinates(x, (frame * u).flatten(-self.ndim).sum(-1).movedim(0, -1))
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: Any = None) -> Tensor:
-        """Copies of one fixed point. `size` ends with `point_shape`; none gives one point."""
+        """Return copies of one fixed point.
+
+        `size` ends with `point_shape`. With no size, the result is one point.
+        """
         point = self.origin_like(torch.empty((), dtype=dtype, device=device))
-        points = point.expand(*self._batch_of(size), *point.shape).clone()
+        points = point.expand(*self._batch_shape_of_size(size), *point.shape).clone()
         return geoopt.ManifoldTensor(points, manifold=self)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None, **options: Any) -> Tensor:
-        """Random points: uniform on a compact manifold, else about one unit from the origin.
+        """Draw random points: uniform on a compact manifold, else about one unit from the origin.
 
-        `size` ends with `point_shape`; none gives one point. `generator=` seeds the draw.
+        `size` ends with `point_shape`. With no size, the result is one point. `generator=` seeds
+        the draw.
         """
-        points = self._random(self._batch_of(size), dtype=dtype, device=device, **options)
+        points = self._random(
+            self._batch_shape_of_size(size), dtype=dtype, device=device, **options
+        )
         return geoopt.ManifoldTensor(points, manifold=self)
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
+        """Draw the points for `random`. A subclass overrides this to change the distribution."""
         c = torch.randn(*batch, self.dim, **options) / math.sqrt(self.dim)
         return self.plus(self.origin_like(c), c)
 
     def _pole_ladder(self, x: Tensor, y: Tensor, step: Tensor) -> Tensor:
-        """The transport from `x` to `y` = `x` ⊕ `step` as a `(..., dim, dim)` matrix.
+        """Compute the transport from `x` to `y` = `x` ⊕ `step` as a `(..., dim, dim)` matrix.
 
         The tip of a short vector at `x` is reflected through the geodesic's midpoint, and lands at
         the tip of the opposite vector at `y`. This is exact on a symmetric space, and elsewhere its
@@ -164,29 +180,29 @@ class Manifold(geoopt.Manifold):
         """
         x, y = torch.broadcast_tensors(x, y)
         middle = self.plus(x, 0.5 * step)
-        # Long enough to stand clear of rounding, and short enough to stay linear.
-        rung = torch.finfo(x.dtype).eps ** 0.2 * min(self.injectivity_radius, 1.0)
-        axes = rung * self._unit_coordinates(middle)
+        # Long enough to be well above rounding error, and short enough to stay linear.
+        rung_length = torch.finfo(x.dtype).eps ** 0.2 * min(self.injectivity_radius, 1.0)
+        axes = rung_length * self._unit_coordinates(middle)
         tips = self.plus(x, torch.cat([axes, -axes]))
         reflected = self.plus(middle, -self.minus(tips, middle))
         ahead, behind = self.minus(reflected, y).chunk(2)
-        return ((behind - ahead) / (2 * rung)).movedim(0, -1)
+        return ((behind - ahead) / (2 * rung_length)).movedim(0, -1)
 
-    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> _CheckResult:
         if tuple(shape[-self.ndim :]) == self.point_shape:
             return True, None
         return False, f"`{name}` on {self} must end with shape {self.point_shape}: {tuple(shape)}"
 
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    ) -> _CheckResult:
         if bool(x.isfinite().all()) and bool(self.contains(x, atol + rtol).all()):
             return True, None
         return False, f"`x` is not on {self} with atol={atol}, rtol={rtol}"
 
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    ) -> _CheckResult:
         error = (self.proju(x, u) - u).abs().flatten(-self.ndim).amax(-1)
         if bool((error <= atol + rtol * u.abs().flatten(-self.ndim).amax(-1)).all()):
             return True, None
@@ -195,31 +211,32 @@ class Manifold(geoopt.Manifold):
     def _batch_shape(self, x: Tensor) -> tuple[int, ...]:
         return x.shape[: x.ndim - self.ndim]
 
-    def _batch_of(self, size: tuple[Any, ...]) -> tuple[int, ...]:
+    def _batch_shape_of_size(self, size: tuple[Any, ...]) -> tuple[int, ...]:
+        """Check that a geoopt `size` ends with `point_shape`, and return the axes before that."""
         shape = tuple(geoopt.utils.size2shape(*size)) or self.point_shape
         self._assert_check_shape(shape, "size")
         return shape[: -self.ndim]
 
     def _unit_coordinates(self, x: Tensor) -> Tensor:
-        """The rows of the identity on a new leading axis, to broadcast against the batch of `x`."""
+        """Return the rows of the identity on a new leading axis, to broadcast against `x`."""
         return eye(self.dim, x).reshape(self.dim, *(1,) * (x.ndim - self.ndim), self.dim)
 
-    def _keep(self, scalars: Tensor, keepdim: bool) -> Tensor:
+    def _apply_keepdim(self, scalars: Tensor, keepdim: bool) -> Tensor:
         return scalars.reshape(*scalars.shape, *(1,) * self.ndim) if keepdim else scalars
 
 
-def _derivative(function: Any, at: Tensor, along: Tensor) -> Tensor:
+def _directional_derivative(function: Any, at: Tensor, along: Tensor) -> Tensor:
     # Forward mode refuses tensors whose elements share memory.
     return torch.func.jvp(function, (at.contiguous(),), (along.contiguous(),))[1]
 
 
 def random_points(manifold: Manifold, batch: tuple[int, ...], **options: Any) -> Tensor:
-    """Random points `(*batch, *point_shape)` as a plain tensor, to be part of a larger point."""
+    """Draw points `(*batch, *point_shape)` as a plain tensor, to be part of a larger point."""
     return Manifold.random(manifold, *batch, *manifold.point_shape, **options).as_subclass(Tensor)
 
 
-def checked_size(value: int, least: int, what: str) -> int:
-    """`value` as an `int`, or a ValueError that names `what`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{what} must be an integer of at least {least}, got {value!r}")
+def checked_size(value: int, minimum: int, what: str) -> int:
+    """Return `value` as an `int` of at least `minimum`, or raise a ValueError that names `what`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
+        raise ValueError(f"{what} must be an integer of at least {minimum}, got {value!r}")
     return operator.index(value)

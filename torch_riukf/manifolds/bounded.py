@@ -1,4 +1,4 @@
-"""Positive and bounded quantities."""
+"""Manifolds of positive numbers, and of numbers in an interval."""
 
 import abc
 import math
@@ -13,11 +13,11 @@ from torch_riukf.manifolds.euclidean import ScaledAxes
 
 
 class Bounded(ScaledAxes):
-    """Numbers that each lie in an open range, which a smooth map stretches over the whole line."""
+    """The base of numbers in open ranges, which a smooth map takes onto the whole real line."""
 
     @abc.abstractmethod
     def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The ends of the ranges."""
+        """Return the lower and the upper ends of the ranges."""
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
@@ -29,7 +29,7 @@ class Bounded(ScaledAxes):
         return ((x > low) & (x < high)).all(-1)
 
     def resolution(self, x: Tensor) -> Tensor:
-        return (1 + x.abs() / self._unit(x)) * torch.finfo(x.dtype).eps
+        return (1 + x.abs() / self._axis_scale(x)) * torch.finfo(x.dtype).eps
 
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
         measured = y.isfinite()
@@ -65,7 +65,7 @@ class Positive(Bounded):
     def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return constant(0.0, like), constant(math.inf, like)
 
-    def _unit(self, x: Tensor) -> Tensor:
+    def _axis_scale(self, x: Tensor) -> Tensor:
         return x
 
 
@@ -100,21 +100,21 @@ class Interval(Bounded):
         return f"{self.low[0]}, {self.high[0]}" if self.dim == 1 else f"{self.low}, {self.high}"
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        (low, high), odds = self._limits(x), self._log_odds(x) + c
+        (low, high), log_odds = self._limits(x), self._log_odds(x) + c
         # Measuring from the nearer end keeps the digits of a point that is close to it.
-        lower = odds < 0
-        gap = (high - low) * torch.where(lower, odds, -odds).sigmoid()
-        return self.projx(torch.where(lower, low + gap, high - gap))
+        in_lower_half = log_odds < 0
+        gap = (high - low) * torch.where(in_lower_half, log_odds, -log_odds).sigmoid()
+        return self.projx(torch.where(in_lower_half, low + gap, high - gap))
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         return self._log_odds(y) - self._log_odds(x)
 
     def projx(self, x: Tensor) -> Tensor:
-        """`x`, kept a rounding error inside the ends, whose log-odds are infinite."""
+        """Clamp `x` to one rounding error inside the ends, where the log-odds are infinite."""
         (low, high), finfo = self._limits(x), torch.finfo(x.dtype)
-        least = low + (finfo.eps * low.abs() + finfo.tiny)
-        most = high - (finfo.eps * high.abs() + finfo.tiny)
-        return torch.where(x < least, least, torch.where(x > most, most, x))
+        smallest = low + (finfo.eps * low.abs() + finfo.tiny)
+        largest = high - (finfo.eps * high.abs() + finfo.tiny)
+        return torch.where(x < smallest, smallest, torch.where(x > largest, largest, x))
 
     def resolution(self, x: Tensor) -> Tensor:
         low, high = self._limits(x)
@@ -128,7 +128,7 @@ class Interval(Bounded):
     def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return constant(self.low, like), constant(self.high, like)
 
-    def _unit(self, x: Tensor) -> Tensor:
+    def _axis_scale(self, x: Tensor) -> Tensor:
         low, high = self._limits(x)
         return (x - low) * ((high - x) / (high - low))
 

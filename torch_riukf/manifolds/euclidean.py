@@ -1,4 +1,4 @@
-"""Flat space, and what other manifolds with ℝⁿ's axes share."""
+"""Euclidean space, and the base classes of other manifolds that use the axes of ℝⁿ."""
 
 import abc
 from typing import Any
@@ -10,24 +10,24 @@ from torch_riukf.manifolds.base import Manifold, checked_size
 
 
 class ScaledAxes(Manifold):
-    """An open part of ℝⁿ whose frame is the axes, each scaled to unit length."""
+    """An open subset of ℝⁿ whose frame is the axes, each scaled to unit length."""
 
     @abc.abstractmethod
-    def _unit(self, x: Tensor) -> Tensor:
-        """How fast each entry of `x` grows with its coordinate."""
+    def _axis_scale(self, x: Tensor) -> Tensor:
+        """Return the derivative of each entry of `x` with respect to its coordinate."""
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return u / self._unit(x)
+        return u / self._axis_scale(x)
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return c * self._unit(x)
+        return c * self._axis_scale(x)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.broadcast_tensors(u, x)[0]
 
 
 class Translations(Manifold):
-    """What ℝⁿ and the circle share: a vector is its own coordinates, the same at every point."""
+    """The base of ℝⁿ and the circle, where a vector equals its coordinates at every point."""
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.broadcast_tensors(u, x)[0]

@@ -1,4 +1,4 @@
-"""Lie groups, whose geodesics are the curves x·exp(tc)."""
+"""The base class of Lie groups, whose geodesics are the curves x·exp(tc)."""
 
 import abc
 from typing import Any, Literal
@@ -26,32 +26,32 @@ class Group(Manifold):
 
     @abc.abstractmethod
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
-        """a·b: the motion `b`, then `a`."""
+        """Compute a·b: the motion `b`, followed by `a`."""
 
     @abc.abstractmethod
     def inverse(self, x: Tensor) -> Tensor:
-        """x⁻¹."""
+        """Compute x⁻¹."""
 
     @abc.abstractmethod
     def act(self, x: Tensor, point: Tensor) -> Tensor:
-        """`point`, given in the body frame, in the world frame."""
+        """Transform `point` from the body frame to the world frame."""
 
     @abc.abstractmethod
     def exp(self, c: Tensor) -> Tensor:
-        """The identity ⊕ `c`."""
+        """Compute the group exponential: the identity ⊕ `c`."""
 
     @abc.abstractmethod
     def log(self, x: Tensor) -> Tensor:
-        """`x` ⊖ the identity."""
+        """Compute the group logarithm: `x` ⊖ the identity."""
 
     def identity(self, *batch: Any, dtype: Any = None, device: Any = None) -> Tensor:
-        """The identity element, `(*batch, *point_shape)`."""
+        """Return the identity element, `(*batch, *point_shape)`."""
         point = self.origin_like(torch.empty((), dtype=dtype, device=device))
         return point.expand(*geoopt.utils.size2shape(*batch), *self.point_shape).clone()
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        # Restoring x, not the result, stops drift as well, and all sigma points share the work.
-        x = self._restore(x)
+        # Projecting x stops drift as well as projecting the result, and sigma points share it.
+        x = self._remove_drift(x)
         if self.frame == "body":
             return self.compose(x, self.exp(c))
         return self.compose(self.exp(c), x)
@@ -69,10 +69,10 @@ class Group(Manifold):
 
     @abc.abstractmethod
     def _half_adjoint(self, step: Tensor, c: Tensor) -> Tensor:
-        """exp(ad_step / 2) c."""
+        """Compute exp(ad_step / 2) c, which gives the parallel transport."""
 
-    def _restore(self, x: Tensor) -> Tensor:
-        """`x` without the rounding errors that have moved it off the group."""
+    def _remove_drift(self, x: Tensor) -> Tensor:
+        """Remove the rounding errors that have moved `x` off the group."""
         return self.projx(x)
 
     def origin_like(self, like: Tensor) -> Tensor:

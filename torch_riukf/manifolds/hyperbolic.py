@@ -1,4 +1,4 @@
-"""Spaces of constant curvature: the hyperboloid, and the stereographic chart with its ball."""
+"""Spaces of constant curvature: the hyperboloid, the stereographic model and the Poincaré ball."""
 
 import abc
 import math
@@ -8,16 +8,22 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.tensor import constant
-from torch_riukf.manifolds._algebra import dot, join, near_zero, soft_norm, soft_sqrt
 from torch_riukf.manifolds.base import Manifold, checked_size
 from torch_riukf.manifolds.euclidean import ScaledAxes
-from torch_riukf.manifolds.sphere import arc
+from torch_riukf.manifolds.numerics.vectors import (
+    broadcast_cat,
+    dot,
+    safe_norm,
+    safe_sqrt,
+    series_near_zero,
+)
+from torch_riukf.manifolds.sphere import log_at_pole
 
 
 class Hyperbolic(Manifold):
     """Hⁿ as the hyperboloid x₀² − ‖x₁…xₙ‖² = R², with R² = −1/curvature. Points are `(..., n + 1)`.
 
-    The time coordinate x₀ comes first. The frame is the axes 1…n, carried from the origin.
+    The time coordinate x₀ comes first. The frame is the axes 1…n, transported from the origin.
     """
 
     def __init__(self, n: int, curvature: float = -1.0) -> None:
@@ -30,48 +36,48 @@ class Hyperbolic(Manifold):
         return f"{self.dim}, curvature={self.curvature}"
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        radius, space, _, slope = self._parts(x)
-        length = soft_norm(c / radius)
-        velocity = torch.addcmul(c, dot(slope, c), space / radius)
+        radius, space, _, ball_point = self._decompose(x)
+        length = safe_norm(c / radius)
+        velocity = torch.addcmul(c, dot(ball_point, c), space / radius)
         moved = torch.addcmul(length.cosh() * space, length.sinh() / length, velocity)
-        return join(_time(moved, radius), moved)
+        return broadcast_cat(_time_coordinate(moved, radius), moved)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         # Built on y − x, and on time coordinates that are recomputed, so that no digits cancel.
-        radius, space, time, slope = self._parts(x)
-        far_space = y[..., 1:]
-        far_time, chord = _time(far_space, radius), far_space - space
-        chord = chord - slope * (dot(far_space + space, chord) / (far_time + time))
-        across = chord - space * (dot(chord, chord) / (2 * radius * (radius + far_time)))
-        sinh = soft_norm(across / radius)
-        return across * (sinh.asinh() / sinh)
+        radius, space, time, ball_point = self._decompose(x)
+        y_space = y[..., 1:]
+        y_time, chord = _time_coordinate(y_space, radius), y_space - space
+        chord = chord - ball_point * (dot(y_space + space, chord) / (y_time + time))
+        tangential = chord - space * (dot(chord, chord) / (2 * radius * (radius + y_time)))
+        sinh = safe_norm(tangential / radius)
+        return tangential * (sinh.asinh() / sinh)
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return u[..., 1:] - self._parts(x)[-1] * u[..., :1]
+        return u[..., 1:] - self._decompose(x)[-1] * u[..., :1]
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        radius, space, _, slope = self._parts(x)
-        rise = dot(space, c) / radius
-        return join(rise, torch.addcmul(c, rise, slope))
+        radius, space, _, ball_point = self._decompose(x)
+        time_part = dot(space, c) / radius
+        return broadcast_cat(time_part, torch.addcmul(c, time_part, ball_point))
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
-        radius, _, _, slope = self._parts(x)
+        radius, _, _, ball_point = self._decompose(x)
         half = (self.minus(y, x) if step is None else step) / (2 * radius)
-        length = soft_norm(half)
-        return _gyration(slope, half * (length.tanh() / length), c, -1.0)
+        length = safe_norm(half)
+        return _gyration(ball_point, half * (length.tanh() / length), c, -1.0)
 
     def projx(self, x: Tensor) -> Tensor:
-        _, space, time, _ = self._parts(x)
-        return join(time, space)
+        _, space, time, _ = self._decompose(x)
+        return broadcast_cat(time, space)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         minkowski = dot(x[..., 1:], u[..., 1:]) - x[..., :1] * u[..., :1]
         return u + x * (minkowski / self._radius(x) ** 2)
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
-        return (x[..., :1] / self._parts(x)[2] - 1).abs()[..., 0] <= tolerance
+        return (x[..., :1] / self._decompose(x)[2] - 1).abs()[..., 0] <= tolerance
 
     def resolution(self, x: Tensor) -> Tensor:
         return 2 * x[..., :1].abs() * super().resolution(x)
@@ -79,10 +85,10 @@ class Hyperbolic(Manifold):
     def _radius(self, like: Tensor) -> Tensor | float:
         return (-self.curvature) ** -0.5
 
-    def _parts(self, x: Tensor) -> tuple[Tensor | float, Tensor, Tensor, Tensor]:
-        """R, the space and time parts of `x`, and its place in the unit Poincaré ball."""
+    def _decompose(self, x: Tensor) -> tuple[Tensor | float, Tensor, Tensor, Tensor]:
+        """Return R, the space and time parts of `x`, and its image in the unit Poincaré ball."""
         radius, space = self._radius(x), x[..., 1:]
-        time = _time(space, radius)
+        time = _time_coordinate(space, radius)
         return radius, space, time, space / (radius + time)
 
     def origin_like(self, like: Tensor) -> Tensor:
@@ -102,51 +108,54 @@ class Stereographic(ScaledAxes):
 
     @abc.abstractmethod
     def _curvature(self, like: Tensor) -> Tensor:
-        """κ as a scalar with the dtype and device of `like`."""
+        """Return κ as a scalar with the dtype and device of `like`."""
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
         k = self._curvature(x)
-        w = _from_origin(c, k)
+        w = _exp_at_origin(c, k)
         kxx, kww = k * dot(x, x), k * dot(w, w)
         # Möbius addition of x and w, as an increment to x.
         return self.projx(x + (w - kww * x) * ((1 + kxx) / (1 - 2 * k * dot(x, w) + kxx * kww)))
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         k, chord = self._curvature(x), y - x
-        near, far, kdd = 1 + k * dot(x, x), 1 + k * dot(y, y), k * dot(chord, chord)
+        x_scale, y_scale, kdd = 1 + k * dot(x, x), 1 + k * dot(y, y), k * dot(chord, chord)
         # Where y lies on the sphere or the hyperboloid whose pole is x.
-        across, along = (near * chord + kdd * x) * (2 / (near * far)), 1 - 2 * kdd / (near * far)
-        square = k * dot(across, across)
-        sinh = soft_sqrt(square.abs())
+        tangential, axial = (
+            (x_scale * chord + kdd * x) * (2 / (x_scale * y_scale)),
+            1 - 2 * kdd / (x_scale * y_scale),
+        )
+        square = k * dot(tangential, tangential)
+        sinh = safe_sqrt(square.abs())
         series = (1.0, 1 / 6, 3 / 40, 5 / 112, 35 / 1152)
-        c = across * near_zero(square, 1e-3, series, sinh.asinh() / sinh)
+        c = tangential * series_near_zero(square, 1e-3, series, sinh.asinh() / sinh)
         if isinstance(self, PoincareBall):
             return c
-        spherical = (square >= 1e-3) | (along < 0)
+        spherical = (square >= 1e-3) | (axial < 0)
         root = torch.where(spherical, k, 1.0).sqrt()
-        return torch.where(spherical, arc(root * across, along) / root, c)
+        return torch.where(spherical, log_at_pole(root * tangential, axial) / root, c)
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
         k = self._curvature(x)
-        return _gyration(x, _from_origin(self.minus(y, x) if step is None else step, k), c, k)
+        return _gyration(x, _exp_at_origin(self.minus(y, x) if step is None else step, k), c, k)
 
     def projx(self, x: Tensor) -> Tensor:
         limit = 1 - 16 * torch.finfo(x.dtype).eps
         return x * (-self._curvature(x) * dot(x, x) / limit).clamp_min(1).rsqrt()
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
-        return (self._unit(x)[..., 0] > 0) & x.isfinite().all(-1)
+        return (self._axis_scale(x)[..., 0] > 0) & x.isfinite().all(-1)
 
     def resolution(self, x: Tensor) -> Tensor:
-        return x.abs().sum(-1, keepdim=True) / self._unit(x) * super().resolution(x)
+        return x.abs().sum(-1, keepdim=True) / self._axis_scale(x) * super().resolution(x)
 
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
         return self._curvature(x) * dot(c, c)[..., 0] > math.pi**2
 
-    def _unit(self, x: Tensor) -> Tensor:
-        """The size in the chart of a unit vector at `x`."""
+    def _axis_scale(self, x: Tensor) -> Tensor:
+        """Return the Euclidean length in the chart of a unit vector at `x`."""
         return 0.5 + 0.5 * self._curvature(x) * dot(x, x)
 
     def origin_like(self, like: Tensor) -> Tensor:
@@ -171,6 +180,7 @@ class PoincareBall(Stereographic):
 
 
 def _checked_negative(curvature: Any) -> float:
+    """Return `curvature` as a float, or raise a ValueError unless it is a negative number."""
     if isinstance(curvature, Tensor) or not -math.inf < curvature < 0:
         raise ValueError(
             f"curvature must be a negative number, got {curvature!r}; "
@@ -179,21 +189,23 @@ def _checked_negative(curvature: Any) -> float:
     return float(curvature)
 
 
-def _time(space: Tensor, radius: Tensor | float) -> Tensor:
+def _time_coordinate(space: Tensor, radius: Tensor | float) -> Tensor:
     return (radius**2 + dot(space, space)).sqrt()
 
 
-def _from_origin(c: Tensor, k: Tensor) -> Tensor:
-    """The origin ⊕ `c` in the stereographic chart."""
+def _exp_at_origin(c: Tensor, k: Tensor) -> Tensor:
+    """Compute the origin ⊕ `c` in the stereographic chart."""
     square = 0.25 * k * dot(c, c)
-    half = soft_sqrt(square.abs())
+    half = safe_sqrt(square.abs())
     closed = torch.where(k > 0, half.tan(), half.tanh()) / half
-    return 0.5 * c * near_zero(square, 1e-3, (1.0, 1 / 3, 2 / 15, 17 / 315, 62 / 2835), closed)
+    return (
+        0.5 * c * series_near_zero(square, 1e-3, (1.0, 1 / 3, 2 / 15, 17 / 315, 62 / 2835), closed)
+    )
 
 
 def _gyration(x: Tensor, w: Tensor, c: Tensor, k: Tensor | float) -> Tensor:
-    """gyr[x, w] c: how the chart's axes turn on the way from x to the Möbius sum of x and w."""
+    """Compute gyr[x, w] c: the rotation of the chart's axes from x to the Möbius sum of x and w."""
     xx, ww, xw = k * dot(x, x), k * dot(w, w), k * dot(x, w)
     xc, wc = k * dot(x, c), k * dot(w, c)
-    turn = (2 * xw * wc - ww * xc - wc) * x + (xc - xx * wc) * w
-    return c + turn * (2 / (1 - 2 * xw + xx * ww))
+    change = (2 * xw * wc - ww * xc - wc) * x + (xc - xx * wc) * w
+    return c + change * (2 / (1 - 2 * xw + xx * ww))

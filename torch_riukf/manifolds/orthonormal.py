@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._core.tensor import eye, matmul, matvec
-from torch_riukf.manifolds import _quaternion as quaternion
 from torch_riukf.manifolds import rotations
-from torch_riukf.manifolds._algebra import cross_matrix
-from torch_riukf.manifolds._decompositions import eigh
-from torch_riukf.manifolds._matrix import (
-    angle_gains,
+from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.group import Frame, Group
+from torch_riukf.manifolds.numerics import quaternion
+from torch_riukf.manifolds.numerics.decompositions import eigh
+from torch_riukf.manifolds.numerics.first_order import variation
+from torch_riukf.manifolds.numerics.matrix_functions import (
+    angle_over_sine,
     congruence,
     expm,
     from_triangle,
@@ -22,14 +24,12 @@ from torch_riukf.manifolds._matrix import (
     symmetric_part,
     to_triangle,
 )
-from torch_riukf.manifolds.base import Manifold, checked_size
-from torch_riukf.manifolds.first_order import variation
-from torch_riukf.manifolds.group import Frame, Group
+from torch_riukf.manifolds.numerics.vectors import cross_matrix
 from torch_riukf.manifolds.sphere import SphereFrame
 
 
 class Orthonormal(Manifold):
-    """What manifolds of `(..., n, k)` matrices with orthonormal columns share."""
+    """The base of manifolds of `(..., n, k)` matrices with orthonormal columns."""
 
     def projx(self, x: Tensor) -> Tensor:
         basis, square = torch.linalg.qr(x)
@@ -42,8 +42,8 @@ class Orthonormal(Manifold):
     def resolution(self, x: Tensor) -> Tensor:
         return self.point_shape[0] * super().resolution(x)
 
-    def _restore(self, x: Tensor) -> Tensor:
-        """One Newton step to the nearest orthonormal matrix, which squares the error."""
+    def _remove_drift(self, x: Tensor) -> Tensor:
+        """Take one Newton step to the nearest orthonormal matrix, which squares the error."""
         return x + 0.5 * matmul(x, eye(x.shape[-1], x) - matmul(x.mT, x))
 
     def origin_like(self, like: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class Orthonormal(Manifold):
         return eye(n, like)[:, :k]
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return self._restore(self.projx(torch.randn(*batch, *self.point_shape, **options)))
+        return self._remove_drift(self.projx(torch.randn(*batch, *self.point_shape, **options)))
 
 
 class SO(Orthonormal, Group):
@@ -84,15 +84,15 @@ class SO(Orthonormal, Group):
     def exp(self, c: Tensor) -> Tensor:
         skew = from_triangle(c, self.n, skew=True)
         if self.n == 3:
-            turn = torch.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], -1)
-            return rotations.to_matrix(torch.cat(quaternion.exp(turn), -1))
+            rotation_vector = torch.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], -1)
+            return rotations.to_matrix(torch.cat(quaternion.exp(rotation_vector), -1))
         return expm(skew)
 
     def log(self, x: Tensor) -> Tensor:
-        x = self._restore(x)
+        x = self._remove_drift(x)
         if self.n == 3:
-            turn = quaternion.log(*quaternion.split(rotations.from_matrix(x)))
-            return to_triangle(cross_matrix(turn), skew=True)
+            rotation_vector = quaternion.log(*quaternion.split(rotations.from_matrix(x)))
+            return to_triangle(cross_matrix(rotation_vector), skew=True)
         return to_triangle(rotation_log(x), skew=True)
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
@@ -133,43 +133,51 @@ class Grassmann(Orthonormal):
         return f"{self.n}, {self.k}"
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        return matmul(completed(self._restore(x)), self._rotation(c)[..., : self.k])
+        return matmul(complete_basis(self._remove_drift(x)), self._rotation(c)[..., : self.k])
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        local = matmul(completed(self._restore(x)).mT, self._restore(y))
-        # In the basis of y that faces x, the two blocks are the cosine and the sine of B.
+        local = matmul(complete_basis(self._remove_drift(x)).mT, self._remove_drift(y))
+        # In the basis of y that is aligned with x, the two blocks are the cosine and the sine of B.
         local = matmul(local, polar(local[..., : self.k, :]).mT)
         cosine = symmetric_part(local[..., : self.k, :])
         cosines, basis = eigh(cosine)
         sine = matmul(local[..., self.k :, :], basis)
-        gains, slopes = angle_gains(torch.linalg.vector_norm(sine.detach(), dim=-2), cosines)
-        change = matmul(sine, slopes * congruence(basis.mT, variation(cosine)))
-        return matmul(sine * gains[..., None, :] + change, basis.mT).flatten(-2)
+        ratios, differences = angle_over_sine(
+            torch.linalg.vector_norm(sine.detach(), dim=-2), cosines
+        )
+        change = matmul(sine, differences * congruence(basis.mT, variation(cosine)))
+        return matmul(sine * ratios[..., None, :] + change, basis.mT).flatten(-2)
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return matmul(complement(x).mT, u).flatten(-2)
+        return matmul(orthogonal_complement(x).mT, u).flatten(-2)
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        return matmul(complement(x), c.unflatten(-1, (-1, self.k)))
+        return matmul(orthogonal_complement(x), c.unflatten(-1, (-1, self.k)))
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
         step = self.minus(y, x) if step is None else step
-        arrived = matmul(completed(y).mT, matmul(completed(x), self._rotation(step)))
-        within, across = arrived[..., : self.k, : self.k], arrived[..., self.k :, self.k :]
-        return matmul(matmul(across, c.unflatten(-1, (-1, self.k))), within.mT).flatten(-2)
+        frame_change = matmul(complete_basis(y).mT, matmul(complete_basis(x), self._rotation(step)))
+        subspace_block, complement_block = (
+            frame_change[..., : self.k, : self.k],
+            frame_change[..., self.k :, self.k :],
+        )
+        return matmul(
+            matmul(complement_block, c.unflatten(-1, (-1, self.k))), subspace_block.mT
+        ).flatten(-2)
 
     def _rotation(self, c: Tensor) -> Tensor:
-        """The rotation that carries [x, x⊥] along the geodesic."""
+        """Compute the rotation that moves [x, x⊥] along the geodesic with coordinates `c`."""
         lower = pad(c.unflatten(-1, (-1, self.k)), (0, self.n - self.k, self.k, 0))
         return expm(lower - lower.mT)
 
 
-def complement(x: Tensor) -> Tensor:
-    """x⊥, `(..., n, n − k)`: the sphere's frame at each column in turn, within what is left.
+def orthogonal_complement(x: Tensor) -> Tensor:
+    """Compute an orthonormal basis x⊥, `(..., n, n − k)`, of the complement of the columns of x.
 
-    The pole is the first axis that is left, so the first k axes have the others as complement.
+    It takes the sphere's frame at each column in turn, within the subspace that remains. The pole
+    is the first axis that remains, so the complement of the first k axes is the other axes.
     """
     basis = eye(x.shape[-2], x)
     for column in x.unbind(-1):
@@ -178,6 +186,6 @@ def complement(x: Tensor) -> Tensor:
     return basis
 
 
-def completed(x: Tensor) -> Tensor:
-    """The orthogonal matrix [x, x⊥]."""
-    return torch.cat([x, complement(x)], -1)
+def complete_basis(x: Tensor) -> Tensor:
+    """Extend x to the orthogonal matrix [x, x⊥]."""
+    return torch.cat([x, orthogonal_complement(x)], -1)

@@ -1,4 +1,4 @@
-"""Angles, and rigid motions of the plane."""
+"""The circle of angles, and the group SE(2) of rigid motions of the plane."""
 
 import math
 from typing import Any
@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.tensor import constant
-from torch_riukf.manifolds._algebra import join, soft_sqrt
 from torch_riukf.manifolds.base import random_points
 from torch_riukf.manifolds.euclidean import Translations
 from torch_riukf.manifolds.group import Frame, Group
+from torch_riukf.manifolds.numerics.vectors import broadcast_cat, safe_sqrt
 
 
 class Circle(Translations, Group):
@@ -24,25 +24,25 @@ class Circle(Translations, Group):
         super().__init__()
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        return wrap(x + c)
+        return wrap_angle(x + c)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
-        return wrap(y - x)
+        return wrap_angle(y - x)
 
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
-        return wrap(a + b)
+        return wrap_angle(a + b)
 
     def inverse(self, x: Tensor) -> Tensor:
-        return wrap(-x)
+        return wrap_angle(-x)
 
     def act(self, x: Tensor, point: Tensor) -> Tensor:
-        return _turn(x, point)
+        return _rotate(x, point)
 
     def exp(self, c: Tensor) -> Tensor:
-        return wrap(c)
+        return wrap_angle(c)
 
     def log(self, x: Tensor) -> Tensor:
-        return wrap(x)
+        return wrap_angle(x)
 
     def resolution(self, x: Tensor) -> Tensor:
         return (1 + x.abs()) * torch.finfo(x.dtype).eps
@@ -51,11 +51,11 @@ class Circle(Translations, Group):
         return c
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return wrap(math.tau * torch.rand(*batch, 1, **options))
+        return wrap_angle(math.tau * torch.rand(*batch, 1, **options))
 
 
 class SE2(Group):
-    """SE(2). Points are (θ, x, y) and coordinates a twist (turn, along x, along y), `(..., 3)`."""
+    """SE(2). Points are (θ, x, y), and coordinates a twist (angle, x, y), both `(..., 3)`."""
 
     dim = 3
     point_shape = (3,)
@@ -63,48 +63,50 @@ class SE2(Group):
 
     def __init__(self, frame: Frame = "body") -> None:
         super().__init__(frame)
-        # In the world frame a turn swings the body about the origin, however far away that is.
+        # In the world frame a rotation moves the body about the origin, however far away that is.
         self.needs_square_root = frame == "world"
 
     def compose(self, a: Tensor, b: Tensor) -> Tensor:
-        return join(wrap(a[..., :1] + b[..., :1]), self.act(a, b[..., 1:]))
+        return broadcast_cat(wrap_angle(a[..., :1] + b[..., :1]), self.act(a, b[..., 1:]))
 
     def inverse(self, x: Tensor) -> Tensor:
         heading, position = _split(-x)
-        return join(wrap(heading), _turn(heading, position))
+        return broadcast_cat(wrap_angle(heading), _rotate(heading, position))
 
     def act(self, x: Tensor, point: Tensor) -> Tensor:
         heading, position = _split(x)
-        return position + _turn(heading, point)
+        return position + _rotate(heading, point)
 
     def exp(self, c: Tensor) -> Tensor:
-        turn, travel = _split(c)
-        return join(wrap(turn), _chord(turn, travel))
+        rotation, translation = _split(c)
+        return broadcast_cat(wrap_angle(rotation), _left_jacobian(rotation, translation))
 
     def log(self, x: Tensor) -> Tensor:
         heading, position = _split(x)
-        turn = wrap(heading)
-        return join(turn, _arc(turn, position))
+        rotation = wrap_angle(heading)
+        return broadcast_cat(rotation, _inverse_left_jacobian(rotation, position))
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        (heading, position), (turn, travel) = _split(x), _split(c)
-        chord = _chord(turn, self._velocity(heading, position, turn, travel))
-        return join(wrap(heading + turn), position + chord)
+        (heading, position), (rotation, translation) = _split(x), _split(c)
+        displacement = _left_jacobian(
+            rotation, self._velocity(heading, position, rotation, translation)
+        )
+        return broadcast_cat(wrap_angle(heading + rotation), position + displacement)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         return self.to_coordinates(x, self.log(y - x))
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        (heading, position), (turn, velocity) = _split(x), _split(u)
-        return join(turn, self._velocity(-heading, -position, turn, velocity))
+        (heading, position), (rotation, velocity) = _split(x), _split(u)
+        return broadcast_cat(rotation, self._velocity(-heading, -position, rotation, velocity))
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        turn, travel = _split(c)
-        return join(turn, self._velocity(*_split(x), turn, travel))
+        rotation, translation = _split(c)
+        return broadcast_cat(rotation, self._velocity(*_split(x), rotation, translation))
 
     def projx(self, x: Tensor) -> Tensor:
         heading, position = _split(x)
-        return join(wrap(heading), position)
+        return broadcast_cat(wrap_angle(heading), position)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.broadcast_tensors(u, x)[0]
@@ -122,22 +124,29 @@ class SE2(Group):
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor:
         return c[..., 0].abs() > math.pi
 
-    def _velocity(self, heading: Tensor, position: Tensor, turn: Tensor, travel: Tensor) -> Tensor:
-        """How fast the position moves under the twist (turn, travel)."""
+    def _velocity(
+        self, heading: Tensor, position: Tensor, rotation: Tensor, translation: Tensor
+    ) -> Tensor:
+        """Compute the velocity of the position under the twist (rotation, translation)."""
         if self.frame == "body":
-            return _turn(heading, travel)
-        return torch.addcmul(travel, turn, _left_of(position))
+            return _rotate(heading, translation)
+        return torch.addcmul(translation, rotation, _perpendicular(position))
 
     def _half_adjoint(self, step: Tensor, c: Tensor) -> Tensor:
-        (angle, shift), (turn, travel) = _split(0.5 * step), _split(c)
-        return join(turn, _turn(angle, travel) - turn * _left_of(_chord(angle, shift)))
+        (angle, shift), (rotation, translation) = _split(0.5 * step), _split(c)
+        return broadcast_cat(
+            rotation,
+            _rotate(angle, translation) - rotation * _perpendicular(_left_jacobian(angle, shift)),
+        )
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
-        return join(random_points(Circle(), batch, **options), torch.randn(*batch, 2, **options))
+        return broadcast_cat(
+            random_points(Circle(), batch, **options), torch.randn(*batch, 2, **options)
+        )
 
 
-def wrap(angle: Tensor) -> Tensor:
-    """`angle` in (−π, π], untouched if it is there already."""
+def wrap_angle(angle: Tensor) -> Tensor:
+    """Wrap `angle` to (−π, π]. An angle that is there already is returned exactly."""
     wrapped = torch.add(angle, (angle / math.tau - 0.5).ceil(), alpha=-math.tau)
     # The quotient can round down onto a whole number of turns.
     return torch.where(wrapped > math.pi, wrapped - math.tau, wrapped)
@@ -148,24 +157,31 @@ def _split(x: Tensor) -> tuple[Tensor, Tensor]:
     return angle, vector
 
 
-def _left_of(vector: Tensor) -> Tensor:
+def _perpendicular(vector: Tensor) -> Tensor:
+    """Rotate `vector` by a right angle to the left."""
     return vector.flip(-1) * constant((-1.0, 1.0), vector)
 
 
-def _turn(angle: Tensor, vector: Tensor) -> Tensor:
-    return torch.addcmul(angle.cos() * vector, angle.sin(), _left_of(vector))
+def _rotate(angle: Tensor, vector: Tensor) -> Tensor:
+    return torch.addcmul(angle.cos() * vector, angle.sin(), _perpendicular(vector))
 
 
-def _chord(turn: Tensor, arc: Tensor) -> Tensor:
-    """From start to end of a circular path that sets out along `arc` and bends by `turn`."""
-    half = 0.5 * turn
-    size = soft_sqrt(half * half)
+def _left_jacobian(rotation: Tensor, vector: Tensor) -> Tensor:
+    """Multiply `vector` by the left Jacobian of `rotation`.
+
+    The result is the chord of a circular arc that starts along `vector`, has its length, and bends
+    by `rotation`.
+    """
+    half = 0.5 * rotation
+    size = safe_sqrt(half * half)
     sinc = size.sin() / size
-    return sinc * torch.addcmul(size.cos() * arc, half * sinc, _left_of(arc))
+    return sinc * torch.addcmul(size.cos() * vector, half * sinc, _perpendicular(vector))
 
 
-def _arc(turn: Tensor, chord: Tensor) -> Tensor:
-    """The inverse of `_chord`."""
-    half = 0.5 * turn
-    size = soft_sqrt(half * half)
-    return torch.addcmul(size * size.cos() / size.sin() * chord, half, _left_of(chord), value=-1)
+def _inverse_left_jacobian(rotation: Tensor, vector: Tensor) -> Tensor:
+    """Invert `_left_jacobian`."""
+    half = 0.5 * rotation
+    size = safe_sqrt(half * half)
+    return torch.addcmul(
+        size * size.cos() / size.sin() * vector, half, _perpendicular(vector), value=-1
+    )

@@ -1,4 +1,4 @@
-"""Several manifolds side by side in one flat tensor."""
+"""The product of manifolds, whose points are concatenated in one flat tensor."""
 
 import functools
 import math
@@ -9,12 +9,13 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf.manifolds._algebra import join
+from torch_riukf._moved import keep_old_names
 from torch_riukf.manifolds.base import Manifold, random_points
 from torch_riukf.manifolds.euclidean import Euclidean
 from torch_riukf.manifolds.from_geoopt.conversion import check_usable, convert, known_shape
+from torch_riukf.manifolds.numerics.vectors import broadcast_cat
 
-Factor: TypeAlias = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
+ProductFactor: TypeAlias = geoopt.Manifold | tuple[geoopt.Manifold, int | tuple[int, ...]]
 
 
 class Product(Manifold):
@@ -24,7 +25,7 @@ class Product(Manifold):
     A stock geoopt factor comes with the shape of its points: `direction=(geoopt.Sphere(), 3)`.
     """
 
-    def __init__(self, /, *unnamed: Never, **factors: Factor) -> None:
+    def __init__(self, /, *unnamed: Never, **factors: ProductFactor) -> None:
         super().__init__()
         if unnamed or not factors:
             raise ValueError(
@@ -33,8 +34,8 @@ class Product(Manifold):
         parts = [as_factor(name, factor) for name, factor in factors.items()]
         self.names = tuple(factors)
         self._registered = torch.nn.ModuleList(parts)
-        self._factors = _Layout(parts)
-        self._blocks = _Layout(_merge_euclidean(parts))
+        self._factors = _ProductLayout(parts)
+        self._blocks = _ProductLayout(_merge_euclidean(parts))
         self.dim = sum(self._factors.dims)
         self.point_shape = (sum(self._factors.sizes),)
         self.flat = all(part.flat for part in parts)
@@ -50,7 +51,7 @@ class Product(Manifold):
         return ", ".join(f"{name}={factor}" for name, factor in self.factors.items())
 
     def pack(self, /, *ordered: Tensor, **named: Tensor) -> Tensor:
-        """One point from a point of each factor, by name or in order. Leading axes broadcast."""
+        """Join one point of each factor, by name or in order, into one. Leading axes broadcast."""
         given = [*self.names[: len(ordered)], *named]
         if len(ordered) > len(self.names) or sorted(given) != sorted(self.names):
             raise ValueError(
@@ -67,12 +68,12 @@ class Product(Manifold):
         return self._factors.join_points(points)
 
     def unpack(self, x: Tensor) -> dict[str, Tensor]:
-        """The factors' points (or tangent vectors) by name, as views of `x`."""
+        """Split `x` into the factors' points (or tangent vectors) by name, as views."""
         self._assert_check_shape(x.shape, "x")
         return dict(zip(self.names, self._factors.points(x), strict=True))
 
     def unpack_coordinates(self, c: Tensor) -> dict[str, Tensor]:
-        """The factors' shares of `(..., dim)` coordinates, such as standard deviations, by name."""
+        """Split `(..., dim)` coordinates, such as standard deviations, by the factors' names."""
         if c.shape[-1:] != (self.dim,):
             raise ValueError(f"coordinates on {self} are (..., {self.dim}), got {tuple(c.shape)}")
         return dict(zip(self.names, self._factors.coordinates(c), strict=True))
@@ -80,54 +81,64 @@ class Product(Manifold):
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
         if self.flat:
             return x + c
-        return self._blocks.join_points([m.plus(*a) for m, *a in self._blocks.each([x], [c])])
+        return self._blocks.join_points(
+            [m.plus(*a) for m, *a in self._blocks.split_by_part([x], [c])]
+        )
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         if self.flat:
             return y - x
-        return join(*[m.minus(*a) for m, *a in self._blocks.each([y, x])])
+        return broadcast_cat(*[m.minus(*a) for m, *a in self._blocks.split_by_part([y, x])])
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
-        return join(*[m.to_coordinates(*a) for m, *a in self._blocks.each([x, u])])
+        return broadcast_cat(
+            *[m.to_coordinates(*a) for m, *a in self._blocks.split_by_part([x, u])]
+        )
 
     def from_coordinates(self, x: Tensor, c: Tensor) -> Tensor:
-        parts = [m.from_coordinates(*a) for m, *a in self._blocks.each([x], [c])]
+        parts = [m.from_coordinates(*a) for m, *a in self._blocks.split_by_part([x], [c])]
         return self._blocks.join_points(parts)
 
     def transport_coordinates(
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
-        parts = self._blocks.each([x, y], [c] if step is None else [c, step])
-        return join(*[m.transport_coordinates(*a) for m, *a in parts])
+        parts = self._blocks.split_by_part([x, y], [c] if step is None else [c, step])
+        return broadcast_cat(*[m.transport_coordinates(*a) for m, *a in parts])
 
     def contains(self, x: Tensor, tolerance: float = 1e-3) -> Tensor:
-        inside = [m.contains(part, tolerance) for m, part in self._blocks.each([x])]
+        inside = [m.contains(part, tolerance) for m, part in self._blocks.split_by_part([x])]
         return functools.reduce(torch.logical_and, inside)
 
     def resolution(self, x: Tensor) -> Tensor:
-        return join(*[m.resolution(part) for m, part in self._blocks.each([x])])
+        return broadcast_cat(*[m.resolution(part) for m, part in self._blocks.split_by_part([x])])
 
     def overshoots(self, x: Tensor, c: Tensor) -> Tensor | None:
-        verdicts = [m.overshoots(*a) for m, *a in self._blocks.each([x], [c])]
-        possible = [verdict for verdict in verdicts if verdict is not None]
+        masks = [m.overshoots(*a) for m, *a in self._blocks.split_by_part([x], [c])]
+        possible = [mask for mask in masks if mask is not None]
         return functools.reduce(torch.logical_or, possible) if possible else None
 
     def fill_missing(self, y: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
-        filled = [m.fill_missing(*a) for m, *a in self._blocks.each([y, fallback])]
+        filled = [m.fill_missing(*a) for m, *a in self._blocks.split_by_part([y, fallback])]
         points = self._blocks.join_points([point for point, _ in filled])
-        return points, join(*[measured for _, measured in filled])
+        return points, broadcast_cat(*[measured for _, measured in filled])
 
     def projx(self, x: Tensor) -> Tensor:
-        return self._blocks.join_points([m.projx(part) for m, part in self._blocks.each([x])])
+        return self._blocks.join_points(
+            [m.projx(part) for m, part in self._blocks.split_by_part([x])]
+        )
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._blocks.join_points([m.proju(*a) for m, *a in self._blocks.each([x, u])])
+        return self._blocks.join_points(
+            [m.proju(*a) for m, *a in self._blocks.split_by_part([x, u])]
+        )
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._blocks.join_points([m.egrad2rgrad(*a) for m, *a in self._blocks.each([x, u])])
+        return self._blocks.join_points(
+            [m.egrad2rgrad(*a) for m, *a in self._blocks.split_by_part([x, u])]
+        )
 
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
-        parts = self._blocks.each([x, u, u if v is None else v])
+        parts = self._blocks.split_by_part([x, u, u if v is None else v])
         inners = [torch.broadcast_tensors(m.component_inner(*a), a[0])[0] for m, *a in parts]
         return self._blocks.join_points(inners)
 
@@ -141,7 +152,10 @@ class Product(Manifold):
 
 
 def as_factor(name: str, factor: Any) -> Manifold:
-    """The factor `name` of a `Product`: a manifold, or one paired with the shape of its points."""
+    """Convert the factor `name` of a `Product` to a `Manifold`.
+
+    `factor` is a manifold, or a pair of a manifold and the shape of its points.
+    """
     if isinstance(factor, tuple) and len(factor) == 2:
         return convert(factor[0], tuple(geoopt.utils.size2shape(factor[1])) or (1,), product_of)
     check_usable(factor)
@@ -155,12 +169,12 @@ def as_factor(name: str, factor: Any) -> Manifold:
 
 
 def product_of(parts: list[Manifold]) -> Product:
-    """The product of manifolds that have no names."""
+    """Build the product of manifolds that have no names."""
     return Product(**{f"factor{index}": part for index, part in enumerate(parts)})
 
 
-class _Layout:
-    """Where each of several manifolds sits in a flat point, and in its coordinates."""
+class _ProductLayout:
+    """The position of each of several manifolds in a flat point, and in its coordinates."""
 
     def __init__(self, parts: Sequence[Manifold]) -> None:
         self.parts = tuple(parts)
@@ -168,6 +182,7 @@ class _Layout:
         self.dims = tuple(part.dim for part in parts)
 
     def points(self, x: Tensor) -> Sequence[Tensor]:
+        """Split the flat point `x` into one point of each manifold."""
         return [
             piece if part.ndim == 1 else piece.unflatten(-1, part.point_shape)
             for part, piece in zip(self.parts, x.split_with_sizes(self.sizes, -1), strict=True)
@@ -176,18 +191,21 @@ class _Layout:
     def coordinates(self, c: Tensor) -> Sequence[Tensor]:
         return c.split_with_sizes(self.dims, -1)
 
-    def each(self, points: Sequence[Tensor], coordinates: Sequence[Tensor] = ()) -> Iterator[Any]:
-        """Each manifold, followed by its share of each of `points` and of `coordinates`."""
-        shares = [self.points(x) for x in points] + [self.coordinates(c) for c in coordinates]
-        return zip(self.parts, *shares, strict=True)
+    def split_by_part(
+        self, points: Sequence[Tensor], coordinates: Sequence[Tensor] = ()
+    ) -> Iterator[Any]:
+        """Yield each manifold, followed by its slice of each of `points` and `coordinates`."""
+        slices = [self.points(x) for x in points] + [self.coordinates(c) for c in coordinates]
+        return zip(self.parts, *slices, strict=True)
 
     def join_points(self, points: Sequence[Tensor]) -> Tensor:
+        """Flatten and concatenate one point of each manifold."""
         pairs = zip(self.parts, points, strict=True)
-        return join(*[x if part.ndim == 1 else x.flatten(-part.ndim) for part, x in pairs])
+        return broadcast_cat(*[x if part.ndim == 1 else x.flatten(-part.ndim) for part, x in pairs])
 
 
 def _merge_euclidean(parts: Sequence[Manifold]) -> list[Manifold]:
-    """`parts` with each run of Euclidean spaces as one, which takes one operation."""
+    """Merge neighbouring Euclidean spaces into one, so that they take one operation."""
     merged: list[Manifold] = []
     for part in parts:
         if merged and type(part) is Euclidean and type(merged[-1]) is Euclidean:
@@ -195,3 +213,6 @@ def _merge_euclidean(parts: Sequence[Manifold]) -> list[Manifold]:
         else:
             merged.append(part)
     return merged
+
+
+keep_old_names(__name__)

@@ -1,4 +1,4 @@
-"""Between the quaternions of `SO3` and other ways to write a rotation. Angles are in radians."""
+"""Conversions between `SO3`'s quaternions and other forms of a rotation. Angles are in radians."""
 
 import math
 
@@ -6,28 +6,28 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.tensor import constant, eye
-from torch_riukf.manifolds import _quaternion as quaternion
-from torch_riukf.manifolds._algebra import cross_matrix, dot, normalize, outer
-from torch_riukf.manifolds.planar import wrap
+from torch_riukf.manifolds.numerics import quaternion
+from torch_riukf.manifolds.numerics.vectors import cross_matrix, dot, normalize, outer
+from torch_riukf.manifolds.planar import wrap_angle
 
 __all__ = ["from_euler", "from_matrix", "from_xyzw", "to_euler", "to_matrix", "to_xyzw"]
 
 
 def to_xyzw(q: Tensor) -> Tensor:
-    """`(..., 4)` quaternions with the scalar last, as in SciPy, ROS, roma and PyPose."""
-    _check(q, (4,), "quaternions")
+    """Reorder `(..., 4)` quaternions to put the scalar last, as in SciPy, ROS, roma and PyPose."""
+    _check_trailing_shape(q, (4,), "quaternions")
     return torch.cat([q[..., 1:], q[..., :1]], -1)
 
 
 def from_xyzw(q: Tensor) -> Tensor:
-    """Points of `SO3` from `(..., 4)` quaternions with the scalar last."""
-    _check(q, (4,), "quaternions")
+    """Convert `(..., 4)` quaternions with the scalar last to points of `SO3`."""
+    _check_trailing_shape(q, (4,), "quaternions")
     return torch.cat([q[..., 3:], q[..., :3]], -1)
 
 
 def to_matrix(q: Tensor) -> Tensor:
-    """The `(..., 3, 3)` matrices, from body to world, of `(..., 4)` quaternions."""
-    _check(q, (4,), "quaternions")
+    """Convert `(..., 4)` quaternions to `(..., 3, 3)` rotation matrices, from body to world."""
+    _check_trailing_shape(q, (4,), "quaternions")
     w, v = quaternion.split(q)
     scaled = v * (2 / dot(q, q))
     diagonal = (1 - dot(scaled, v))[..., None] * eye(3, q)
@@ -35,8 +35,8 @@ def to_matrix(q: Tensor) -> Tensor:
 
 
 def from_matrix(matrix: Tensor) -> Tensor:
-    """The quaternions `(..., 4)`, with a scalar part ≥ 0, of `(..., 3, 3)` rotation matrices."""
-    _check(matrix, (3, 3), "rotation matrices")
+    """Convert `(..., 3, 3)` rotation matrices to `(..., 4)` quaternions with a scalar part ≥ 0."""
+    _check_trailing_shape(matrix, (3, 3), "rotation matrices")
     xx, xy, xz, yx, yy, yz, zx, zy, zz = matrix.flatten(-2).unbind(-1)
     # The rows of 4qqᵀ. Each is a multiple of q; take one whose diagonal entry is at least 1.
     w = torch.stack([1 + xx + yy + zz, zy - yz, xz - zx, yx - xy], -1)
@@ -50,30 +50,30 @@ def from_matrix(matrix: Tensor) -> Tensor:
 
 
 def from_euler(angles: Tensor, sequence: str = "ZYX") -> Tensor:
-    """The quaternions of `(..., 3)` Euler angles, given in the order of `sequence`.
+    """Convert `(..., 3)` Euler angles, given in the order of `sequence`, to quaternions.
 
     As in SciPy, capitals turn about the body's axes and small letters about the world's. The
     default takes (yaw, pitch, roll).
     """
-    _check(angles, (3,), "Euler angles")
-    axes = _axes(sequence)
+    _check_trailing_shape(angles, (3,), "Euler angles")
+    axes = _parse_sequence(sequence)
     halves = (0.5 * angles).split(1, -1)
-    turns = [
+    axis_rotations = [
         torch.cat([half.cos(), half.sin() * constant(tuple(i == axis for i in range(3)), half)], -1)
         for axis, half in zip(axes, halves, strict=True)
     ]
-    first, second, third = turns if sequence.isupper() else turns[::-1]
+    first, second, third = axis_rotations if sequence.isupper() else axis_rotations[::-1]
     return quaternion.multiply(quaternion.multiply(first, second), third)
 
 
 def to_euler(q: Tensor, sequence: str = "ZYX") -> Tensor:
-    """The `(..., 3)` angles that `from_euler` maps to `q`. In gimbal lock the third is 0.
+    """Compute the `(..., 3)` angles that `from_euler` maps to `q`. In gimbal lock the third is 0.
 
     The method is that of Bernardes and Viollet (2022), as in SciPy.
     """
-    _check(q, (4,), "quaternions")
+    _check_trailing_shape(q, (4,), "quaternions")
     intrinsic = sequence.isupper()
-    i, j, last = _axes(sequence)[:: -1 if intrinsic else 1]
+    i, j, last = _parse_sequence(sequence)[:: -1 if intrinsic else 1]
     k = 3 - i - j
     parity = (i - j) * (j - k) * (k - i) // 2
     a, b, c, d = q[..., 0], q[..., 1 + i], q[..., 1 + j], parity * q[..., 1 + k]
@@ -82,19 +82,20 @@ def to_euler(q: Tensor, sequence: str = "ZYX") -> Tensor:
 
     cosine, sine = torch.hypot(a, b), torch.hypot(c, d)
     middle = 2 * torch.atan2(sine, cosine)
-    mean, spread = torch.atan2(b, a), torch.atan2(d, c)
+    half_sum, half_difference = torch.atan2(b, a), torch.atan2(d, c)
     # In gimbal lock one of these two is arbitrary.
-    lock, side = 8 * torch.finfo(q.dtype).eps, 1 if intrinsic else -1
-    spread = torch.where(sine <= lock * cosine, side * mean, spread)
-    mean = torch.where(cosine <= lock * sine, side * spread, mean)
-    first, third = mean - spread, mean + spread
+    lock_tolerance, side = 8 * torch.finfo(q.dtype).eps, 1 if intrinsic else -1
+    half_difference = torch.where(sine <= lock_tolerance * cosine, side * half_sum, half_difference)
+    half_sum = torch.where(cosine <= lock_tolerance * sine, side * half_difference, half_sum)
+    first, third = half_sum - half_difference, half_sum + half_difference
     if last != i:
         middle, third = middle - math.pi / 2, parity * third
-    angles = [wrap(first), middle, wrap(third)]
+    angles = [wrap_angle(first), middle, wrap_angle(third)]
     return torch.stack(angles[::-1] if intrinsic else angles, -1)
 
 
-def _axes(sequence: str) -> list[int]:
+def _parse_sequence(sequence: str) -> list[int]:
+    """Validate a sequence of Euler axes such as "ZYX", and return the indices of its axes."""
     axes = ["xyz".find(letter) for letter in sequence.lower()]
     one_case = sequence.isupper() or sequence.islower()
     if len(axes) != 3 or -1 in axes or axes[1] in axes[::2] or not one_case:
@@ -105,6 +106,6 @@ def _axes(sequence: str) -> list[int]:
     return axes
 
 
-def _check(tensor: Tensor, shape: tuple[int, ...], what: str) -> None:
+def _check_trailing_shape(tensor: Tensor, shape: tuple[int, ...], what: str) -> None:
     if tensor.shape[-len(shape) :] != shape:
         raise ValueError(f"{what} must end with shape {shape}, got {tuple(tensor.shape)}")

@@ -1,4 +1,4 @@
-"""Rotations of space, as unit quaternions."""
+"""The group SO(3) of rotations of space, as unit quaternions."""
 
 import math
 from typing import Any
@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf.manifolds import _quaternion as quaternion
-from torch_riukf.manifolds._algebra import cross, dot, normalize
 from torch_riukf.manifolds.group import Group
+from torch_riukf.manifolds.numerics import quaternion
+from torch_riukf.manifolds.numerics.vectors import cross, dot, normalize
 from torch_riukf.manifolds.sphere import has_unit_norm
 
 
@@ -64,8 +64,8 @@ class SO3(Group):
     def _half_adjoint(self, step: Tensor, c: Tensor) -> Tensor:
         # Rodrigues' formula for half the step, on the sine and cosine that `plus` has too.
         cosine, axis = quaternion.exp(step)
-        bend = axis / (1 + cosine).clamp_min(torch.finfo(step.dtype).eps)
-        return torch.addcmul(torch.addcmul(cross(axis, c), cosine, c), dot(axis, c), bend)
+        half_tangent = axis / (1 + cosine).clamp_min(torch.finfo(step.dtype).eps)
+        return torch.addcmul(torch.addcmul(cross(axis, c), cosine, c), dot(axis, c), half_tangent)
 
     def _random(self, batch: tuple[int, ...], **options: Any) -> Tensor:
         return normalize(torch.randn(*batch, 4, **options))

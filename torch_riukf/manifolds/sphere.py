@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._core.tensor import constant, surely_all
-from torch_riukf.manifolds._algebra import dot, normalize, soft_norm, soft_sqrt
 from torch_riukf.manifolds.base import Manifold, checked_size
+from torch_riukf.manifolds.numerics.vectors import dot, normalize, safe_norm, safe_sqrt
 
-_SEAM = -0.875
+_POLE_SWITCH_HEIGHT = -0.875
 
 
 class Sphere(Manifold):
@@ -19,7 +19,7 @@ class Sphere(Manifold):
 
     With p the north pole (0, …, 0, 1) where the last coordinate of x is above −0.875, and the
     south pole elsewhere, the frame at x is Eᵢ = eᵢ − xᵢ (x + p) / (1 + x·p) for i = 1…n: the
-    first n axes, carried from p to x along the meridian.
+    first n axes, transported from p to x along the meridian.
     """
 
     injectivity_radius = math.pi
@@ -33,12 +33,12 @@ class Sphere(Manifold):
         return str(self.dim)
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
-        frame, angle = SphereFrame(x), soft_norm(c)
+        frame, angle = SphereFrame(x), safe_norm(c)
         return torch.addcmul(frame.vector(c * (angle.sin() / angle)), angle.cos(), frame.point)
 
     def minus(self, y: Tensor, x: Tensor) -> Tensor:
         frame = SphereFrame(x)
-        return arc(frame.coordinates(y - x), dot(frame.point, y))
+        return log_at_pole(frame.coordinates(y - x), dot(frame.point, y))
 
     def to_coordinates(self, x: Tensor, u: Tensor) -> Tensor:
         return SphereFrame(x).coordinates(u)
@@ -50,11 +50,11 @@ class Sphere(Manifold):
         self, x: Tensor, y: Tensor, c: Tensor, step: Tensor | None = None
     ) -> Tensor:
         step = self.minus(y, x) if step is None else step
-        frame, half = SphereFrame(x), 0.5 * soft_norm(step)
+        frame, half = SphereFrame(x), 0.5 * safe_norm(step)
         # The part of c along the step turns with the geodesic, and the rest stays as it is.
         sinc = half.sin() / half
-        turn = sinc * (half.cos() * frame.point + frame.vector(0.5 * sinc * step))
-        return SphereFrame(y).coordinates(frame.vector(c) - dot(step, c) * turn)
+        change = sinc * (half.cos() * frame.point + frame.vector(0.5 * sinc * step))
+        return SphereFrame(y).coordinates(frame.vector(c) - dot(step, c) * change)
 
     def projx(self, x: Tensor) -> Tensor:
         return normalize(x)
@@ -81,36 +81,40 @@ class SphereFrame:
     def __init__(self, x: Tensor) -> None:
         n = x.shape[-1] - 1
         self.point = normalize(x)
-        self.mirror = self.point + torch.where(x[..., n:] > _SEAM, _pole(n, 1, x), _pole(n, -1, x))
-        head, last = self.mirror.split_with_sizes((n, 1), -1)
+        self.normal = self.point + torch.where(
+            x[..., n:] > _POLE_SWITCH_HEIGHT, _pole(n, 1, x), _pole(n, -1, x)
+        )
+        head, last = self.normal.split_with_sizes((n, 1), -1)
         self.slope = head / last.abs()
 
     def vector(self, c: Tensor) -> Tensor:
-        return torch.addcmul(pad(c, (0, 1)), dot(self.slope, c), self.mirror, value=-1)
+        """Convert the coordinates `c` to a tangent vector."""
+        return torch.addcmul(pad(c, (0, 1)), dot(self.slope, c), self.normal, value=-1)
 
     def coordinates(self, u: Tensor) -> Tensor:
-        return torch.addcmul(u[..., :-1], dot(self.mirror, u), self.slope, value=-1)
+        """Convert the tangent vector `u` to coordinates."""
+        return torch.addcmul(u[..., :-1], dot(self.normal, u), self.slope, value=-1)
 
 
 def _pole(n: int, sign: float, like: Tensor) -> Tensor:
     return constant((0.0,) * n + (sign,), like)
 
 
-def arc(across: Tensor, along: Tensor) -> Tensor:
-    """The step from the pole to the point `(across, along)`, whatever that point's norm."""
-    square, ahead = dot(across, across), along > 0
-    if surely_all(ahead):
-        sine = soft_sqrt(square)
+def log_at_pole(tangential: Tensor, axial: Tensor) -> Tensor:
+    """Compute the step from the pole to the point `(tangential, axial)`, whatever its norm."""
+    square, in_near_half = dot(tangential, tangential), axial > 0
+    if surely_all(in_near_half):
+        sine = safe_sqrt(square)
     else:
         # Every direction leads to the antipode: take the first.
-        eps = torch.finfo(across.dtype).eps
-        lost = (square < eps**2) & ~ahead
-        first = constant((eps,) + (0.0,) * (across.shape[-1] - 1), across)
-        across = torch.where(lost, first, across)
-        sine = torch.where(ahead, square + eps / 16, square.clamp_min(eps**2)).sqrt()
-    return across * (torch.atan2(sine, along) / sine)
+        eps = torch.finfo(tangential.dtype).eps
+        at_antipode = (square < eps**2) & ~in_near_half
+        first = constant((eps,) + (0.0,) * (tangential.shape[-1] - 1), tangential)
+        tangential = torch.where(at_antipode, first, tangential)
+        sine = torch.where(in_near_half, square + eps / 16, square.clamp_min(eps**2)).sqrt()
+    return tangential * (torch.atan2(sine, axial) / sine)
 
 
 def has_unit_norm(x: Tensor, tolerance: float) -> Tensor:
-    """Which vectors `x` have length 1."""
+    """Mark the vectors `x` that have length 1."""
     return (torch.linalg.vector_norm(x, dim=-1) - 1).abs() <= tolerance

@@ -1,4 +1,4 @@
-"""Ready-made systems."""
+"""Ready-made models: attitude from an IMU, inertial navigation, a planar robot and a satellite."""
 
 from torch_riukf.models.attitude import Attitude, AttitudeFilter, AttitudeNoise, attitude_error
 from torch_riukf.models.inertial_navigation import InertialNavigation

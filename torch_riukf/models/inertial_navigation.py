@@ -15,9 +15,9 @@ from torch_riukf.manifolds import SE23, SO3, Euclidean, Manifold, Product
 from torch_riukf.models import _alignment as alignment
 from torch_riukf.models import _strapdown as strapdown
 from torch_riukf.models import _vehicle as vehicle
-from torch_riukf.models._arguments import per_axis, places
-from torch_riukf.models._noise import Level
-from torch_riukf.models._vehicle import Kind, Sighting, Vehicle
+from torch_riukf.models._arguments import as_std_per_axis, as_vectors
+from torch_riukf.models._noise import NoiseLevel
+from torch_riukf.models._vehicle import MeasurementWithPoints, SensorSpec, Vehicle
 
 
 class InertialNavigation(Vehicle):
@@ -30,8 +30,8 @@ class InertialNavigation(Vehicle):
     Its inputs, which hold over the step, are "gyro" `(..., 3)` in rad/s; "accel" `(..., 3)`, the
     specific force in m/s², which points up at rest; and "dt" `(..., 1)` in seconds.
 
-    Each noise is a standard deviation, one for all axes or one for each. A sensor is there if its
-    noise is given, and NaN marks what it did not see.
+    Each noise is a standard deviation, one for all axes or one for each. A sensor exists if its
+    noise is given, and NaN marks what it did not measure.
 
     A noise that is an `nn.Parameter` is learned. It may also be the name of an input that holds
     its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
@@ -87,42 +87,48 @@ class InertialNavigation(Vehicle):
     ) -> None:
         space = SE23() if manifold is None else manifold
         factors = list(space.factors.values()) if isinstance(space, Product) else []
-        plain = factors and isinstance(factors[0], SO3) and all(f.flat for f in factors[1:])
-        if not (isinstance(space, SE23) or (plain and space.dim == 9)):
+        is_so3_product = (
+            factors and isinstance(factors[0], SO3) and all(f.flat for f in factors[1:])
+        )
+        if not (isinstance(space, SE23) or (is_so3_product and space.dim == 9)):
             raise ValueError(f"manifold must be SE23 or SO3 × Euclidean(6), got {space}")
         if (gyro_bias_noise is None) != (accel_bias_noise is None):
             raise ValueError("give both gyro_bias_noise and accel_bias_noise, or neither")
         if (landmarks is None) != (landmarks_noise is None):
             raise ValueError("give both landmarks and landmarks_noise, or neither")
 
-        lever = places(antenna, 3, "antenna")
-        moving = (
-            Sighting(strapdown.antenna_velocity, lever)
+        lever_arm = as_vectors(antenna, 3, "antenna")
+        measure_velocity = (
+            MeasurementWithPoints(strapdown.antenna_velocity, lever_arm)
             if velocity_at_antenna
             else strapdown.velocity
         )
-        kinds = {
-            "position": Kind(Euclidean(3), Sighting(strapdown.position, lever), position_noise),
-            "velocity": Kind(Euclidean(3), moving, velocity_noise),
-            "body_velocity": Kind(Euclidean(3), strapdown.body_velocity, body_velocity_noise),
-            "zero_velocity": Kind(Euclidean(3), strapdown.body_velocity, zero_velocity_noise),
+        specs = {
+            "position": SensorSpec(
+                Euclidean(3), MeasurementWithPoints(strapdown.position, lever_arm), position_noise
+            ),
+            "velocity": SensorSpec(Euclidean(3), measure_velocity, velocity_noise),
+            "body_velocity": SensorSpec(Euclidean(3), strapdown.body_velocity, body_velocity_noise),
+            "zero_velocity": SensorSpec(Euclidean(3), strapdown.body_velocity, zero_velocity_noise),
         }
         if landmarks is not None:
-            points = places(landmarks, 3, "landmarks", many=True)
-            seen = Sighting(strapdown.landmarks, points)
-            kinds["landmarks"] = Kind(Euclidean(points.numel()), seen, landmarks_noise, size=3)
+            points = as_vectors(landmarks, 3, "landmarks", many=True)
+            measure_landmarks = MeasurementWithPoints(strapdown.landmarks, points)
+            specs["landmarks"] = SensorSpec(
+                Euclidean(points.numel()), measure_landmarks, landmarks_noise, size=3
+            )
 
-        biased = gyro_bias_noise is not None
+        has_bias = gyro_bias_noise is not None
         walks = {"gyro_noise": gyro_noise, "accel_noise": accel_noise, "position": 0.0}
-        if biased:
+        if has_bias:
             walks |= {"gyro_bias_noise": gyro_bias_noise, "accel_bias_noise": accel_bias_noise}
-        in_body = isinstance(space, SE23) and space.frame == "body"
-        space = strapdown.state_space(space, biased)
-        levels = [Level(value, 3, name) for name, value in walks.items()]
-        noise = strapdown.ImuNoise(levels, None if in_body else space)
-        process = Process(space, strapdown.Strapdown(places(gravity, 3, "gravity")), noise)
+        in_body_frame = isinstance(space, SE23) and space.frame == "body"
+        space = strapdown.state_space(space, has_bias)
+        levels = [NoiseLevel(value, 3, name) for name, value in walks.items()]
+        noise = strapdown.ImuNoise(levels, None if in_body_frame else space)
+        process = Process(space, strapdown.Strapdown(as_vectors(gravity, 3, "gravity")), noise)
         options |= {"gate": gate, "tails": tails, "iterations": iterations}
-        super().__init__(process, kinds, sensors, **options)
+        super().__init__(process, specs, sensors, **options)
 
     def belief(
         self,
@@ -133,25 +139,31 @@ class InertialNavigation(Vehicle):
         gyro_bias_std: Any = None,
         accel_bias_std: Any = None,
     ) -> Belief:
-        """A start at `state`. The first three deviations are about and along the world's axes,
-        so the last of `attitude_std` is the heading's. The biases' are in the body frame."""
+        """Build an initial belief at `state` from standard deviations.
+
+        The first three are about and along the world's axes, so the last of `attitude_std` is the
+        heading's. Those of the biases are in the body frame.
+        """
         stds = {"attitude": attitude_std, "velocity": velocity_std, "position": position_std}
         biases = {"gyro_bias": gyro_bias_std, "accel_bias": accel_bias_std}
-        biased = self._has_biases
-        if any((std is None) == biased for std in biases.values()):
-            verdict = "has biases, so it needs" if biased else "has no biases, so it takes no"
-            raise ValueError(f"this model {verdict} gyro_bias_std and accel_bias_std")
-        stds |= biases if biased else {}
-        std = torch.cat([per_axis(each, 3, f"{key}_std") for key, each in stds.items()])
-        return self._independent(state, std)
+        has_bias = self._has_biases
+        if any((std is None) == has_bias for std in biases.values()):
+            requirement = "has biases, so it needs" if has_bias else "has no biases, so it takes no"
+            raise ValueError(f"this model {requirement} gyro_bias_std and accel_bias_std")
+        stds |= biases if has_bias else {}
+        std = torch.cat([as_std_per_axis(each, 3, f"{key}_std") for key, each in stds.items()])
+        return self._belief_from_std(state, std)
 
     def level(self, accel: Any, heading: Any = 0.0) -> Tensor:
-        """The attitude `(..., 4)` of a body at rest whose accelerometer reads `accel` `(..., 3)`.
+        """Compute the attitude `(..., 4)` of a body at rest from its `accel` reading `(..., 3)`.
 
         `heading` `(...)` is its yaw in radians: from the world's x axis towards its y axis.
         """
-        accel, heading = alignment.floats(accel, "accel"), alignment.floats(heading, "heading")
-        return alignment.levelled(accel, heading, self._gravity)
+        accel, heading = (
+            alignment.as_float32_or_64(accel, "accel"),
+            alignment.as_float32_or_64(heading, "heading"),
+        )
+        return alignment.attitude_from_gravity(accel, heading, self._gravity)
 
     @torch.no_grad()
     def align(
@@ -170,7 +182,7 @@ class InertialNavigation(Vehicle):
         duration: float = 1.0,
         backend: str = "auto",
     ) -> Belief:
-        """The start of a recording, found from its first steps `ys` and `us`, `(T, *batch, ...)`.
+        """Estimate the initial belief from a recording's first `ys` and `us`, `(T, *batch, ...)`.
 
         Roll and pitch come from the accelerometer. Velocity and position come from the first
         measurements of them, and are zero if there are none. For the heading, filters start in
@@ -189,51 +201,67 @@ class InertialNavigation(Vehicle):
             duration: the seconds over which the first acceleration and velocity are averaged.
             backend: for the search, as for `RiUKF`.
         """
-        ys, us = alignment.on_common_axes(ys, us)
-        opening, biased = alignment.read_opening(ys, us, duration), self._has_biases
-        alignment.check_force(opening.accel, self._gravity)
+        ys, us = alignment.broadcast_recording(ys, us)
+        initial, has_bias = alignment.estimate_initial_state(ys, us, duration), self._has_biases
+        alignment.warn_if_not_gravity(initial.accel, self._gravity)
         stds = {"velocity_std": velocity_std, "position_std": position_std}
-        stds |= {"gyro_bias_std": gyro_bias_std, "accel_bias_std": accel_bias_std} if biased else {}
-        others = torch.cat([per_axis(value, 3, name) for name, value in stds.items()])
-        tilt = per_axis(tilt_std, 2, "tilt_std")
-        antenna = (self._antenna() * (position is None and "position" in ys)).to(opening.accel)
-        place = opening.position if position is None else alignment.floats(position, "position")
-        if place.shape not in (opening.position.shape, (3,)):
-            raise ValueError(f"position must be (3,) or (*batch, 3), got {tuple(place.shape)}")
+        stds |= (
+            {"gyro_bias_std": gyro_bias_std, "accel_bias_std": accel_bias_std} if has_bias else {}
+        )
+        other_stds = torch.cat([as_std_per_axis(value, 3, name) for name, value in stds.items()])
+        tilt = as_std_per_axis(tilt_std, 2, "tilt_std")
+        antenna = (self._antenna() * (position is None and "position" in ys)).to(initial.accel)
+        start_position = (
+            initial.position
+            if position is None
+            else alignment.as_float32_or_64(position, "position")
+        )
+        if start_position.shape not in (initial.position.shape, (3,)):
+            raise ValueError(
+                f"position must be (3,) or (*batch, 3), got {tuple(start_position.shape)}"
+            )
 
-        def start(yaw: Tensor, yaw_std: Tensor) -> Belief:
-            attitude = self.level(opening.accel, yaw)
+        def make_belief(yaw: Tensor, yaw_std: Tensor) -> Belief:
+            """Build the initial belief for one yaw, or for a bank of them."""
+            attitude = self.level(initial.accel, yaw)
             state = attitude.new_zeros(*attitude.shape[:-1], *self.process.manifold.point_shape)
-            state[..., :4], state[..., 4:7] = attitude, opening.velocity
-            state[..., 7:10] = place.to(state) - SO3().act(attitude, antenna)
-            std = torch.cat([tilt, tilt[:1], others]).to(state).repeat(*yaw_std.shape, 1)
+            state[..., :4], state[..., 4:7] = attitude, initial.velocity
+            state[..., 7:10] = start_position.to(state) - SO3().act(attitude, antenna)
+            std = torch.cat([tilt, tilt[:1], other_stds]).to(state).repeat(*yaw_std.shape, 1)
             std[..., 2] = yaw_std
-            return self._independent(state, std)
+            return self._belief_from_std(state, std)
 
         if heading is not None:
-            yaw = alignment.floats(heading, "heading")
-            return start(yaw, per_axis(heading_std, 1, "heading_std")[0])
-        spacing = opening.accel.new_tensor(math.tau / alignment.HEADINGS)
-        yaws = pad_right(spacing * torch.arange(alignment.HEADINGS).to(spacing), opening.accel.ndim)
+            yaw = alignment.as_float32_or_64(heading, "heading")
+            return make_belief(yaw, as_std_per_axis(heading_std, 1, "heading_std")[0])
+        spacing = initial.accel.new_tensor(math.tau / alignment.HEADING_COUNT)
+        yaws = pad_right(
+            spacing * torch.arange(alignment.HEADING_COUNT).to(spacing), initial.accel.ndim
+        )
         bank = [
             {key: t[:, None].expand(-1, len(yaws), *t.shape[1:]) for key, t in data.items()}
             for data in (ys, us)
         ]
         search = RiUKF(self, backend, on_failure="ignore")
-        scores = search(start(yaws, spacing / 2), *bank, keep="final").log_likelihood[0]
-        return start(*alignment.weigh_headings(yaws, scores))
+        log_likelihood = search(make_belief(yaws, spacing / 2), *bank, keep="final").log_likelihood[
+            0
+        ]
+        return make_belief(*alignment.estimate_heading(yaws, log_likelihood))
 
     @staticmethod
     def standstill(
         gyro: Any, accel: Any, *, window: int = 100, rate: float = 0.02, vibration: float = 0.2
     ) -> Tensor:
-        """The measurement "zero_velocity" `(T, *batch, 3)`, from IMU samples of that shape.
+        """Make the measurement "zero_velocity" `(T, *batch, 3)` from IMU samples of that shape.
 
         The body counts as still if, over the last `window` samples, its mean turn rate is under
         `rate` in rad/s and its specific force varies by less than `vibration` in m/s² (RMS). An
         IMU cannot tell rest from a perfectly smooth ride, so give this sensor a gate.
         """
-        gyro, accel = alignment.floats(gyro, "gyro"), alignment.floats(accel, "accel")
+        gyro, accel = (
+            alignment.as_float32_or_64(gyro, "gyro"),
+            alignment.as_float32_or_64(accel, "accel"),
+        )
         still = alignment.is_still(gyro, accel, window, rate, vibration)
         return torch.full_like(gyro, math.nan).masked_fill(still[..., None], 0)
 
@@ -246,10 +274,15 @@ class InertialNavigation(Vehicle):
         return cast(strapdown.Strapdown, self.process.f).gravity
 
     def _antenna(self) -> Tensor:
+        """Return the antenna's position in the body frame, or zero with no position sensor."""
         parts = self.sensor["position"].modules() if "position" in self.sensor else []
-        return next((part.points for part in parts if isinstance(part, Sighting)), torch.zeros(3))
+        return next(
+            (part.points for part in parts if isinstance(part, MeasurementWithPoints)),
+            torch.zeros(3),
+        )
 
-    def _independent(self, state: Any, std: Tensor) -> Belief:
+    def _belief_from_std(self, state: Any, std: Tensor) -> Belief:
+        """Build a belief whose errors `std` are independent about and along the world's axes."""
         space = self.process.manifold
-        plain = Product(attitude=SO3("world"), motion=Euclidean(space.dim - 3))
-        return vehicle.independent(state, std, plain, space)
+        world_axes = Product(attitude=SO3("world"), motion=Euclidean(space.dim - 3))
+        return vehicle.belief_from_std(state, std, world_axes, space)

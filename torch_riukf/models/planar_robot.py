@@ -10,9 +10,9 @@ from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.manifolds import SE2, Circle, Euclidean, Manifold, Product
 from torch_riukf.models import _vehicle as vehicle
-from torch_riukf.models._arguments import per_axis, places, read
-from torch_riukf.models._noise import Level, RandomWalk
-from torch_riukf.models._vehicle import Kind, Sighting, Vehicle
+from torch_riukf.models._arguments import as_std_per_axis, as_vectors, read_input
+from torch_riukf.models._noise import NoiseLevel, RandomWalk
+from torch_riukf.models._vehicle import MeasurementWithPoints, SensorSpec, Vehicle
 
 _SE2 = SE2()
 
@@ -23,8 +23,8 @@ class PlanarRobot(Vehicle):
     Its inputs, which hold over the step, are "odometry" `(..., 3)`: the turn rate in rad/s, then
     the forward and leftward speeds in m/s; and "dt" `(..., 1)` in seconds.
 
-    Each noise is a standard deviation, one for all axes or one for each. A sensor is there if its
-    noise is given, and NaN marks what it did not see.
+    Each noise is a standard deviation, one for all axes or one for each. A sensor exists if its
+    noise is given, and NaN marks what it did not measure.
 
     A noise that is an `nn.Parameter` is learned. It may also be the name of an input that holds
     its variances, or a function `(x, u)` that gives its covariance, such as `DiagonalNoise`.
@@ -73,36 +73,43 @@ class PlanarRobot(Vehicle):
         if (landmarks is None) != (range_noise is None and bearing_noise is None):
             raise ValueError("landmarks go together with range_noise, bearing_noise or both")
 
-        lever = Sighting(_position, places(antenna, 2, "antenna"))
-        kinds = {
-            "position": Kind(Euclidean(2), lever, position_noise),
-            "heading": Kind(Circle(), _heading, heading_noise),
+        measure_position = MeasurementWithPoints(_position, as_vectors(antenna, 2, "antenna"))
+        specs = {
+            "position": SensorSpec(Euclidean(2), measure_position, position_noise),
+            "heading": SensorSpec(Circle(), _heading, heading_noise),
         }
         if landmarks is not None:
-            points = places(landmarks, 2, "landmarks", many=True)
+            points = as_vectors(landmarks, 2, "landmarks", many=True)
             angles = Product(**{f"landmark{index}": Circle() for index in range(len(points))})
-            kinds["range"] = Kind(Euclidean(len(points)), Sighting(_ranges, points), range_noise)
-            kinds["bearing"] = Kind(angles, Sighting(_bearings, points), bearing_noise)
+            specs["range"] = SensorSpec(
+                Euclidean(len(points)), MeasurementWithPoints(_ranges, points), range_noise
+            )
+            specs["bearing"] = SensorSpec(
+                angles, MeasurementWithPoints(_bearings, points), bearing_noise
+            )
 
-        slip = RandomWalk([Level(odometry_noise, 3, "odometry_noise")])
-        process = Process(space, _drive, slip, additive=False)
+        motion_noise = RandomWalk([NoiseLevel(odometry_noise, 3, "odometry_noise")])
+        process = Process(space, _drive, motion_noise, additive=False)
         options |= {"gate": gate, "tails": tails, "iterations": iterations}
-        super().__init__(process, kinds, sensors, **options)
+        super().__init__(process, specs, sensors, **options)
 
     def belief(self, pose: Any, heading_std: float, position_std: Any) -> Belief:
-        """A start at `pose` `(*batch, 3)`, with `position_std` along the world's axes."""
+        """Build an initial belief at `pose` `(*batch, 3)`.
+
+        `position_std` is along the world's axes.
+        """
         std = [
-            per_axis(heading_std, 1, "heading_std"),
-            per_axis(position_std, 2, "position_std"),
+            as_std_per_axis(heading_std, 1, "heading_std"),
+            as_std_per_axis(position_std, 2, "position_std"),
         ]
-        plain = Product(heading=Circle(), position=Euclidean(2))
-        return vehicle.independent(pose, torch.cat(std), plain, self.process.manifold)
+        world_axes = Product(heading=Circle(), position=Euclidean(2))
+        return vehicle.belief_from_std(pose, torch.cat(std), world_axes, self.process.manifold)
 
 
-def _drive(pose: Tensor, u: Any, slip: Tensor) -> Tensor:
-    """Along the arc that constant speeds draw."""
-    travel = read(u, "odometry", 3, pose) * read(u, "dt", 1, pose)
-    return _SE2.plus(pose, travel + slip)
+def _drive(pose: Tensor, u: Any, motion_noise: Tensor) -> Tensor:
+    """Move the pose along the arc that constant speeds give over one step."""
+    twist = read_input(u, "odometry", 3, pose) * read_input(u, "dt", 1, pose)
+    return _SE2.plus(pose, twist + motion_noise)
 
 
 def _position(pose: Tensor, u: Any, antenna: Tensor) -> Tensor:

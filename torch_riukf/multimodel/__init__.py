@@ -1,8 +1,8 @@
-"""Several models at once: the interacting multiple model filter, as a composition of cells.
+"""The interacting multiple model (IMM) filter, which is composed of cells.
 
-mixture    one Gaussian for several, and probabilities as logarithms
-chain      the transition matrix and the first probabilities, as the user gives them
-weighing   what a step's measurements say about the modes
-switching  one step of the filter, from the steps of the cells
-cell       the public class and its checks
+cell                  `IMMCell`, and the checks of its arguments
+imm_step              one step of the filter, from the steps of the cells
+markov_chain          the transition matrix and the initial probabilities
+mode_probabilities    their update by a measurement
+mixture               moment matching, and probabilities as logarithms
 """

@@ -1,7 +1,7 @@
-"""Pictures of a track. Each function draws on Matplotlib axes, new or given, and returns them.
+"""Plots of a track. Each function draws on Matplotlib axes, new or given, and returns them.
 
-An `estimate` is a `Track` or a `Belief` that leads with time alone: pick one filter of a batch
-with `track[:, i]`. Drawing again on the same axes adds a track in the next colour.
+An `estimate` is a `Track` or a `Belief` whose only leading axis is time: pick one filter of a
+batch with `track[:, i]`. Drawing again on the same axes adds a track in the next colour.
 """
 
 from torch_riukf.plot.series import consistency, errors

@@ -1,4 +1,4 @@
-"""What the pictures share: reading one track, and Matplotlib's housekeeping."""
+"""Helpers of all the plots: converting the arguments, and creating and styling axes."""
 
 from typing import Any
 
@@ -13,17 +13,17 @@ from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Manifold
 from torch_riukf.metrics import covariance_of
-from torch_riukf.unscented.checks import space_of
+from torch_riukf.unscented.checks import as_manifold_and_points
 
 
 def as_double(values: Any, name: str) -> Tensor:
-    """`values` on the CPU in float64, apart from any graph."""
+    """Convert `values` to a detached float64 tensor on the CPU."""
     return as_tensor(values, name).detach().cpu().double()
 
 
-def points_in_time(space: Manifold, points: Any, name: str) -> Tensor:
-    """`points` as `(T, *point_shape)`. Batch axes of size 1 are dropped."""
-    _, points = space_of(space, as_double(points, name), name)
+def as_time_series(space: Manifold, points: Any, name: str) -> Tensor:
+    """Convert `points` to `(T, *point_shape)`. Batch axes of size 1 are dropped."""
+    _, points = as_manifold_and_points(space, as_double(points, name), name)
     leading = points.shape[: -space.ndim]
     if sum(size > 1 for size in leading) > 1:
         raise ValueError(
@@ -33,17 +33,18 @@ def points_in_time(space: Manifold, points: Any, name: str) -> Tensor:
     return points.reshape(-1, *space.point_shape)
 
 
-def one_track(manifold: geoopt.Manifold, estimate: Track | Belief) -> tuple[Manifold, Belief]:
-    """The manifold with coordinates, and the `(T,)` beliefs of `estimate`."""
+def as_single_track(manifold: geoopt.Manifold, estimate: Track | Belief) -> tuple[Manifold, Belief]:
+    """Return the manifold as a `Manifold`, and `estimate` as `(T,)` beliefs in float64."""
     mean = estimate.mean if isinstance(estimate, Track | Belief) else estimate
-    space, mean = space_of(manifold, mean, "the estimate")
+    space, mean = as_manifold_and_points(manifold, mean, "the estimate")
     covariance = as_double(covariance_of(space, estimate), "the covariance")
-    means = points_in_time(space, mean, "the estimate")
+    means = as_time_series(space, mean, "the estimate")
     covariance = covariance.expand(*mean.shape[: -space.ndim], space.dim, space.dim)
     return space, Belief(means, covariance.reshape(-1, space.dim, space.dim), manifold=space)
 
 
 def time_axis(time: Any, length: int) -> tuple[np.ndarray, str]:
+    """Return the values and the label of the time axis. With no `time`, it counts steps."""
     if time is None:
         return np.arange(length), "step"
     times = as_double(time, "time")
@@ -52,29 +53,33 @@ def time_axis(time: Any, length: int) -> tuple[np.ndarray, str]:
     return times.flatten().numpy(), "time (s)"
 
 
-def spaced(length: int, count: int) -> Tensor:
-    """`count` indices, or as many as there are, evenly from the first step to the last."""
+def evenly_spaced_indices(length: int, count: int) -> Tensor:
+    """Pick at most `count` indices, evenly spaced from the last step to the first."""
     if count < 0:
         raise ValueError(f"ellipses is how many to draw, 0 or more, got {count}")
     return torch.linspace(length - 1, 0, min(count, length), dtype=torch.float64).round().long()
 
 
 def new_axes(size: tuple[float, float], rows: int = 1, columns: int = 1) -> np.ndarray:
-    """A `(rows, columns)` grid on a new figure. Only this needs pyplot and its global state."""
+    """Create a figure with a `(rows, columns)` grid of axes.
+
+    Only this function needs pyplot and its global state.
+    """
     from matplotlib import pyplot
 
     options: dict[str, Any] = {"sharex": True, "squeeze": False, "layout": "constrained"}
     return pyplot.subplots(rows, columns, figsize=size, **options)[1]
 
 
-def tidy(ax: Axes) -> None:
+def style_axes(ax: Axes) -> None:
+    """Hide the top and right spines, and draw a light grid behind the data."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     ax.grid(color="0.92")
 
 
-def legend(ax: Axes) -> None:
-    """One entry for each label, in a row under the title where it hides no data."""
+def add_legend(ax: Axes) -> None:
+    """Draw a legend with one entry for each label, under the title where it hides no data."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     ax.legend(

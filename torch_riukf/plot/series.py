@@ -1,4 +1,4 @@
-"""Errors and consistency over time."""
+"""Plots of errors and of consistency over time."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def errors(
     label: str = "error",
     axes: Any = None,
 ) -> list[Axes]:
-    """truth ⊖ mean along each tangent coordinate, within the band of ±`sigmas` σ.
+    """Plot truth ⊖ mean along each tangent coordinate, with the band of ±`sigmas` σ.
 
     Args:
         truth: `(T, *point_shape)`, with NaN where it is not known.
@@ -41,37 +41,39 @@ def errors(
         scale: a factor for all coordinates or for each, such as 180/π for degrees.
         axes: one for each coordinate.
     """
-    space, beliefs = common.one_track(manifold, estimate)
-    picked = metrics.coordinates_of(space, part)
-    truth = common.points_in_time(space, truth, "truth")
-    names = [_coordinate_names(space)[index] for index in picked] if names is None else names
-    given = None if axes is None else list(np.ravel(axes))
-    factors = np.ravel(scale) if np.ndim(scale) else np.full(len(picked), scale)
-    for name, values in (("names", names), ("scale", factors), ("axes", given)):
-        if values is not None and len(values) != len(picked):
-            raise ValueError(f"{name} needs {len(picked)}, one per coordinate, got {len(values)}")
-    offsets = metrics.error(space, beliefs, truth, picked).numpy() * factors
-    bands = sigmas * beliefs.std[:, picked].numpy() * np.abs(factors)
-    times, time_label = common.time_axis(time, len(offsets))
+    space, beliefs = common.as_single_track(manifold, estimate)
+    indices = metrics.coordinates_of(space, part)
+    truth = common.as_time_series(space, truth, "truth")
+    names = [_coordinate_names(space)[index] for index in indices] if names is None else names
+    given_axes = None if axes is None else list(np.ravel(axes))
+    factors = np.ravel(scale) if np.ndim(scale) else np.full(len(indices), scale)
+    for name, values in (("names", names), ("scale", factors), ("axes", given_axes)):
+        if values is not None and len(values) != len(indices):
+            raise ValueError(f"{name} needs {len(indices)}, one per coordinate, got {len(values)}")
+    residuals = metrics.error(space, beliefs, truth, indices).numpy() * factors
+    bands = sigmas * beliefs.std[:, indices].numpy() * np.abs(factors)
+    times, time_label = common.time_axis(time, len(residuals))
 
-    panels = _grid(len(picked)) if given is None else given
-    for ax, name, offset, band in zip(panels, names, offsets.T, bands.T, strict=True):
-        before = ax.get_ylim()[1] if ax.has_data() else 0.0
-        (line,) = ax.plot(times, offset, linewidth=0.9, label=label, marker=_marker(offset))
-        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
-        ax.fill_between(times, -band, band, label=None if before else f"±{sigmas:g}σ", **shade)
+    panels = _new_axes_grid(len(indices)) if given_axes is None else given_axes
+    for ax, name, residual, band in zip(panels, names, residuals.T, bands.T, strict=True):
+        previous_limit = ax.get_ylim()[1] if ax.has_data() else 0.0
+        (line,) = ax.plot(times, residual, linewidth=0.9, label=label, marker=_marker(residual))
+        band_style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+        ax.fill_between(
+            times, -band, band, label=None if previous_limit else f"±{sigmas:g}σ", **band_style
+        )
         # Every error stays in view, but a wide band at the start does not flatten the rest.
-        reach = max(_quantile(np.abs(offset), 1), _quantile(band, 0.85))
-        if limit := max(before, 1.15 * reach):
+        extent = max(_quantile(np.abs(residual), 1), _quantile(band, 0.85))
+        if limit := max(previous_limit, 1.15 * extent):
             ax.set_ylim(-limit, limit)
         ax.set_ylabel(name)
         ax.margins(x=0)
-        common.tidy(ax)
-        place = ax.get_subplotspec()
-        if ax is panels[-1] or place is None or place.is_last_row():
+        common.style_axes(ax)
+        subplot = ax.get_subplotspec()
+        if ax is panels[-1] or subplot is None or subplot.is_last_row():
             ax.set_xlabel(time_label)
             ax.tick_params(labelbottom=True)
-    common.legend(panels[0])
+    common.add_legend(panels[0])
     return panels
 
 
@@ -84,7 +86,7 @@ def consistency(
     label: str = "mean score",
     ax: Axes | None = None,
 ) -> Axes:
-    """The NEES or NIS per dimension, averaged over runs, with the χ² band of a consistent filter.
+    """Plot the NEES or NIS per dimension, averaged over runs, with a consistent filter's χ² band.
 
     Above the band the filter is overconfident. Below it, the covariance is too large.
 
@@ -122,12 +124,13 @@ def consistency(
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("" if decades > 0.7 else "{x:g}")
     ax.margins(x=0)
-    common.tidy(ax)
-    common.legend(ax)
+    common.style_axes(ax)
+    common.add_legend(ax)
     return ax
 
 
 def _coordinate_names(space: Manifold) -> list[str]:
+    """Return a label for each tangent coordinate, from the factors' names in a `Product`."""
     if not isinstance(space, Product):
         return [f"coordinate {index}" for index in range(space.dim)]
     return [
@@ -137,8 +140,8 @@ def _coordinate_names(space: Manifold) -> list[str]:
     ]
 
 
-def _grid(count: int) -> list[Axes]:
-    """Axes that run down columns of three, which keeps a vector's components together."""
+def _new_axes_grid(count: int) -> list[Axes]:
+    """Create `count` axes in columns of three, which keeps a vector's components together."""
     columns = min(math.ceil(count / 3), 4)
     rows = math.ceil(count / columns)
     grid = list(common.new_axes((3 + 4 * columns, 0.8 + 1.7 * rows), rows, columns).T.flat)
@@ -148,11 +151,12 @@ def _grid(count: int) -> list[Axes]:
 
 
 def _marker(values: np.ndarray) -> str:
-    """A dot where some value has no neighbour to draw a line to."""
+    """Choose a dot as the marker if some finite value has no neighbour to draw a line to."""
     known = np.pad(np.isfinite(values), 1)
     return "." if (known[1:-1] & ~known[:-2] & ~known[2:]).any() else ""
 
 
-def _quantile(values: np.ndarray, share: float) -> float:
+def _quantile(values: np.ndarray, fraction: float) -> float:
+    """Compute a quantile of the finite values, or 0 if there are none."""
     finite = values[np.isfinite(values)]
-    return float(np.quantile(finite, share)) if len(finite) else 0.0
+    return float(np.quantile(finite, fraction)) if len(finite) else 0.0

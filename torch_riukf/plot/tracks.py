@@ -1,4 +1,4 @@
-"""Tracks with their uncertainty, in the plane and on the sphere."""
+"""Plots of a track with its uncertainty, in the plane and on the sphere."""
 
 import math
 from collections.abc import Callable
@@ -20,9 +20,19 @@ from torch_riukf.unscented.checks import check_on_manifold
 
 Locator = str | Callable[[Tensor], Tensor] | None
 
-_GLOBE = Sphere(2)
-_TRUTH: dict[str, Any] = {"color": "0.15", "linewidth": 1, "linestyle": (0, (4, 2)), "zorder": 3}
-_MEASURED: dict[str, Any] = {"color": "0.55", "marker": ".", "markersize": 3, "linestyle": ""}
+_SPHERE = Sphere(2)
+_TRUTH_STYLE: dict[str, Any] = {
+    "color": "0.15",
+    "linewidth": 1,
+    "linestyle": (0, (4, 2)),
+    "zorder": 3,
+}
+_MEASUREMENT_STYLE: dict[str, Any] = {
+    "color": "0.55",
+    "marker": ".",
+    "markersize": 3,
+    "linestyle": "",
+}
 
 
 def plane(
@@ -37,7 +47,7 @@ def plane(
     label: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
-    """The path of the mean seen from above, with ellipses of `sigmas` σ along it.
+    """Plot the path of the mean from above, with ellipses of `sigmas` σ along it.
 
     Args:
         truth: `(T, *point_shape)` states, with NaN where they are not known.
@@ -46,19 +56,26 @@ def plane(
         measurements: `(T, 2)` positions, drawn as dots.
         ellipses: how many, evenly spaced in time.
     """
-    space, beliefs = common.one_track(manifold, estimate)
-    locate = _locator(space, position, "position", 2, _horizontal)
-    marked = beliefs[common.spaced(len(beliefs.mean), ellipses)]
-    centers = locate(marked.mean)
-    rings = centers[:, None] + sigmas * _ring(space, marked, lambda x: locate(x) - centers)
+    space, beliefs = common.as_single_track(manifold, estimate)
+    locate = _make_locator(space, position, "position", 2, _default_position)
+    with_ellipse = beliefs[common.evenly_spaced_indices(len(beliefs.mean), ellipses)]
+    centers = locate(with_ellipse.mean)
+    outlines = centers[:, None] + sigmas * _ellipse_outlines(
+        space, with_ellipse, lambda x: locate(x) - centers
+    )
     path = locate(beliefs.mean)
-    true = None if truth is None else locate(common.points_in_time(space, truth, "truth"))
+    true_path = None if truth is None else locate(common.as_time_series(space, truth, "truth"))
 
     ax = ax or common.new_axes((6.5, 6))[0, 0]
-    _draw(ax, _Picture(path, rings, true, _dots(measurements, 2)), label, sigmas)
+    _draw_track(
+        ax,
+        _TrackCurves(path, outlines, true_path, _as_measurements(measurements, 2)),
+        label,
+        sigmas,
+    )
     ax.set(xlabel=ax.get_xlabel() or "x", ylabel=ax.get_ylabel() or "y")
     ax.set_aspect("equal", adjustable="datalim")
-    common.tidy(ax)
+    common.style_axes(ax)
     return ax
 
 
@@ -75,7 +92,7 @@ def sphere(
     label: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
-    """The path of the mean on a globe, with ellipses of `sigmas` σ. The far side is faint.
+    """Plot the path of the mean on a globe, with ellipses of `sigmas` σ. The far side is faint.
 
     Args:
         direction: where a state is: a function from points to unit vectors `(..., 3)`, such as
@@ -87,15 +104,19 @@ def sphere(
         ellipses: how many to draw, evenly spaced in time.
         ax: plain two-dimensional axes.
     """
-    space, beliefs = common.one_track(manifold, estimate)
-    locate = _locator(space, direction, "direction", 3, lambda _, x: x)
+    space, beliefs = common.as_single_track(manifold, estimate)
+    locate = _make_locator(space, direction, "direction", 3, lambda _, x: x)
     path = locate(beliefs.mean)
-    check_on_manifold(_GLOBE, path, "the direction")
-    marked = beliefs[common.spaced(len(path), ellipses)]
-    centers = locate(marked.mean)
-    steps = sigmas * _ring(space, marked, lambda x: _GLOBE.minus(locate(x), centers))
-    true = None if truth is None else locate(common.points_in_time(space, truth, "truth"))
-    picture = _Picture(path, _GLOBE.plus(centers[:, None], steps), true, _dots(measurements, 3))
+    check_on_manifold(_SPHERE, path, "the direction")
+    with_ellipse = beliefs[common.evenly_spaced_indices(len(path), ellipses)]
+    centers = locate(with_ellipse.mean)
+    steps = sigmas * _ellipse_outlines(
+        space, with_ellipse, lambda x: _SPHERE.minus(locate(x), centers)
+    )
+    true_path = None if truth is None else locate(common.as_time_series(space, truth, "truth"))
+    curves = _TrackCurves(
+        path, _SPHERE.plus(centers[:, None], steps), true_path, _as_measurements(measurements, 3)
+    )
 
     ax = ax or common.new_axes((6.5, 6.5))[0, 0]
     if ax.name != "rectilinear":
@@ -105,56 +126,69 @@ def sphere(
         globe = _Globe(ax, _best_view(path) if view is None else common.as_double(view, "view"))
     elif view is not None:
         raise ValueError("these axes have their globe already; give view= with the first track")
-    _draw(ax, picture.seen(globe.near), label, sigmas, picture.seen(globe.far))
-    globe.frame(ax, torch.cat([part.reshape(-1, 3) for part in picture if part is not None]))
+    _draw_track(
+        ax, curves.projected(globe.project_near), label, sigmas, curves.projected(globe.project_far)
+    )
+    globe.zoom_to(ax, torch.cat([part.reshape(-1, 3) for part in curves if part is not None]))
     return ax
 
 
-class _Picture(NamedTuple):
-    path: Tensor
-    rings: Tensor
-    truth: Tensor | None
-    dots: Tensor | None
+class _TrackCurves(NamedTuple):
+    """The points to draw for one track: its path, ellipses, truth and measurements."""
 
-    def seen(self, project: Callable[[Tensor], Tensor]) -> "_Picture":
-        truth, dots = (None if part is None else project(part) for part in self[2:])
-        return _Picture(project(self.path), project(self.rings), truth, dots)
+    path: Tensor
+    outlines: Tensor
+    truth: Tensor | None
+    measurements: Tensor | None
+
+    def projected(self, project: Callable[[Tensor], Tensor]) -> "_TrackCurves":
+        """Apply `project` to all the points."""
+        truth, measurements = (None if part is None else project(part) for part in self[2:])
+        return _TrackCurves(project(self.path), project(self.outlines), truth, measurements)
 
 
 class _Globe(Circle):
-    """The sphere's outline, which remembers where it is seen from."""
+    """The outline of the sphere, which also stores the direction and the extent of the view."""
 
     def __init__(self, ax: Axes, view: Tensor) -> None:
         super().__init__((0, 0), 1, facecolor="0.985", edgecolor="0.6", zorder=0)
         if view.shape != (3,) or not 0 < view.norm() < math.inf:
             raise ValueError(f"view must be a direction (3,), got {view.tolist()}")
-        toward = _GLOBE.projx(view)
+        toward = _SPHERE.projx(view)
         longitude = math.atan2(toward[1], toward[0])
         right = toward.new_tensor([-math.sin(longitude), math.cos(longitude), 0.0])
         self.camera = torch.stack([right, torch.linalg.cross(toward, right), toward], -1)
-        self.reach = 0.0
+        self.extent = 0.0
         ax.add_patch(self)
         ax.set_aspect("equal")
         ax.set_axis_off()
-        ax.plot(*self.near(_graticule()).T.numpy(), color="0.85", linewidth=0.6, zorder=0.5)
+        ax.plot(*self.project_near(_graticule()).T.numpy(), color="0.85", linewidth=0.6, zorder=0.5)
 
-    def near(self, points: Tensor) -> Tensor:
-        seen = points @ self.camera
-        return seen[..., :2].masked_fill(seen[..., 2:] < 0, math.nan)
+    def project_near(self, points: Tensor) -> Tensor:
+        """Project `points` onto the page, with NaN for those on the far side."""
+        in_camera = points @ self.camera
+        return in_camera[..., :2].masked_fill(in_camera[..., 2:] < 0, math.nan)
 
-    def far(self, points: Tensor) -> Tensor:
-        return -self.near(-points)
+    def project_far(self, points: Tensor) -> Tensor:
+        """Project `points` onto the page, with NaN for those on the near side."""
+        return -self.project_near(-points)
 
-    def frame(self, ax: Axes, points: Tensor) -> None:
-        """Come as close as keeps `points`, and all that was drawn before, in view."""
-        seen = (points @ self.camera).nan_to_num()
-        reach = 1.0 if bool((seen[:, 2] < 0).any()) else 1.15 * seen[:, :2].abs().max().item()
-        self.reach = max(self.reach, reach if 0 < reach < 0.7 else 1.03)
-        ax.set(xlim=(-self.reach, self.reach), ylim=(-self.reach, self.reach))
+    def zoom_to(self, ax: Axes, points: Tensor) -> None:
+        """Zoom in as far as keeps `points`, and all that was drawn before, in view."""
+        in_camera = (points @ self.camera).nan_to_num()
+        extent = (
+            1.0 if bool((in_camera[:, 2] < 0).any()) else 1.15 * in_camera[:, :2].abs().max().item()
+        )
+        self.extent = max(self.extent, extent if 0 < extent < 0.7 else 1.03)
+        ax.set(xlim=(-self.extent, self.extent), ylim=(-self.extent, self.extent))
 
 
 def _best_view(path: Tensor) -> Tensor:
-    """From above a compact track. One that rings the globe would lie on the rim, so is tilted."""
+    """Choose the direction from which to view a path on the sphere.
+
+    A compact path is seen from above. One that circles the globe would then lie on the rim, so its
+    view is tilted.
+    """
     path = path[path.isfinite().all(-1)]
     if len(path) == 0:
         return path.new_ones(3)
@@ -166,39 +200,46 @@ def _best_view(path: Tensor) -> Tensor:
 
 
 def _graticule() -> Tensor:
-    """Meridians and parallels 15° apart, as one line that NaN breaks."""
+    """Return meridians and parallels 15° apart, as one line with NaN between them."""
     fine = torch.cat([torch.linspace(0, math.tau, 361), torch.tensor([math.nan])]).double()
     coarse, fine = torch.meshgrid(torch.arange(12.0).double() * math.pi / 12, fine, indexing="ij")
     azimuth, polar = torch.cat([coarse, fine]).flatten(), torch.cat([fine, coarse]).flatten()
     return torch.stack([polar.sin() * azimuth.cos(), polar.sin() * azimuth.sin(), polar.cos()], -1)
 
 
-def _draw(ax: Axes, near: _Picture, label: str, sigmas: float, far: _Picture | None = None) -> None:
+def _draw_track(
+    ax: Axes, near: _TrackCurves, label: str, sigmas: float, far: _TrackCurves | None = None
+) -> None:
+    """Draw a track's curves and the legend. The curves of the `far` side are faint."""
     first = not any(isinstance(drawn, PolyCollection) for drawn in ax.collections)
     (line,) = ax.plot(*near.path.T.numpy(), linewidth=1.5, label=label, zorder=2.5)
     color = line.get_color()
     ax.plot(*near.path[:1].T.numpy(), "o", color=color, markersize=5, zorder=4)
-    whole = near.rings.isfinite().flatten(1).all(1)
-    name = f"{sigmas:g}σ" if first and len(near.rings) else None
-    shapes = list(near.rings[whole].numpy())
+    fully_visible = near.outlines.isfinite().flatten(1).all(1)
+    name = f"{sigmas:g}σ" if first and len(near.outlines) else None
+    shapes = list(near.outlines[fully_visible].numpy())
     ax.add_collection(PolyCollection(shapes, facecolor=color, alpha=0.13, label=name))
     for side, alpha in [(near, 1.0)] + ([] if far is None else [(far, 0.25)]):
         if side is far:
             ax.plot(*side.path.T.numpy(), color=color, linewidth=1.5, alpha=alpha)
-        ax.plot(*side.rings.permute(2, 1, 0).numpy(), color=color, linewidth=0.6, alpha=0.6 * alpha)
+        ax.plot(
+            *side.outlines.permute(2, 1, 0).numpy(), color=color, linewidth=0.6, alpha=0.6 * alpha
+        )
         for points, text, style in (
-            (side.truth, "truth", _TRUTH),
-            (side.dots, "measured", _MEASURED),
+            (side.truth, "truth", _TRUTH_STYLE),
+            (side.measurements, "measured", _MEASUREMENT_STYLE),
         ):
             if points is not None:
                 ax.plot(
                     *points.T.numpy(), alpha=alpha, label=None if side is far else text, **style
                 )
-    common.legend(ax)
+    common.add_legend(ax)
 
 
-def _ring(space: Manifold, beliefs: Belief, offset: Callable[[Tensor], Tensor]) -> Tensor:
-    """The 1σ ellipse of the two-dimensional `offset` of each belief, `(T, points, 2)`."""
+def _ellipse_outlines(
+    space: Manifold, beliefs: Belief, offset: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Compute the 1σ ellipse of the two-dimensional `offset` of each belief, `(T, points, 2)`."""
     columns = 1e-3 * beliefs.scale_tril.permute(2, 0, 1)
     ahead, behind = (offset(space.plus(beliefs.mean, step)) for step in (columns, -columns))
     root = ((ahead - behind) / 2e-3).permute(1, 2, 0)
@@ -206,37 +247,38 @@ def _ring(space: Manifold, beliefs: Belief, offset: Callable[[Tensor], Tensor]) 
     return torch.stack([angle.cos(), angle.sin()], -1) @ cholesky(root @ root.mT).mT
 
 
-def _locator(
+def _make_locator(
     space: Manifold,
     choice: Locator,
     name: str,
     size: int,
     default: Callable[[Manifold, Tensor], Tensor],
 ) -> Callable[[Tensor], Tensor]:
-    """The function from states to `(..., size)` that `choice` stands for."""
+    """Build the function from states to `(..., size)` that the user's `choice` describes."""
     factors = space.factors if isinstance(space, Product) else {}
     if isinstance(choice, str) and choice not in factors:
         raise ValueError(f"{space} has no factor {choice!r}; its names are {list(factors)}")
 
     def locate(x: Tensor) -> Tensor:
         if callable(choice):
-            found = choice(x)
+            location = choice(x)
         elif choice is None:
-            found = default(space, x)
+            location = default(space, x)
         else:
             assert isinstance(space, Product)
-            found = default(factors[choice], space.unpack(x)[choice])
-        if found.shape != (*x.shape[: -space.ndim], size):
+            location = default(factors[choice], space.unpack(x)[choice])
+        if location.shape != (*x.shape[: -space.ndim], size):
             raise ValueError(
                 f"say where a point of {space} is drawn: {name}= takes the name of a factor, or "
                 f"a function from points to (..., {size})"
             )
-        return found.detach()
+        return location.detach()
 
     return locate
 
 
-def _horizontal(space: Manifold, x: Tensor) -> Tensor:
+def _default_position(space: Manifold, x: Tensor) -> Tensor:
+    """Return the x and y of a pose, or a vector's first two entries. Other points give none."""
     if isinstance(space, SE2):
         return x[..., 1:]
     if isinstance(space, SE3 | SE23):
@@ -244,10 +286,11 @@ def _horizontal(space: Manifold, x: Tensor) -> Tensor:
     return x[..., :2] if space.flat or space.point_shape == (2,) else x[..., :0]
 
 
-def _dots(measurements: Any, size: int) -> Tensor | None:
+def _as_measurements(measurements: Any, size: int) -> Tensor | None:
+    """Validate the measurements to draw, and convert them to `(T, size)`."""
     if measurements is None:
         return None
-    dots = common.as_double(measurements, "measurements")
-    if dots.shape[-1:] != (size,):
-        raise ValueError(f"measurements must be (T, {size}), got {tuple(dots.shape)}")
-    return dots.reshape(-1, size)
+    measurements = common.as_double(measurements, "measurements")
+    if measurements.shape[-1:] != (size,):
+        raise ValueError(f"measurements must be (T, {size}), got {tuple(measurements.shape)}")
+    return measurements.reshape(-1, size)

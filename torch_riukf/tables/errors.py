@@ -1,10 +1,12 @@
-"""The one error of this package, and the limits past which it is raised."""
+"""`FileError`, the size limits past which it is raised, and helpers that word its messages."""
+
+import difflib
+from collections.abc import Iterable
 
 MAX_BYTES = 16 * 2**30
 MAX_UNPACKED = 2 * 2**30  # bytes that a zip or a spreadsheet may unpack to
 MAX_FILES = 1000  # tables in a folder or a zip
-MAX_SAMPLES = 100_000_000
-TOO_LONG = f"more than the limit of {MAX_SAMPLES:,} samples; split it into shorter logs"
+MAX_ROWS = 100_000_000
 
 
 class FileError(ValueError):
@@ -14,11 +16,30 @@ class FileError(ValueError):
         super().__init__(" ".join(message.splitlines()))
 
 
+def check_row_limit(rows: float) -> None:
+    if rows > MAX_ROWS:
+        raise FileError(
+            f"holds more than the limit of {MAX_ROWS:,} samples; split it into shorter logs"
+        )
+
+
 def quote(text: object) -> str:
-    """A piece of a file, short and printable enough for a message."""
+    """Quote a piece of a file for a message, shortened to 60 characters."""
     text = str(text).strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def count(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
+    """Write a number with its noun, as in "1 line" or "1,200 lines"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Suggest the known names that are close to `name`, or list them all if none is close."""
+    names = list(dict.fromkeys(map(str, known)))
+    folded = {each.casefold(): each for each in names}
+    near = difflib.get_close_matches(str(name).casefold(), folded, cutoff=0.6)
+    if near:
+        return f"did you mean {' or '.join(repr(folded[each]) for each in near)}?"
+    shown = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
+    return f"the choices are {shown or 'none'}"

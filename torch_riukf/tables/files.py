@@ -1,12 +1,12 @@
-"""Opens a file for any of the readers, and names it in their errors."""
+"""Checks a file before it is read, and turns every failure to read it into a `FileError`."""
 
 import importlib
-import io
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zipfile import ZipInfo
 
 from torch_riukf.tables import errors
 from torch_riukf.tables.errors import FileError
@@ -14,22 +14,8 @@ from torch_riukf.tables.errors import FileError
 HEAD_BYTES = 1 << 18
 
 
-@contextmanager
-def naming(path: object) -> Iterator[None]:
-    """Turn whatever goes wrong with a file into a `FileError` that starts with its name."""
-    try:
-        yield
-    except FileError as error:
-        raise FileError(f"{path}: {error}") from None
-    except OSError as error:
-        raise FileError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except UnicodeError as error:
-        raise FileError(f"{path}: cannot be decoded ({error}); check --encoding") from None
-    except MemoryError:
-        raise FileError(f"{path}: does not fit in memory; split it into shorter logs") from None
-
-
 def read_head(path: Path) -> bytes:
+    """Read the first `HEAD_BYTES` of a file. Refuse one that is empty, too large or not regular."""
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise FileError("is a directory; name a file in it")
@@ -47,22 +33,54 @@ def read_head(path: Path) -> bytes:
     return head
 
 
+def check_unpacked_size(members: Iterable[ZipInfo]) -> None:
+    """Refuse the members of a zip archive if they unpack to more than `MAX_UNPACKED` bytes."""
+    # These sizes can be trusted, since zipfile stops reading a member at its stated size.
+    if (unpacked := sum(member.file_size for member in members)) > errors.MAX_UNPACKED:
+        raise FileError(
+            f"unpacks to {unpacked / 2**30:.1f} GiB, past the limit of "
+            f"{errors.MAX_UNPACKED / 2**30:g} GiB; unpack it yourself, and name the log"
+        )
+
+
 @contextmanager
-def library(module: str, extra: str, kind: str) -> Iterator[Any]:
-    """The optional module that reads files of `kind`. Its errors become a `FileError`."""
+def prefix_errors(path: object) -> Iterator[None]:
+    """Turn a failure to read a file into a `FileError` that starts with the file's name."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    except OSError as error:
+        raise FileError(f"{path}: cannot be read: {error.strerror or error}") from None
+    except UnicodeError as error:
+        raise FileError(f"{path}: cannot be decoded ({error}); check --encoding") from None
+    except MemoryError:
+        raise FileError(f"{path}: does not fit in memory; split it into shorter logs") from None
+
+
+@contextmanager
+def optional_import(module: str, extra: str, kind: str) -> Iterator[Any]:
+    """Import the optional module that reads files of `kind`, or say which `extra` installs it.
+
+    Errors in the block are handled as by `report_damage`.
+    """
     try:
         imported = importlib.import_module(module)
     except ImportError:
         raise FileError(
             f"is {kind}, which needs an optional package: pip install 'torch-riukf[{extra}]'"
         ) from None
-    with damage(kind):
+    with report_damage(kind):
         yield imported
 
 
 @contextmanager
-def damage(kind: str) -> Iterator[None]:
-    """Libraries meet a damaged file with errors of many classes."""
+def report_damage(kind: str) -> Iterator[None]:
+    """Turn any error in the block into a `FileError` that says the file is damaged.
+
+    Libraries raise errors of many classes for a damaged file. `kind` is what the file should be,
+    such as "a Parquet file".
+    """
     try:
         yield
     except (FileError, MemoryError):
@@ -71,10 +89,3 @@ def damage(kind: str) -> Iterator[None]:
         raise FileError(
             f"is damaged, or not {kind} ({str(error)[:200] or type(error).__name__})"
         ) from None
-
-
-def first_lines(head: bytes, encoding: str) -> list[str]:
-    """The whole lines in the first `HEAD_BYTES` of a text file."""
-    with io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace") as start:
-        lines = start.read().replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
-    return lines[:-1] if len(head) == HEAD_BYTES else lines

@@ -1,4 +1,4 @@
-"""The unscented transform on a manifold, and the statistics of weighted points."""
+"""The unscented transform on a manifold, statistics of weighted points, and the Kalman gain."""
 
 from torch_riukf.unscented.karcher import karcher_mean
 from torch_riukf.unscented.linalg import cholesky

@@ -1,4 +1,4 @@
-"""Checks on points, weights and covariances that come from a user."""
+"""Validation of the points, weights and covariances that a user passes in."""
 
 import contextlib
 import functools
@@ -16,31 +16,34 @@ from torch_riukf.unscented.linalg import diagonal, factorize
 
 
 def as_float(value: Any, name: str) -> Tensor:
-    """`value` as a floating-point tensor; whole numbers take torch's default dtype."""
+    """Convert `value` to a floating-point tensor. Integers get torch's default dtype."""
     tensor = as_tensor(value, name)
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
-def space_of(manifold: geoopt.Manifold, points: Any, name: str) -> tuple[Manifold, Tensor]:
-    """The manifold with coordinates that `points` lie on, and the points as a tensor."""
+def as_manifold_and_points(
+    manifold: geoopt.Manifold, points: Any, name: str
+) -> tuple[Manifold, Tensor]:
+    """Convert a geoopt manifold to a `Manifold` and `points` to a tensor, and check their shape."""
     points = as_float(points, name)
     if not isinstance(manifold, Manifold):
         check_usable(manifold)
-        manifold = space_for(manifold, tuple(points.shape[-point_ndim(manifold) :]), name)
+        manifold = manifold_for_shape(manifold, tuple(points.shape[-point_ndim(manifold) :]), name)
     check_point_shape(manifold, points, name)
     return manifold, points
 
 
-def space_for(manifold: geoopt.Manifold, shape: tuple[int, ...], name: str) -> Manifold:
-    """A stock or user's geoopt manifold with coordinates, for points of the given shape."""
+def manifold_for_shape(manifold: geoopt.Manifold, shape: tuple[int, ...], name: str) -> Manifold:
+    """Convert any geoopt manifold to a `Manifold` whose points have the given shape."""
     if len(shape) < point_ndim(manifold):
         raise ValueError(f"{name} needs {point_ndim(manifold)} axes for a point, got {shape}")
     return as_manifold(manifold, shape)
 
 
 def check_point_shape(manifold: Manifold, points: Tensor, name: str) -> None:
+    """Raise a ValueError unless the shape of `points` ends with the manifold's point shape."""
     if tuple(points.shape[-manifold.ndim :]) != tuple(manifold.point_shape):
         raise ValueError(
             f"{name} must end in {tuple(manifold.point_shape)}, the shape of a point of "
@@ -50,6 +53,7 @@ def check_point_shape(manifold: Manifold, points: Tensor, name: str) -> None:
 
 
 def check_covariance_shape(dim: int, matrix: Tensor, name: str) -> None:
+    """Raise a ValueError unless `matrix` is `(..., dim, dim)`."""
     if tuple(matrix.shape[-2:]) != (dim, dim):
         raise ValueError(
             f"{name} must be (..., {dim}, {dim}), got {tuple(matrix.shape)}: a covariance has "
@@ -58,12 +62,15 @@ def check_covariance_shape(dim: int, matrix: Tensor, name: str) -> None:
 
 
 def off_manifold(manifold: Manifold, points: Tensor) -> Tensor:
-    """Which of the points are finite and yet not on the manifold."""
+    """Mark the points that are finite but not on the manifold."""
     return ~manifold.contains(manifold.fill_missing(points, manifold.origin_like(points))[0])
 
 
 def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:
-    """Refuse finite points that are off the manifold. What is not finite is left to the filter."""
+    """Raise a ValueError if a finite point is off the manifold.
+
+    Points that are not finite are left to the filter.
+    """
     if manifold.flat or not runs_directly():
         return
     outside = off_manifold(manifold, points.detach())
@@ -76,42 +83,52 @@ def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:
 
 
 def check_covariance(matrix: Tensor, name: str) -> None:
-    """Refuse finite matrices that are not symmetric and semidefinite, to their own rounding."""
+    """Raise a ValueError if a finite matrix is not symmetric and positive semidefinite.
+
+    Each matrix is allowed its own rounding error.
+    """
     if not runs_directly():
         return
     matrix = matrix.detach()
     if matrix.dtype not in (torch.float32, torch.float64):
         matrix = matrix.float()
-    if may_branch(matrix) and _is_plainly_definite(matrix.numpy()):
+    if may_branch(matrix) and _is_symmetric_definite(matrix.numpy()):
         return
     if not torch.equal(matrix, matrix.mT):
         std = diagonal(matrix).abs().sqrt()
-        slack = 1e-4 * std[..., :, None] * std[..., None, :]
-        _refuse(((matrix - matrix.mT).abs() > slack).flatten(-2).any(-1), matrix, name, "symmetric")
-    _refuse(factorize(matrix).indefinite, matrix, name, "positive semidefinite")
+        tolerance = 1e-4 * std[..., :, None] * std[..., None, :]
+        _raise_if_any(
+            ((matrix - matrix.mT).abs() > tolerance).flatten(-2).any(-1), matrix, name, "symmetric"
+        )
+    _raise_if_any(factorize(matrix).indefinite, matrix, name, "positive semidefinite")
 
 
-def _is_plainly_definite(matrix: np.ndarray) -> bool:
-    """Each call of a training loop checks the same small matrices, so their verdicts are kept."""
+def _is_symmetric_definite(matrix: np.ndarray) -> bool:
+    """Test quickly whether all the matrices are exactly symmetric and positive definite.
+
+    Each call of a training loop checks the same small matrices, so their results are cached.
+    """
     if matrix.size > 1024:
-        return _has_a_factor(matrix)
-    return _kept_verdict(matrix.tobytes(), matrix.shape, matrix.dtype)
+        return _cholesky_succeeds(matrix)
+    return _cached_cholesky_succeeds(matrix.tobytes(), matrix.shape, matrix.dtype)
 
 
 @functools.lru_cache(maxsize=64)
-def _kept_verdict(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-    return _has_a_factor(np.frombuffer(data, dtype).reshape(shape))
+def _cached_cholesky_succeeds(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    return _cholesky_succeeds(np.frombuffer(data, dtype).reshape(shape))
 
 
-def _has_a_factor(matrix: np.ndarray) -> bool:
-    # torch would wake its threads for this, which costs more than a short run.
+def _cholesky_succeeds(matrix: np.ndarray) -> bool:
+    """Test whether all the matrices are exactly symmetric and have a Cholesky factor."""
+    # torch would start its threads for this, which costs more than a short run.
     with contextlib.suppress(np.linalg.LinAlgError):
         np.linalg.cholesky(matrix)
         return np.array_equal(matrix, matrix.mT)
     return False
 
 
-def _refuse(bad: Tensor, matrix: Tensor, name: str, expected: str) -> None:
+def _raise_if_any(bad: Tensor, matrix: Tensor, name: str, expected: str) -> None:
+    """Raise a ValueError that shows the first matrix that `bad` marks, if there is one."""
     if bool(bad.any()):
         index = first_index(bad)
         raise ValueError(
@@ -120,16 +137,17 @@ def _refuse(bad: Tensor, matrix: Tensor, name: str, expected: str) -> None:
 
 
 def first_index(mask: Tensor) -> tuple[int, ...]:
-    """The index of the first true entry."""
+    """Return the index of the first true entry."""
     return tuple(mask.nonzero()[0].tolist())
 
 
-def weighted_set(
+def validate_weighted_points(
     manifold: Manifold, points: Tensor, weights: Any, normalize: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """`points` `(N, *batch, ...)` and `weights` `(N,)` or `(N, *batch)` with N moved inward.
+    """Validate a set of weighted points, and move its axis N behind the batch axes.
 
-    They come back as `(*batch, N, *point_shape)` and `(..., N, 1)`. No weights are equal weights.
+    `points` are `(N, *batch, *point_shape)`. `weights` are `(N,)`, `(N, *batch)`, or None for equal
+    weights. They are returned as `(*batch, N, *point_shape)` and `(..., N, 1)`.
     """
     leading = points.shape[: points.ndim - manifold.ndim]
     if not leading or leading[0] == 0:

@@ -10,81 +10,95 @@ from torch import Tensor
 from torch_riukf._core.hints import iterate, looped
 from torch_riukf._core.tensor import choose, runs_directly
 from torch_riukf.manifolds import Manifold
-from torch_riukf.manifolds.mean_gradient import with_implicit_gradient
-from torch_riukf.unscented.checks import space_of, weighted_set
+from torch_riukf.manifolds.numerics.mean_gradient import with_implicit_gradient
+from torch_riukf.unscented.checks import as_manifold_and_points, validate_weighted_points
 
 
-class Centered(NamedTuple):
+class MeanAndDeviations(NamedTuple):
     """The mean of N points and their `deviations` `(*batch, N, dim)` from it.
 
-    `unsettled` `(*batch,)` marks means that were not found.
+    `not_converged` `(*batch,)` marks the means whose iteration did not converge.
     """
 
     mean: Tensor
     deviations: Tensor
-    unsettled: Tensor
+    not_converged: Tensor
 
 
-class _Search(NamedTuple):
-    moving: Tensor  # whether the pull is more than rounding error, (*batch,)
+class _MeanIterate(NamedTuple):
+    """The state of the iteration for a Karcher mean, after one step."""
+
+    active: Tensor  # whether the residual is more than rounding error, (*batch,)
     mean: Tensor  # (*batch, 1, *point_shape)
     deviations: Tensor  # (*batch, N, dim)
-    pull: Tensor  # Σ wᵢ dᵢ, (*batch, 1, dim)
+    residual: Tensor  # Σ wᵢ dᵢ, (*batch, 1, dim)
     previous: Tensor  # the mean before the last step
-    rate: Tensor  # the multiple of the pull that the last step took, (*batch, 1, 1)
+    step_size: Tensor  # the last step as a multiple of its residual, (*batch, 1, 1)
 
 
-class _Problem(NamedTuple):
+class _MeanSolver(NamedTuple):
+    """Gradient descent to the Karcher mean of a set of weighted points."""
+
     manifold: Manifold
     points: Tensor  # (*batch, N, *point_shape)
     weights: Tensor  # (..., N, 1)
-    tolerance: Tensor  # the pull that rounding alone can cause, (*batch, 1, dim)
+    tolerance: Tensor  # the residual that rounding alone can cause, (*batch, 1, dim)
 
     @classmethod
-    def of(cls, manifold: Manifold, points: Tensor, weights: Tensor) -> "_Problem":
-        rounding = _average(manifold.resolution(points.detach()), 4 * weights.detach().abs())
+    def of(cls, manifold: Manifold, points: Tensor, weights: Tensor) -> "_MeanSolver":
+        """Create the solver, with a tolerance that follows from the rounding of the points."""
+        rounding = _weighted_sum(manifold.resolution(points.detach()), 4 * weights.detach().abs())
         return cls(manifold, points, weights, rounding + torch.finfo(points.dtype).eps ** 2)
 
-    def at(self, mean: Tensor, previous: Tensor, rate: Tensor) -> _Search:
+    def evaluate(self, mean: Tensor, previous: Tensor, step_size: Tensor) -> _MeanIterate:
+        """Compute the deviations and the residual at `mean`."""
         deviations = looped(self.manifold.minus(self.points, mean), 1)
-        pull = _average(deviations, self.weights)
-        moving = (pull.abs() > self.tolerance).flatten(-2).any(-1)
-        return _Search(moving, mean, deviations, pull, previous, rate)
+        residual = _weighted_sum(deviations, self.weights)
+        active = (residual.abs() > self.tolerance).flatten(-2).any(-1)
+        return _MeanIterate(active, mean, deviations, residual, previous, step_size)
 
-    def begin(self, start: Tensor) -> _Search:
-        """A first step from `start`, of the whole pull."""
+    def first_step(self, start: Tensor) -> _MeanIterate:
+        """Take a step of size 1 from `start`."""
         one = torch.ones_like(self.tolerance[..., :1])
-        return self.step(self.at(start, start, one), one)
+        return self.step(self.evaluate(start, start, one), one)
 
-    def step(self, search: _Search, rate: Tensor | None = None) -> _Search:
-        """ȳ ← ȳ ⊕ rate · Σ wᵢ (γᵢ ⊖ ȳ)."""
-        rate = self._secant_rate(search) if rate is None else rate
-        return self.at(self.manifold.plus(search.mean, rate * search.pull), search.mean, rate)
+    def step(self, state: _MeanIterate, step_size: Tensor | None = None) -> _MeanIterate:
+        """Take the step ȳ ← ȳ ⊕ step_size · Σ wᵢ (γᵢ ⊖ ȳ)."""
+        step_size = self._secant_step_size(state) if step_size is None else step_size
+        return self.evaluate(
+            self.manifold.plus(state.mean, step_size * state.residual), state.mean, step_size
+        )
 
-    def _secant_rate(self, search: _Search) -> Tensor:
-        """Negative curvature makes a unit step overshoot, and the last step shows by how much."""
-        pull, tiny = search.pull.detach(), torch.finfo(search.pull.dtype).tiny
-        back = self.manifold.minus(search.previous.detach(), search.mean.detach())
-        # Coordinates that have settled, as flat ones do at once, say nothing about the others.
-        back = back * (pull.abs() > self.tolerance)
-        length = back.square().sum(-1, keepdim=True).clamp_min(tiny)
-        stiffness = 1 / search.rate + (back * pull).sum(-1, keepdim=True) / length
-        return 1 / stiffness.clamp(2 / 3, 50)
+    def _secant_step_size(self, state: _MeanIterate) -> Tensor:
+        """Choose the step size by the secant method.
 
-    def is_far(self, search: _Search, fraction: float) -> Tensor:
-        """Whether the pull is more than a `fraction` of the points' spread, or is not a number."""
-        spread = _average(search.deviations.detach().abs(), self.weights.detach().abs())
+        Negative curvature makes a unit step overshoot, and the last step shows by how much.
+        """
+        residual, tiny = state.residual.detach(), torch.finfo(state.residual.dtype).tiny
+        step_back = self.manifold.minus(state.previous.detach(), state.mean.detach())
+        # Coordinates that have converged, as flat ones do at once, say nothing about the others.
+        step_back = step_back * (residual.abs() > self.tolerance)
+        squared_length = step_back.square().sum(-1, keepdim=True).clamp_min(tiny)
+        curvature = (
+            1 / state.step_size + (step_back * residual).sum(-1, keepdim=True) / squared_length
+        )
+        return 1 / curvature.clamp(2 / 3, 50)
+
+    def has_large_residual(self, state: _MeanIterate, fraction: float) -> Tensor:
+        """Mark where the residual exceeds a `fraction` of the points' spread, or is NaN."""
+        spread = _weighted_sum(state.deviations.detach().abs(), self.weights.detach().abs())
         bound = 16 * self.tolerance + fraction * spread.amax(-1, keepdim=True)
-        return ~(search.pull.abs() <= bound).flatten(-2).all(-1)
+        return ~(state.residual.abs() <= bound).flatten(-2).all(-1)
 
 
 def weighted_mean(
     manifold: Manifold, points: Tensor, weights: Tensor, iterations: int | None = None
-) -> Centered:
-    """The mean of `points` `(N, *batch, *point_shape)` with `weights` `(N, 1)`, for a filter.
+) -> MeanAndDeviations:
+    """Compute the Karcher mean and the deviations from it, as a step of a filter needs them.
 
-    The search starts at the first point and takes at most `iterations` steps, which are
-    differentiated as they are. It stops early once the pull is rounding error.
+    `points` are `(N, *batch, *point_shape)` and `weights` `(N, 1)`. The iteration starts at the
+    first point and takes at most `iterations` steps, and autograd differentiates through them. It
+    stops early once the residual is rounding error.
     """
     axis = -manifold.ndim - 1
     points = looped(points, manifold.ndim).movedim(0, axis)
@@ -92,21 +106,23 @@ def weighted_mean(
     if manifold.flat:
         # Differences from one of the points keep their digits under a large common offset.
         offsets = manifold.minus(points, first)
-        shift = _average(offsets, weights)
-        never = torch.zeros_like(shift[..., 0, 0], dtype=torch.bool)
-        return Centered(manifold.plus(first, shift).squeeze(axis), offsets - shift, never)
+        shift = _weighted_sum(offsets, weights)
+        all_false = torch.zeros_like(shift[..., 0, 0], dtype=torch.bool)
+        return MeanAndDeviations(
+            manifold.plus(first, shift).squeeze(axis), offsets - shift, all_false
+        )
 
     if iterations is None:
         iterations = 3 if points.dtype == torch.float32 else 8
-    problem = _Problem.of(manifold, points, weights)
+    solver = _MeanSolver.of(manifold, points, weights)
 
-    def step(search: _Search, points: Tensor) -> _Search:
-        return problem._replace(points=points).step(search)
+    def step(state: _MeanIterate, points: Tensor) -> _MeanIterate:
+        return solver._replace(points=points).step(state)
 
-    search = iterate(step, problem.begin(first), iterations - 1, points)
-    unsettled = torch.where(search.moving, problem.is_far(search, 1e-2), False)
-    return Centered(
-        search.mean.squeeze(axis), looped(search.deviations, 1) - search.pull, unsettled
+    state = iterate(step, solver.first_step(first), iterations - 1, points)
+    not_converged = torch.where(state.active, solver.has_large_residual(state, 1e-2), False)
+    return MeanAndDeviations(
+        state.mean.squeeze(axis), looped(state.deviations, 1) - state.residual, not_converged
     )
 
 
@@ -117,53 +133,59 @@ def karcher_mean(
     *,
     max_iterations: int = 200,
 ) -> Tensor:
-    """The weighted mean `(*batch, *point_shape)` of `points` `(N, *batch, *point_shape)`.
+    """Compute the weighted Karcher mean of `points` `(N, *batch, *point_shape)`.
 
-    `weights` are `(N,)` or `(N, *batch)`, and are divided by their sum. A mean that is not
-    found within `max_iterations` raises a `RuntimeWarning`. The gradient comes from the
-    equation that the mean solves, so its cost does not depend on the iterations; it is exact
-    to first order.
+    The mean is `(*batch, *point_shape)`. `weights` are `(N,)` or `(N, *batch)`, and are divided by
+    their sum. A mean that is not found within `max_iterations` raises a `RuntimeWarning`. The
+    gradient comes from the equation that the mean solves, so its cost does not depend on the
+    iterations; it is exact to first order.
     """
-    space, points = space_of(manifold, points, "points")
-    points, weights = weighted_set(space, points, weights, normalize=True)
+    space, points = as_manifold_and_points(manifold, points, "points")
+    points, weights = validate_weighted_points(space, points, weights, normalize=True)
     axis = -space.ndim - 1
     if space.flat:
         return weighted_mean(space, points.movedim(axis, 0), weights).mean
 
     with torch.no_grad():
-        problem, start = _Problem.of(space, points, weights), _most_central(space, points, weights)
-        search = problem.at(start, start, torch.ones_like(problem.tolerance[..., :1]))
+        solver = _MeanSolver.of(space, points, weights)
+        start = _most_central_point(space, points, weights)
+        state = solver.evaluate(start, start, torch.ones_like(solver.tolerance[..., :1]))
         for iteration in range(max_iterations):
-            if runs_directly() and not bool(search.moving.any()):
+            if runs_directly() and not bool(state.active.any()):
                 break
-            stepped = problem.step(search, None if iteration else search.rate)
-            search = _Search(
-                *[choose(search.moving, *p) for p in zip(stepped, search, strict=True)]
+            stepped = solver.step(state, None if iteration else state.step_size)
+            state = _MeanIterate(
+                *[choose(state.active, *p) for p in zip(stepped, state, strict=True)]
             )
-        lost = problem.is_far(search, torch.finfo(points.dtype).eps ** 0.5)
-    if runs_directly() and bool(lost.any()):
+        not_converged = solver.has_large_residual(state, torch.finfo(points.dtype).eps ** 0.5)
+    if runs_directly() and bool(not_converged.any()):
         warnings.warn(
             f"the Karcher mean did not converge in {max_iterations} iterations for "
-            f"{int(lost.sum())} of {lost.numel()} sets of points; raise max_iterations, use "
-            "float64, or check that the points are finite and close enough to have one mean",
+            f"{int(not_converged.sum())} of {not_converged.numel()} sets of points; raise "
+            "max_iterations, use float64, or check that the points are finite and close enough to "
+            "have one mean",
             RuntimeWarning,
             stacklevel=2,
         )
-    return with_implicit_gradient(space, search.mean.detach(), points, weights).squeeze(axis)
+    return with_implicit_gradient(space, state.mean.detach(), points, weights).squeeze(axis)
 
 
-def _average(deviations: Tensor, weights: Tensor) -> Tensor:
+def _weighted_sum(deviations: Tensor, weights: Tensor) -> Tensor:
     return (weights * deviations).sum(-2, keepdim=True)
 
 
-def _most_central(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor:
-    """Of a few of the points, the one with least variance: a start in the right basin."""
+def _most_central_point(manifold: Manifold, points: Tensor, weights: Tensor) -> Tensor:
+    """Among at most 16 of the points, pick the one about which the variance is least.
+
+    This gives the iteration a start in the basin of the right mean.
+    """
     axis = -manifold.ndim - 1
     count = points.shape[axis]
-    best, least = points.narrow(axis, 0, 1), None
+    best, least_variance = points.narrow(axis, 0, 1), None
     for index in range(0, count, -(-count // 16)):
         candidate = points.narrow(axis, index, 1)
         variance = (weights.abs() * manifold.minus(points, candidate).square()).sum((-2, -1))
-        least = variance if least is None else least
-        best, least = choose(variance < least, candidate, best), torch.minimum(variance, least)
+        least_variance = variance if least_variance is None else least_variance
+        best = choose(variance < least_variance, candidate, best)
+        least_variance = torch.minimum(variance, least_variance)
     return best

@@ -13,15 +13,15 @@ from torch.nn.functional import pad
 from torch_riukf._core.hints import looped, unrolled
 from torch_riukf._core.tensor import cached, choose, constant, eye, matmul, matvec, may_branch
 
-_PANEL = 8  # columns
-_LARGEST_UNROLLED = 32  # rows
+_PANEL_COLUMNS = 8
+_MAX_UNROLLED_ROWS = 32
 
 
-class Factor(NamedTuple):
-    """A lower triangular L, `(..., n, n)`, and what was met on the way to it.
+class CholeskyFactor(NamedTuple):
+    """A lower triangular factor L, `(..., n, n)`, with flags for singular and indefinite matrices.
 
-    `empty` `(..., n)` marks the zero columns and `indefinite` `(...,)` the matrices that L Lᵀ
-    does not give back.
+    `empty` `(..., n)` marks the zero columns. `indefinite` `(...,)` marks the matrices that L Lᵀ
+    does not reproduce.
     """
 
     lower: Tensor
@@ -29,29 +29,32 @@ class Factor(NamedTuple):
     indefinite: Tensor
 
     @classmethod
-    def of(cls, lower: Tensor) -> "Factor":
-        """A factor that met no trouble."""
-        never = torch.zeros_like(lower[..., 0], dtype=torch.bool)
-        return cls(lower, never, never[..., 0])
+    def of(cls, lower: Tensor) -> "CholeskyFactor":
+        """Wrap a triangular matrix, with no flag set."""
+        all_false = torch.zeros_like(lower[..., 0], dtype=torch.bool)
+        return cls(lower, all_false, all_false[..., 0])
 
     def _invertible(self) -> Tensor:
+        """Return L with a 1 on the diagonal of each zero column."""
         return self.lower + torch.diag_embed(self.empty.to(self.lower.dtype))
 
     def whiten(self, rows: Tensor) -> Tensor:
-        """`rows` L⁻ᵀ for `(..., k, n)` rows, with zeros in the empty directions."""
-        white = torch.linalg.solve_triangular(self._invertible().mT, rows, upper=True, left=False)
-        return white.masked_fill(self.empty.unsqueeze(-2), 0)
+        """Compute `rows` L⁻ᵀ for `(..., k, n)` rows, with zeros in the empty directions."""
+        whitened = torch.linalg.solve_triangular(
+            self._invertible().mT, rows, upper=True, left=False
+        )
+        return whitened.masked_fill(self.empty.unsqueeze(-2), 0)
 
-    def divide(self, white: Tensor) -> Tensor:
-        """`white` L⁻¹ for whitened rows, so that `divide(whiten(rows))` is `rows` (L Lᵀ)⁻¹."""
-        return torch.linalg.solve_triangular(self._invertible(), white, upper=False, left=False)
+    def solve_right(self, whitened: Tensor) -> Tensor:
+        """Compute `whitened` L⁻¹, so that `solve_right(whiten(rows))` is `rows` (L Lᵀ)⁻¹."""
+        return torch.linalg.solve_triangular(self._invertible(), whitened, upper=False, left=False)
 
     def squared_distance(self, vector: Tensor) -> Tensor:
-        """The squared Mahalanobis length `(...,)` of a `vector` `(..., n)`."""
+        """Compute the squared Mahalanobis length `(...,)` of a `vector` `(..., n)`."""
         return self.whiten(vector.unsqueeze(-2)).square().sum((-2, -1))
 
     def log_determinant(self) -> Tensor:
-        """log det(L Lᵀ) over the directions that have variance, `(...,)`."""
+        """Compute log det(L Lᵀ) over the directions that have variance, `(...,)`."""
         return 2 * (diagonal(self.lower) + self.empty).abs().log().sum(-1)
 
 
@@ -59,8 +62,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
-def mirror(matrix: Tensor) -> Tensor:
-    """The lower triangle on both sides: exactly symmetric, and half the work once traced."""
+def mirror_lower(matrix: Tensor) -> Tensor:
+    """Copy the lower triangle onto the upper one.
+
+    The result is exactly symmetric, and a traced step computes only half of it.
+    """
     return torch.where(
         constant(_lower_triangle(matrix.shape[-1]), matrix, torch.bool), matrix, matrix.mT
     )
@@ -72,92 +78,108 @@ def _lower_triangle(size: int) -> tuple[tuple[bool, ...], ...]:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """The lower triangular L with L Lᵀ = `matrix`, for semidefinite `(..., n, n)` matrices.
+    """Compute the lower triangular L with L Lᵀ = `matrix`, for semidefinite `(..., n, n)` input.
 
     Where a pivot is zero to rounding, or negative, its column is zero. It never raises.
     """
     return factorize((matrix + matrix.mT) / 2).lower
 
 
-def factorize(matrix: Tensor, floor: Tensor | None = None) -> Factor:
-    """The Cholesky factor of a symmetric matrix. A pivot under `floor` `(..., n)` counts as 0."""
-    size, matrix = matrix.shape[-1], _laid_out(matrix, matrix)
-    least = diagonal(matrix.detach()) * (4 * size * torch.finfo(matrix.dtype).eps)
+def factorize(matrix: Tensor, floor: Tensor | None = None) -> CholeskyFactor:
+    """Compute the Cholesky factor of a symmetric matrix, with its flags.
+
+    A pivot under `floor` `(..., n)` counts as 0.
+    """
+    size, matrix = matrix.shape[-1], _unroll_if_small(matrix, matrix)
+    threshold = diagonal(matrix.detach()) * (4 * size * torch.finfo(matrix.dtype).eps)
     if floor is not None:
-        least = least + floor
+        threshold = threshold + floor
     if not may_branch(matrix):
-        return _factorize_by_columns(matrix, least)
+        return _factorize_by_columns(matrix, threshold)
 
     lower, info = torch.linalg.cholesky_ex(matrix)
-    clear = diagonal(lower.detach()).square() > least
-    if bool(clear.all()) and not bool(info.any()):
-        return Factor.of(lower)
-    # Each matrix keeps the factor that it would have had alone, whatever its neighbours are.
-    regular = clear.all(-1) & (info == 0)
+    large_enough = diagonal(lower.detach()).square() > threshold
+    if bool(large_enough.all()) and not bool(info.any()):
+        return CholeskyFactor.of(lower)
+    # A matrix's factor must not depend on the other matrices of the batch.
+    regular = large_enough.all(-1) & (info == 0)
     lower = torch.linalg.cholesky_ex(choose(regular, matrix, eye(size, matrix))).L
-    general = _factorize_by_columns(matrix, least)
+    general = _factorize_by_columns(matrix, threshold)
     return general._replace(lower=choose(regular, lower, general.lower))
 
 
-def _factorize_by_columns(matrix: Tensor, least: Tensor) -> Factor:
-    """It takes a panel of columns at a time, so that most of a large matrix's work is products."""
+def _factorize_by_columns(matrix: Tensor, threshold: Tensor) -> CholeskyFactor:
+    """Compute the Cholesky factor without branching. A pivot up to `threshold` counts as 0.
+
+    It takes a panel of columns at a time, so most of the work for a large matrix is in products.
+    """
     columns: list[Tensor] = []
-    empties, remains, rest = [], [], matrix[..., :_PANEL]
+    empty_flags, unscaled_columns, panel = [], [], matrix[..., :_PANEL_COLUMNS]
     for j in range(matrix.shape[-1]):
-        if not rest.shape[-1]:
+        if not panel.shape[-1]:
             done = torch.stack(columns, -1)[..., j:, :]
-            explained = matmul(done, done[..., :_PANEL, :].mT)
-            rest = _laid_out(matrix[..., j:, j : j + _PANEL] - explained, matrix)
-        scale, empty = _inverse_root(rest[..., 0, :1], least[..., j : j + 1])
-        remains.append(pad(rest[..., 0].detach(), (j, 0)))
-        column = rest[..., 0] * scale
-        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1 : rest.shape[-1]]
+            update = matmul(done, done[..., :_PANEL_COLUMNS, :].mT)
+            panel = _unroll_if_small(matrix[..., j:, j : j + _PANEL_COLUMNS] - update, matrix)
+        scale, empty = _inverse_sqrt_pivot(panel[..., 0, :1], threshold[..., j : j + 1])
+        unscaled_columns.append(pad(panel[..., 0].detach(), (j, 0)))
+        column = panel[..., 0] * scale
+        panel = panel[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1 : panel.shape[-1]]
         columns.append(pad(column, (j, 0)))
-        empties.append(empty)
-    lower, empty = _laid_out(torch.stack(columns, -1), matrix), torch.cat(empties, -1)
+        empty_flags.append(empty)
+    lower, empty = _unroll_if_small(torch.stack(columns, -1), matrix), torch.cat(empty_flags, -1)
 
-    # Only an empty column can lose something: what it dropped should have been rounding error.
-    info, std = torch.finfo(matrix.dtype), diagonal(matrix.detach()).abs().sqrt()
-    dropped = torch.stack(remains, -2) * std.clamp_min(info.tiny).reciprocal().unsqueeze(-2)
-    slack = 64 * info.eps**0.5 * std + 2 * least.abs().sqrt()
-    lost = empty & (dropped.square().sum(-1) > matrix.shape[-1] * slack.square())
-    return Factor(lower, empty, torch.where(empty.any(-1), lost.any(-1), False))
+    # A matrix is indefinite if an empty column dropped more than rounding error.
+    finfo, std = torch.finfo(matrix.dtype), diagonal(matrix.detach()).abs().sqrt()
+    dropped = torch.stack(unscaled_columns, -2) * std.clamp_min(finfo.tiny).reciprocal().unsqueeze(
+        -2
+    )
+    tolerance = 64 * finfo.eps**0.5 * std + 2 * threshold.abs().sqrt()
+    inexact = empty & (dropped.square().sum(-1) > matrix.shape[-1] * tolerance.square())
+    return CholeskyFactor(lower, empty, torch.where(empty.any(-1), inexact.any(-1), False))
 
 
-def _laid_out(part: Tensor, matrix: Tensor) -> Tensor:
-    """A kernel is fastest with a factorisation written out, but a large one takes long to build."""
-    return unrolled(part) if matrix.shape[-1] <= _LARGEST_UNROLLED else part
+def _unroll_if_small(part: Tensor, matrix: Tensor) -> Tensor:
+    """Advise a kernel to unroll `part`, unless `matrix` is large.
+
+    An unrolled factorisation runs fastest, but a large one takes long to compile.
+    """
+    return unrolled(part) if matrix.shape[-1] <= _MAX_UNROLLED_ROWS else part
 
 
 def orthogonalize(
     root: Tensor, count: int, floor: Tensor | None = None
-) -> tuple[Factor, Tensor, Tensor]:
-    """Gram–Schmidt on the first `count` rows of `root` `(..., n, k)`, which never squares it.
+) -> tuple[CholeskyFactor, Tensor, Tensor]:
+    """Run Gram–Schmidt on the first `count` rows of `root` `(..., n, k)`, without squaring it.
 
-    With root rootᵀ = [[A, Bᵀ], [B, C]], gives the Cholesky factor L of A, then B L⁻ᵀ, then a
-    root of C − B A⁻¹ Bᵀ. A pivot under `floor` `(..., count)` counts as 0.
+    With root rootᵀ = [[A, Bᵀ], [B, C]], it returns the Cholesky factor L of A, then B L⁻ᵀ, then a
+    square root of C − B A⁻¹ Bᵀ. A pivot under `floor` `(..., count)` counts as 0.
     """
     root = looped(root.mT, 1).mT
     precision = 4 * root.shape[-2] * torch.finfo(root.dtype).eps
-    least = root.detach()[..., :count, :].square().sum(-1) * precision**2
+    threshold = root.detach()[..., :count, :].square().sum(-1) * precision**2
     if floor is not None:
-        least = least + floor
-    columns, empties = [], []
-    rest = root
+        threshold = threshold + floor
+    columns, empty_flags = [], []
+    remainder = root
     for j in range(count):
-        row = rest[..., 0, :]
-        scale, empty = _inverse_root(row.square().sum(-1, keepdim=True), least[..., j : j + 1])
+        row = remainder[..., 0, :]
+        scale, empty = _inverse_sqrt_pivot(
+            row.square().sum(-1, keepdim=True), threshold[..., j : j + 1]
+        )
         direction = row * scale
-        column = matvec(rest, direction)
-        rest = rest[..., 1:, :] - column[..., 1:, None] * direction[..., None, :]
+        column = matvec(remainder, direction)
+        remainder = remainder[..., 1:, :] - column[..., 1:, None] * direction[..., None, :]
         columns.append(pad(column, (j, 0)))
-        empties.append(empty)
+        empty_flags.append(empty)
     lower = unrolled(torch.stack(columns, -1))
-    factor = Factor.of(lower[..., :count, :])._replace(empty=torch.cat(empties, -1))
-    return factor, lower[..., count:, :], rest
+    factor = CholeskyFactor.of(lower[..., :count, :])._replace(empty=torch.cat(empty_flags, -1))
+    return factor, lower[..., count:, :], remainder
 
 
-def _inverse_root(pivot: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """1/√pivot, or 0 with a zero gradient for an empty direction. NaN stays NaN."""
-    empty = pivot <= least.clamp_min(torch.finfo(pivot.dtype).tiny)
+def _inverse_sqrt_pivot(pivot: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """Return 1/√pivot, and whether the pivot counts as 0.
+
+    Such a pivot gives 0, with a zero gradient. NaN stays NaN.
+    """
+    empty = pivot <= threshold.clamp_min(torch.finfo(pivot.dtype).tiny)
     return pivot.masked_fill(empty, 1).rsqrt().masked_fill(empty, 0), empty

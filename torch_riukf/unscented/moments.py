@@ -12,9 +12,14 @@ from torch import Tensor
 
 from torch_riukf._core.tensor import eye, matmul
 from torch_riukf.manifolds import Manifold
-from torch_riukf.unscented.checks import as_float, check_covariance_shape, space_of, weighted_set
+from torch_riukf.unscented.checks import (
+    as_float,
+    as_manifold_and_points,
+    check_covariance_shape,
+    validate_weighted_points,
+)
 from torch_riukf.unscented.karcher import karcher_mean
-from torch_riukf.unscented.linalg import mirror
+from torch_riukf.unscented.linalg import mirror_lower
 
 
 def covariance(
@@ -25,8 +30,8 @@ def covariance(
     mean: Tensor | None = None,
     at: Tensor | None = None,
 ) -> Tensor:
-    """Σ wᵢ dᵢdᵢᵀ with dᵢ = (χᵢ ⊖ at) − (mean ⊖ at), `(*batch, dim, dim)`."""
-    return mirror(moment(manifold, points, weights, order=2, mean=mean, at=at))
+    """Compute Σ wᵢ dᵢdᵢᵀ with dᵢ = (χᵢ ⊖ at) − (mean ⊖ at), `(*batch, dim, dim)`."""
+    return mirror_lower(moment(manifold, points, weights, order=2, mean=mean, at=at))
 
 
 def moment(
@@ -38,9 +43,12 @@ def moment(
     mean: Tensor | None = None,
     at: Tensor | None = None,
 ) -> Tensor:
-    """The central moment Σ wᵢ dᵢ ⊗ … ⊗ dᵢ, with `order` axes of size `dim` after the batch."""
-    rows, column = _deviations(manifold, points, weights, mean, at)
-    return _sum_of_products(column, [rows, rows], order)
+    """Compute the central moment Σ wᵢ dᵢ ⊗ … ⊗ dᵢ.
+
+    The result has `order` axes of size `dim` after the batch.
+    """
+    rows, weight_column = _deviations(manifold, points, weights, mean, at)
+    return _sum_of_outer_products(weight_column, [rows, rows], order)
 
 
 def cross_covariance(
@@ -51,7 +59,7 @@ def cross_covariance(
     means: tuple[Tensor | None, Tensor | None] = (None, None),
     at: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> Tensor:
-    """Σ wᵢ cᵢdᵢᵀ for the deviations c and d of a pair of sets, `(*batch, dim_c, dim_d)`."""
+    """Compute Σ wᵢ cᵢdᵢᵀ for the deviations c and d of two sets, `(*batch, dim_c, dim_d)`."""
     return cross_moment(manifolds, points, weights, order=2, means=means, at=at)
 
 
@@ -64,31 +72,34 @@ def cross_moment(
     means: tuple[Tensor | None, Tensor | None] = (None, None),
     at: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> Tensor:
-    """Σ wᵢ cᵢ ⊗ dᵢ ⊗ cᵢ ⊗ … for a pair of sets, with `order` axes after the batch."""
-    (first, column), (second, _) = (
+    """Compute Σ wᵢ cᵢ ⊗ dᵢ ⊗ cᵢ ⊗ … for two sets, with `order` axes after the batch."""
+    (first, weight_column), (second, _) = (
         _deviations(manifolds[i], points[i], weights, means[i], at[i]) for i in range(2)
     )
     if first.shape[-2] != second.shape[-2]:
         raise ValueError(f"the sets have {first.shape[-2]} and {second.shape[-2]} points")
-    return _sum_of_products(column, [first, second], order)
+    return _sum_of_outer_products(weight_column, [first, second], order)
 
 
 def transport_covariance(
     manifold: geoopt.Manifold, x: Tensor, y: Tensor, covariance: Tensor
 ) -> Tensor:
-    """T P Tᵀ: a covariance `(*batch, dim, dim)` at `x`, carried to `y` (Theorem 2)."""
-    space, x = space_of(manifold, x, "x")
-    _, y = space_of(space, y, "y")
+    """Parallel transport a covariance `(*batch, dim, dim)` from `x` to `y`: T P Tᵀ (Theorem 2)."""
+    space, x = as_manifold_and_points(manifold, x, "x")
+    _, y = as_manifold_and_points(space, y, "y")
     covariance = as_float(covariance, "covariance").to(x)
     check_covariance_shape(space.dim, covariance, "covariance")
     transport = transport_matrix(space, x, y)
-    return mirror(matmul(matmul(transport, covariance), transport.mT))
+    return mirror_lower(matmul(matmul(transport, covariance), transport.mT))
 
 
 def transport_matrix(
     manifold: Manifold, x: Tensor, y: Tensor, step: Tensor | None = None
 ) -> Tensor:
-    """T(x→y), `(..., dim, dim)`. `step` is y ⊖ x, for a caller who has it already."""
+    """Compute the matrix `(..., dim, dim)` of the parallel transport from `x` to `y`.
+
+    `step` is y ⊖ x, for a caller who has it already.
+    """
     axis = -manifold.ndim - 1
     step = None if step is None else step.unsqueeze(-2)
     basis = eye(manifold.dim, x)
@@ -102,23 +113,24 @@ def _deviations(
     mean: Tensor | None,
     at: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """The rows dᵢ, `(*batch, N, dim)`, and their weights as a column."""
-    space, points = space_of(manifold, points, "points")
-    inner, column = weighted_set(space, points, weights)
+    """Return the deviations dᵢ as rows `(*batch, N, dim)`, and their weights as a column."""
+    space, points = as_manifold_and_points(manifold, points, "points")
+    moved, weight_column = validate_weighted_points(space, points, weights)
     axis = -space.ndim - 1
     mean = karcher_mean(space, points, weights) if mean is None else mean
-    mean = space_of(space, mean, "mean")[1].unsqueeze(axis)
+    mean = as_manifold_and_points(space, mean, "mean")[1].unsqueeze(axis)
     if at is None:
-        return space.minus(inner, mean), column
-    at = space_of(space, at, "at")[1].unsqueeze(axis)
-    return space.minus(inner, at) - space.minus(mean, at), column
+        return space.minus(moved, mean), weight_column
+    at = as_manifold_and_points(space, at, "at")[1].unsqueeze(axis)
+    return space.minus(moved, at) - space.minus(mean, at), weight_column
 
 
-def _sum_of_products(column: Tensor, pair: list[Tensor], order: int) -> Tensor:
+def _sum_of_outer_products(weight_column: Tensor, pair: list[Tensor], order: int) -> Tensor:
+    """Sum the weighted outer products of `order` factors, taken from `pair` in turn."""
     if order < 1:
         raise ValueError(f"order must be at least 1, got {order}")
     factors = [pair[i % 2] for i in range(order)]
-    product = column
+    product = weight_column
     for rows in factors:
         product = (product[..., :, None] * rows[..., None, :]).flatten(-2)
     return torch.unflatten(product.sum(-2), -1, [rows.shape[-1] for rows in factors])

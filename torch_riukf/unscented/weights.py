@@ -1,4 +1,4 @@
-"""A sigma set, checked once and turned into tensors."""
+"""The points and weights of a sigma set, validated once and converted to tensors."""
 
 from typing import NamedTuple
 
@@ -6,56 +6,67 @@ import numpy as np
 from torch import Tensor
 
 from torch_riukf._core.tensor import cached, constant
+from torch_riukf._moved import keep_old_names
 from torch_riukf.sigma import HomogeneousMinimumSymmetric, SigmaSet
 
 DEFAULT_SET = HomogeneousMinimumSymmetric()
 
-Rows = tuple[tuple[float, ...], ...]
+_FloatRows = tuple[tuple[float, ...], ...]
 
 
-class Weights(NamedTuple):
+class SigmaWeights(NamedTuple):
     """The weights of N points, as `(N, 1)` columns. `cross` is None if it equals `covariance`.
 
-    `squares` says that each covariance is a sum of squares, so the points are its square root.
+    `squares` is true if each covariance is a sum of squares, so that the weighted points are its
+    square root. That needs no negative covariance weight, and no separate cross weights.
     """
 
     mean: Tensor
     covariance: Tensor
     cross: Tensor | None = None
     squares: bool = True
-    amplification: float = 1.0  # of rounding errors, by the mean's weights
+    amplification: float = 1.0  # Σ |wᵢ| of the mean's weights, which multiplies rounding errors
 
     @property
     def for_cross(self) -> Tensor:
         return self.covariance if self.cross is None else self.cross
 
 
-def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> tuple[Tensor, Weights]:
-    """The points `(N, dim)` of a set and their weights, with the dtype and device of `like`.
+def unit_points(
+    sigma: SigmaSet, dim: int, like: Tensor, centered: bool
+) -> tuple[Tensor, SigmaWeights]:
+    """Return a set's points `(N, dim)` and their weights, with the dtype and device of `like`.
 
-    With `centered`, the first point is the origin, added with no weight if the set lacks it:
-    its image is where the search for a Karcher mean starts.
+    With `centered`, the first point is the origin, which is added with zero weight if the set lacks
+    it. The iteration for a Karcher mean starts at the image of that point.
     """
-    (points, mean, covariance, cross), separate, signed, amplification = _table(
-        sigma, dim, centered
+    (points, mean, covariance, cross), has_cross_weights, has_negative_weights, amplification = (
+        _points_and_weights(sigma, dim, centered)
     )
-    return constant(points, like), Weights(
+    return constant(points, like), SigmaWeights(
         constant(mean, like),
         constant(covariance, like),
-        constant(cross, like) if separate else None,
-        not (separate or signed),
+        constant(cross, like) if has_cross_weights else None,
+        not (has_cross_weights or has_negative_weights),
         amplification,
     )
 
 
 def check_sigma(sigma: object) -> None:
+    """Raise a ValueError unless `sigma` is a sigma set or None."""
     if sigma is not None and not isinstance(sigma, SigmaSet):
         raise ValueError(f"sigma must be a sigma set such as sigma.Minimum(), got {sigma!r}")
 
 
 @cached
-def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...], bool, bool, float]:
-    """The points and three columns of weights, then the facts about them that `Weights` holds."""
+def _points_and_weights(
+    sigma: SigmaSet, dim: int, centered: bool
+) -> tuple[tuple[_FloatRows, ...], bool, bool, float]:
+    """Evaluate and validate a sigma set, as nested tuples that can be cached.
+
+    It returns the points with three columns of weights, whether the cross weights are separate,
+    whether a covariance weight is negative, and the `amplification` of `SigmaWeights`.
+    """
     unit = sigma.unit_points(dim)
     points = np.asarray(unit.points, dtype=float)
     mean = unit.weights
@@ -77,6 +88,7 @@ def _table(sigma: SigmaSet, dim: int, centered: bool) -> tuple[tuple[Rows, ...],
 def _check_moments(
     sigma: SigmaSet, dim: int, points: np.ndarray, columns: list[np.ndarray]
 ) -> None:
+    """Raise a ValueError unless the set has the right shapes, mean 0 and covariance I."""
     name = type(sigma).__name__
     if points.shape[1:] != (dim,) or any(c.shape != (len(points), 1) for c in columns):
         raise ValueError(
@@ -94,3 +106,6 @@ def _check_moments(
             raise ValueError(
                 f"{name} must have {expected}, but is off by {np.abs(error).max():.3g}"
             )
+
+
+keep_old_names(__name__)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from torch_riukf._core.errors import LoweringError
-from torch_riukf.backends.race import Race
-from torch_riukf.backends.targets.blueprint import slowness
-from torch_riukf.backends.targets.kernels import Kernels
+from torch_riukf.backends.auto.timings import Timings
+from torch_riukf.backends.targets.build_plan import machine_slowdown
+from torch_riukf.backends.targets.kernels import KernelSet
 from torch_riukf.backends.trace import tracing
 
 logger = logging.getLogger("torch_riukf")
@@ -22,8 +22,8 @@ class CompileBudget:
     """The seconds `spent` without a kernel, and the `price` at which to consider one again."""
 
     def __init__(self) -> None:
-        self.spent, self.price = 0.0, TRACE_SECONDS * slowness()
-        self.races: dict[Any, Race] = collections.defaultdict(Race)
+        self.spent, self.price = 0.0, TRACE_SECONDS * machine_slowdown()
+        self.timings: dict[Any, Timings] = collections.defaultdict(Timings)
         self.expects_kernel = True
         self.trace: object = None
 
@@ -43,7 +43,7 @@ class CompileBudget:
             logger.log(level, "not running %s: %s", backend, cause)
             return None
 
-    def affords(self, kernels: list[Kernels], filters: int, job: float, share: float) -> bool:
+    def affords(self, kernels: list[KernelSet], filters: int, job: float, share: float) -> bool:
         """Tell whether saving a `share` of the time so far, and of a `job`, repays the kernels."""
         savings = (self.spent + job) * share
         price = sum(each.price(filters, savings) for each in kernels)

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from torch_riukf._core.hints import Reference, watching
+from torch_riukf._core.hints import ForceEager, observed_by
 from torch_riukf._core.tree import flatten
-from torch_riukf.backends import staged
-from torch_riukf.backends.auto.savings import TRACE_SECONDS, CompileBudget, can_build, size_class
+from torch_riukf.backends.auto.budget import TRACE_SECONDS, CompileBudget, can_build, size_class
+from torch_riukf.backends.auto.costs import WITH_BACKWARD
 from torch_riukf.backends.cache import Cache
-from torch_riukf.backends.costs import WITH_BACKWARD
 from torch_riukf.backends.problem import FlatStep, Step
-from torch_riukf.backends.targets.blueprint import slowness
+from torch_riukf.backends.staged.runner import StagedRunner, runner_for
+from torch_riukf.backends.targets.build_plan import machine_slowdown
 from torch_riukf.backends.targets.registry import has_target
 
 logger = logging.getLogger("torch_riukf")
@@ -30,14 +30,14 @@ class Stepwise:
         self.backend, self.may_build, self._runner = "eager", True, None
         try:
             if can_build(flatten(carry)[0], batch):
-                self._runner = staged.runner_for(step, carry, sample, batch, cache)
+                self._runner = runner_for(step, carry, sample, batch, cache)
         except Exception as error:
             logger.info("running eager: %s", error)
         self.flat = FlatStep(step, carry, sample) if self._runner is None else self._runner.flat
         if self._runner is not None:
             notes = self._runner.notes
             self._budget = notes.get("budget") or notes.setdefault("budget", CompileBudget())
-            self._race = self._budget.races[size_class(math.prod(batch))]
+            self._timings = self._budget.timings[size_class(math.prod(batch))]
 
     @property
     def is_warm(self) -> bool:
@@ -49,17 +49,17 @@ class Stepwise:
         runner, log = self._runner, None
         self._left -= 1
         if runner is None:
-            with watching(Reference()):
+            with observed_by(ForceEager()):
                 return self.flat(carry, sample)
         self.backend = "eager" if runner.plan is None else self._pick()
-        began = self._race.start(self.backend, runner.device)
+        began = self._timings.start(self.backend, runner.device)
         if runner.plan is not None and self.backend == "eager":
-            with watching(Reference()):
+            with observed_by(ForceEager()):
                 results = self.flat(carry, sample)
         else:
             results, log = runner.step(carry, sample, self._batch)
             self.backend = "staged" if log is None else "eager"
-        seconds = self._race.stop(self.backend, runner.device, began, 1)
+        seconds = self._timings.stop(self.backend, runner.device, began, 1)
         if log is not None:
             self._build_if_repaid(
                 runner, seconds, lambda: runner.trace(carry, sample, self._batch, log)
@@ -68,20 +68,20 @@ class Stepwise:
 
     def _pick(self) -> str:
         """Return the name of the faster back end, by the times measured so far."""
-        if (seconds := self._race.measured("staged")) is None:
+        if (seconds := self._timings.measured("staged")) is None:
             return "staged"
-        self._race.estimates["eager"] = 4 * seconds
-        return self._race.pick("staged", "eager")
+        self._timings.estimates["eager"] = 4 * seconds
+        return self._timings.pick("staged", "eager")
 
     def _build_if_repaid(
-        self, runner: staged.Runner, seconds: float, trace: Callable[[], Any]
+        self, runner: StagedRunner, seconds: float, trace: Callable[[], Any]
     ) -> None:
         """Count a step's time on `eager`, and build the kernels once that would repay them."""
         budget, weight = self._budget, WITH_BACKWARD if torch.is_grad_enabled() else 1
         # One step's time says little: the first is slowed by all that torch sets up.
         is_measured, runner.plan = budget.spent > 0, None
         budget.spent += min(seconds, 0.05) * weight
-        job = self._left * weight * (self._race.measured("eager") or 0.0)
+        job = self._left * weight * (self._timings.measured("eager") or 0.0)
         may_build = self.may_build and is_measured and has_target(runner.device)
         if not may_build or budget.spent + job < budget.price:
             return
@@ -91,6 +91,6 @@ class Stepwise:
             kernels = [each for each in (plan.forward, plan.backward) if each is not None]
             if budget.affords(kernels, math.prod(self._batch), job, 0.7):
                 runner.adopt(plan, self._batch)
-                budget.spent, budget.price = 0.0, TRACE_SECONDS * slowness()
+                budget.spent, budget.price = 0.0, TRACE_SECONDS * machine_slowdown()
 
         budget.attempt(build, "staged")

@@ -1,120 +1,131 @@
-"""Where a scheduled program's values wait between the blocks that make and use them.
+"""Memory allocation: an offset for each value that one block computes and another block uses.
 
-There are two areas. The shared one holds what all filters have in common, once. The scratch area
-holds the rest, and its offsets count bytes for one filter.
+There are two buffers. The shared buffer holds what all filters have in common, once. The scratch
+buffer holds the rest, and its offsets count bytes for one filter.
 """
 
 from collections import defaultdict
 
 import numpy as np
 
-from torch_riukf.backends.program.arrays import Array, turns_of
-from torch_riukf.backends.program.scalars import SERIAL_SHIFT, SETUP, TURN, Scalar
-from torch_riukf.backends.program.schedule import Cycle, Schedule, Work
+from torch_riukf.backends.program.arrays import Array, iterations_of
+from torch_riukf.backends.program.scalars import ITERATION_MASK, NODE_SHIFT, SETUP, Scalar
+from torch_riukf.backends.program.schedule import ProgramSchedule, RepeatLoop, WorkList
 
 
-class _Area:
+class _Allocator:
+    """Allocates offsets in one buffer, and reuses those that were freed."""
+
     def __init__(self) -> None:
         self.size = 0
-        # Only a value of the same width takes another's place: on a GPU, one of another width
-        # would lie across the bytes of other threads.
+        # Memory is reused only for values of the same width. On a GPU, a value of another width
+        # would overlap the bytes of other threads.
         self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
 
-    def take(self, node: Scalar) -> int:
-        size = _bytes(node)
-        if free := self._free[size, node.dtype.itemsize]:
-            return free.pop()
+    def allocate(self, node: Scalar) -> int:
+        size = _padded_bytes(node)
+        if offsets := self._free[size, node.dtype.itemsize]:
+            return offsets.pop()
         alignment = min(size, 8)
         self.size = -(-self.size // alignment) * alignment + size
         return self.size - size
 
-    def give_back(self, node: Scalar, offset: int) -> None:
-        self._free[_bytes(node), node.dtype.itemsize].append(offset)
+    def free(self, node: Scalar, offset: int) -> None:
+        self._free[_padded_bytes(node), node.dtype.itemsize].append(offset)
 
 
-def _bytes(node: Scalar) -> int:
-    """Arrays come in few sizes, so that one can take the place of another."""
+def _padded_bytes(node: Scalar) -> int:
+    """Return a node's size, rounded up to one of few sizes so that its memory can be reused."""
     size = node.dtype.itemsize * max(node.extent, 1)
-    grain = max(8, 1 << max(size.bit_length() - 3, 0))
-    return size if node.extent <= 1 else -(-size // grain) * grain
+    granularity = max(8, 1 << max(size.bit_length() - 3, 0))
+    return size if node.extent <= 1 else -(-size // granularity) * granularity
 
 
-def owner(node: Scalar) -> Scalar:
-    """The node in whose memory the values of `node` lie."""
+def storage_node(node: Scalar) -> Scalar:
+    """Return the node whose memory holds the values of `node`, which may be a view of it."""
     node = node.args[0] if node.op == "take" else node
-    return node.args[0].args[node.detail] if node.op == "part" else node
+    return node.args[0].args[node.attr] if node.op == "part" else node
 
 
-class Memory:
-    """The `homes` of the nodes that are kept in memory, and the size of each area."""
+class MemoryLayout:
+    """The `offsets` of the nodes that are kept in memory, and the size of each buffer."""
 
-    def __init__(self, plan: Schedule) -> None:
-        lowered, self._nodes = plan.lowered, plan.lowered.program.nodes
-        self.homes: dict[Scalar, int] = {}
-        self.packs = {put: node for node in plan.needed if node.op == "pack" for put in node.args}
-        self._shared, self._scratch = _Area(), _Area()
-        self.discard = 0  # a place in the scratch area for results that nothing needs
+    def __init__(self, schedule: ProgramSchedule) -> None:
+        lowered, self._nodes = schedule.lowered, schedule.lowered.program.nodes
+        self.offsets: dict[Scalar, int] = {}
+        self.packs = {
+            put: node for node in schedule.needed if node.op == "pack" for put in node.args
+        }
+        self._shared, self._scratch = _Allocator(), _Allocator()
+        self.discard = 0  # the offset in the scratch buffer for results that nothing needs
         self._scratch.size = 8
         for port in (*lowered.carry, *lowered.inputs, *lowered.next_carry, *lowered.outputs):
-            self._place(port)
-        for node in plan.needed:
+            self._assign_offset(port)
+        for node in schedule.needed:
             for arg in node.args if node.scope != SETUP else ():
                 if arg.scope == SETUP and arg.op != "constant":
-                    self._place(owner(arg))
-        self._lay_out(plan.setup)
-        self._lay_out([item for stage in plan.stages for item in stage])
+                    self._assign_offset(storage_node(arg))
+        self._allocate_work(schedule.setup)
+        self._allocate_work([item for stage in schedule.stages for item in stage])
         self.shared_size, self.scratch_size = self._shared.size, self._scratch.size
 
     def addresses(self, node: Scalar) -> Array:
-        """The offset of each of the values of `node`, or of the places that a `put` writes."""
-        home = self.homes[self.packs[node] if node.op == "put" else owner(node)]
-        turns = turns_of(node) if node.op in ("take", "put") else np.arange(node.extent)
-        return home + turns * node.dtype.itemsize
+        """Return the offset of each value of `node`, or of each element that a `put` writes."""
+        offset = self.offsets[self.packs[node] if node.op == "put" else storage_node(node)]
+        iterations = iterations_of(node) if node.op in ("take", "put") else np.arange(node.extent)
+        return offset + iterations * node.dtype.itemsize
 
     def address(self, node: Scalar) -> int:
-        """The first of `addresses`."""
-        home = self.homes.get(node)
-        return int(self.addresses(node)[0]) if home is None else home
+        """Return the first of `addresses`."""
+        offset = self.offsets.get(node)
+        return int(self.addresses(node)[0]) if offset is None else offset
 
-    def locate(self, codes: Array) -> Array:
-        """The offsets of the values with the given codes."""
-        serials, inverse = np.unique(codes >> SERIAL_SHIFT, return_inverse=True)
-        nodes = [self._nodes[serial] for serial in serials.tolist()]
-        homes = np.array([self.address(node) for node in nodes])
-        return homes[inverse].reshape(codes.shape) + (codes & TURN) * nodes[0].dtype.itemsize
+    def locate(self, ids: Array) -> Array:
+        """Return the offsets of the values with the given ids."""
+        node_indices, inverse = np.unique(ids >> NODE_SHIFT, return_inverse=True)
+        nodes = [self._nodes[node_index] for node_index in node_indices.tolist()]
+        offsets = np.array([self.address(node) for node in nodes])
+        return (
+            offsets[inverse].reshape(ids.shape) + (ids & ITERATION_MASK) * nodes[0].dtype.itemsize
+        )
 
-    def _area(self, node: Scalar) -> _Area:
+    def _allocator(self, node: Scalar) -> _Allocator:
         return self._shared if node.scope == SETUP else self._scratch
 
-    def _place(self, node: Scalar) -> bool:
-        """Give `node` a home, unless it has one."""
-        if node in self.homes:
+    def _assign_offset(self, node: Scalar) -> bool:
+        """Allocate memory for `node`. Return False if it has an offset already."""
+        if node in self.offsets:
             return False
-        self.homes[node] = self._area(node).take(node)
+        self.offsets[node] = self._allocator(node).allocate(node)
         return True
 
-    def _lay_out(self, work: Work) -> None:
+    def _allocate_work(self, work: WorkList) -> None:
+        """Allocate each value that outlives its block, and free it after its last use."""
         steps = [
             (item, nodes)
             for item in work
-            for nodes in ([[item.node]] if isinstance(item, Cycle) else [b[1] for b in item.blocks])
+            for nodes in (
+                [[item.node]] if isinstance(item, RepeatLoop) else [b[1] for b in item.blocks]
+            )
         ]
         last_use: dict[Scalar, int] = {}
         for number, (item, nodes) in enumerate(steps):
-            last_use.update({owner(condition): number for condition, _ in item.guard})
-            last_use.update({owner(arg): number for node in nodes for arg in node.args})
+            last_use.update({storage_node(condition): number for condition, _ in item.guard})
+            last_use.update({storage_node(arg): number for node in nodes for arg in node.args})
 
         expiring: dict[int, list[Scalar]] = defaultdict(list)
         for number, (item, nodes) in enumerate(steps):
-            if isinstance(item, Cycle):
-                repeat = item.node.detail
+            if isinstance(item, RepeatLoop):
+                repeat = item.node.attr
                 for variable, start in zip(repeat.state, item.node.args, strict=False):
-                    self.homes[variable] = self.homes[start]
-                expiring[number] += [node for node in repeat.next_state if self._place(node)]
-                self._lay_out(item.body)
+                    self.offsets[variable] = self.offsets[start]
+                expiring[number] += [
+                    node for node in repeat.next_state if self._assign_offset(node)
+                ]
+                self._allocate_work(item.body)
             for node in nodes:
-                kept = self.packs[node] if node.op == "put" else node
-                if last_use.get(kept, 0) > number and self._place(kept):
-                    expiring[last_use[kept]].append(kept)
+                stored = self.packs[node] if node.op == "put" else node
+                if last_use.get(stored, 0) > number and self._assign_offset(stored):
+                    expiring[last_use[stored]].append(stored)
             for node in expiring.pop(number, []):
-                self._area(node).give_back(node, self.homes[node])
+                self._allocator(node).free(node, self.offsets[node])

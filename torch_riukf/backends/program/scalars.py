@@ -1,15 +1,15 @@
-"""A program on scalars, which simplifies itself as it is built.
+"""The intermediate representation: a program of scalar nodes, simplified as it is built.
 
 Constants are folded and equal expressions are one node. A literal zero absorbs a product even
 with infinity, which is what makes triangular and diagonal matrices cheap.
 
-A node with an `extent` above 1 is a scalar inside a loop, and has a value for each turn of it.
-Its arguments have the same extent, or 1. These operations lead from one extent to another:
+A node with an `extent` above 1 is a scalar inside a loop, and has a value for each
+iteration. Its arguments have the same extent, or 1. These operations change the extent:
 
     take     some of a node's values, by their positions
     pack     the values of several nodes in one array; each gets there by a `put`
-    fold     the sum, the "and" or the "or" of a node's values
-    product  a matrix product that is too large to write out
+    reduce   the sum, the "and" or the "or" of a node's values
+    product  a matrix product that is too large to unroll
     repeat   a body that runs until it has converged; each `part` of it is one result
 """
 
@@ -31,20 +31,20 @@ DTYPES: dict[torch.dtype, Any] = {
     torch.float64: np.float64,
 }
 
-MOST_NODES = 1_500_000
+MAX_NODES = 1_500_000
 
-# Where a node is computed: once for all filters and steps, or in each step. The bodies of
-# `repeat` nodes take the numbers above these.
+# A node's scope says where it is computed: once for all filters and steps, or in each step. The
+# bodies of `repeat` nodes take the numbers above these.
 SETUP, STEP = 0, 1
 
-# One value of a node as one integer: the node's serial number, whether it is in a loop, and
-# the turn of that loop.
-SERIAL_SHIFT, LOOPED, TURN = 25, 1 << 24, (1 << 24) - 1
+# A value id names one value of a node in one integer. From the high bits to the low, it holds the
+# node's index, whether the node is in a loop, and the iteration of that loop.
+NODE_SHIFT, LOOP_FLAG, ITERATION_MASK = 25, 1 << 24, (1 << 24) - 1
 
-NEUTRAL = {"add": -0.0, "or": 0, "and": -1}
-"""What each kind of `fold` starts from."""
+REDUCE_IDENTITY = {"add": -0.0, "or": 0, "and": -1}
+"""What each kind of `reduce` starts from."""
 
-_FOLDS: dict[str, Callable[..., Any]] = {
+_CONSTANT_FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -68,9 +68,13 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 
 class Scalar:
-    """One node: `op` applied to `args`. `detail` is a constant's value, or the op's option."""
+    """One node of a program: `op` applied to `args`.
 
-    __slots__ = ("args", "code", "detail", "dtype", "extent", "op", "program", "scope")
+    `attr` is a constant's value, or an option of the operation. Python's operators build new nodes,
+    and simplify them algebraically.
+    """
+
+    __slots__ = ("args", "attr", "dtype", "extent", "op", "program", "scope", "value_id")
 
     def __init__(
         self,
@@ -78,34 +82,36 @@ class Scalar:
         op: str,
         args: tuple["Scalar", ...],
         dtype: torch.dtype,
-        detail: Any = None,
+        attr: Any = None,
         extent: int = 1,
         scope: int = SETUP,
     ) -> None:
-        if len(program.nodes) > MOST_NODES or extent > TURN:
-            raise LoweringError(f"the step is too large: over {MOST_NODES:,} scalar operations")
-        self.program, self.op, self.args, self.dtype, self.detail = program, op, args, dtype, detail
+        if len(program.nodes) > MAX_NODES or extent > ITERATION_MASK:
+            raise LoweringError(f"the step is too large: over {MAX_NODES:,} scalar operations")
+        self.program, self.op, self.args, self.dtype, self.attr = program, op, args, dtype, attr
         self.extent, self.scope = extent, scope
-        self.code = len(program.nodes) << SERIAL_SHIFT | LOOPED * (extent > 1)
+        self.value_id = len(program.nodes) << NODE_SHIFT | LOOP_FLAG * (extent > 1)
         program.nodes.append(self)
 
     def __bool__(self) -> bool:
         raise TypeError("a scalar of a program has no value yet; use select")
 
     def like(self, value: Any) -> "Scalar":
-        """A number as a constant of this dtype; a scalar as it is."""
+        """Convert a number to a constant of this node's dtype. A node is returned unchanged."""
         return value if type(value) is Scalar else self.program.constant(value, self.dtype)
 
-    def holds(self, value: float) -> bool:
-        """Whether this is the given constant."""
-        return self.op == "constant" and self.detail == value
+    def is_constant(self, value: float) -> bool:
+        """Return whether this node is a constant with the given value."""
+        return self.op == "constant" and self.attr == value
 
     def apply(
-        self, op: str, *others: Any, dtype: torch.dtype | None = None, detail: Any = None
+        self, op: str, *others: Any, dtype: torch.dtype | None = None, attr: Any = None
     ) -> "Scalar":
-        return self.program.node(op, (self, *map(self.like, others)), dtype or self.dtype, detail)
+        """Return the node for `op` of this node and `others`, with no algebraic simplification."""
+        return self.program.node(op, (self, *map(self.like, others)), dtype or self.dtype, attr)
 
     def to(self, dtype: torch.dtype) -> "Scalar":
+        """Cast to `dtype` as torch does."""
         if dtype == self.dtype:
             return self
         if dtype == torch.bool:
@@ -130,13 +136,13 @@ class Scalar:
         a, b = self, self.like(other)
         if a.dtype == torch.bool:
             return a | b
-        if a.program.exact and (a.holds(0) or b.holds(0) or a.op == b.op == "neg"):
-            return _commuting("add", a, b)
-        if a.holds(0) or b.holds(0):
-            return b if a.holds(0) else a
+        if a.program.exact and (a.is_constant(0) or b.is_constant(0) or a.op == b.op == "neg"):
+            return _commutative("add", a, b)
+        if a.is_constant(0) or b.is_constant(0):
+            return b if a.is_constant(0) else a
         if a.op == "neg":
             return -(a.args[0] + b.args[0]) if b.op == "neg" else b.apply("sub", a.args[0])
-        return a.apply("sub", b.args[0]) if b.op == "neg" else _commuting("add", a, b)
+        return a.apply("sub", b.args[0]) if b.op == "neg" else _commutative("add", a, b)
 
     def __sub__(self, other: Any) -> "Scalar":
         a, b = self, self.like(other)
@@ -151,24 +157,20 @@ class Scalar:
         if b.op == "constant":
             a, b = b, a
         if a.op == "constant" and b.op != "constant":
-            if a.detail == 0 or a.detail == 1:
-                return b if a.detail else a
-            if a.detail < 0 and a.dtype.is_floating_point:
+            if a.attr == 0 or a.attr == 1:
+                return b if a.attr else a
+            if a.attr < 0 and a.dtype.is_floating_point:
                 return -(-a * b)
         # Signs move outward, so that points on either side of a mean share their products.
         if a.op == "neg" or b.op == "neg":
             return -(-a * b) if a.op == "neg" else -(a * -b)
-        return _commuting("mul", a, b)
+        return _commutative("mul", a, b)
 
     def __truediv__(self, other: Any) -> "Scalar":
         a, b = self, self.like(other)
-        if (
-            b.op == "constant"
-            and abs(math.frexp(b.detail)[0]) == 0.5
-            and 1e-30 < abs(b.detail) < 1e30
-        ):
-            return a * (1 / b.detail)
-        if a.holds(0) and b.op != "constant" and not a.program.exact:
+        if b.op == "constant" and abs(math.frexp(b.attr)[0]) == 0.5 and 1e-30 < abs(b.attr) < 1e30:
+            return a * (1 / b.attr)
+        if a.is_constant(0) and b.op != "constant" and not a.program.exact:
             return a
         return -(-a / b) if a.op == "neg" else a.apply("div", b)
 
@@ -209,21 +211,22 @@ class Scalar:
 
 
 class Program:
-    """The nodes of one step, each made once."""
+    """The nodes of one step. Equal expressions share one node."""
 
     def __init__(self) -> None:
-        self.nodes: list[Scalar] = []  # by serial number, so each after its arguments
+        self.nodes: list[Scalar] = []  # by index, so each after its arguments
         self.exact = False  # while set, sums and quotients of a literal zero are not simplified
-        self._known: dict[tuple[Any, ...], Scalar] = {}
+        self._interned: dict[tuple[Any, ...], Scalar] = {}
 
     def constant(self, value: Any, dtype: torch.dtype) -> Scalar:
+        """Return the node for a constant, rounded to `dtype`. The two signs of zero differ."""
         key = (value if value == value else "nan", dtype, value == 0 and math.copysign(1, value))
-        found = self._known.get(key)
+        found = self._interned.get(key)
         if found is None:
-            exact = np.array(value).astype(DTYPES[dtype]).item()
-            if exact != value and exact == exact:  # a number that the dtype rounds
-                return self.constant(exact, dtype)
-            found = self._known[key] = Scalar(self, "constant", (), dtype, exact)
+            rounded = np.array(value).astype(DTYPES[dtype]).item()
+            if rounded != value and rounded == rounded:  # a number that the dtype rounds
+                return self.constant(rounded, dtype)
+            found = self._interned[key] = Scalar(self, "constant", (), dtype, rounded)
         return found
 
     def node(
@@ -231,32 +234,37 @@ class Program:
         op: str,
         args: tuple[Scalar, ...],
         dtype: torch.dtype,
-        detail: Any = None,
+        attr: Any = None,
         extent: int = 0,
         scope: int = SETUP,
     ) -> Scalar:
-        """The node for an expression. It has its arguments' extent unless one is given."""
-        key = (op, args, dtype, detail, scope)
-        found = self._known.get(key)
+        """Return the node for an expression: an existing one, a folded constant, or a new one.
+
+        It has the largest extent of its arguments, unless `extent` is given.
+        """
+        key = (op, args, dtype, attr, scope)
+        found = self._interned.get(key)
         if found is None:
-            if op in _FOLDS and args[0].op == "constant" and args[-1].op == "constant":
-                values = [DTYPES[arg.dtype](arg.detail) for arg in args]
-                return self.constant(_FOLDS[op](*values).astype(DTYPES[dtype]).item(), dtype)
-            widest = 1
+            if op in _CONSTANT_FOLDS and args[0].op == "constant" and args[-1].op == "constant":
+                values = [DTYPES[arg.dtype](arg.attr) for arg in args]
+                return self.constant(
+                    _CONSTANT_FOLDS[op](*values).astype(DTYPES[dtype]).item(), dtype
+                )
+            max_extent = 1
             for arg in args:
-                widest = arg.extent if arg.extent > widest else widest
+                max_extent = arg.extent if arg.extent > max_extent else max_extent
                 scope = arg.scope if arg.scope > scope else scope
-            found = Scalar(self, op, args, dtype, detail, extent or widest, scope)
-            self._known[key] = found
+            found = Scalar(self, op, args, dtype, attr, extent or max_extent, scope)
+            self._interned[key] = found
         return found
 
 
 def select(condition: Scalar, chosen: Any, otherwise: Any) -> Scalar:
-    """`chosen` where `condition` holds. One of the two may be a number."""
+    """Return `chosen` where `condition` holds, or else `otherwise`. One of them may be a number."""
     typed = chosen if type(chosen) is Scalar else otherwise
     chosen, otherwise = typed.like(chosen), typed.like(otherwise)
     if condition.op == "constant" or chosen is otherwise:
-        return otherwise if condition.holds(False) else chosen
+        return otherwise if condition.is_constant(False) else chosen
     if condition.op == "not":
         return select(condition.args[0], otherwise, chosen)
     if chosen.op == "select" and chosen.args[0] is condition:
@@ -264,15 +272,17 @@ def select(condition: Scalar, chosen: Any, otherwise: Any) -> Scalar:
     return condition.program.node("select", (condition, chosen, otherwise), chosen.dtype)
 
 
-def _commuting(op: str, a: Scalar, b: Scalar) -> Scalar:
-    return a.program.node(op, (a, b) if a.code <= b.code else (b, a), a.dtype)
+def _commutative(op: str, a: Scalar, b: Scalar) -> Scalar:
+    """Build a node with its operands in a fixed order, so that a + b and b + a are one node."""
+    return a.program.node(op, (a, b) if a.value_id <= b.value_id else (b, a), a.dtype)
 
 
 def _logical(op: str, a: Scalar, b: Scalar, absorbing: int) -> Scalar:
+    """Build an "and" or an "or", simplified if an operand is constant or the two are equal."""
     if b.op == "constant":
         a, b = b, a
     if a is b:
         return a
-    if a.op == "constant" and (a.dtype == torch.bool or a.detail == 0):
-        return a if a.detail == absorbing else b
-    return _commuting(op, a, b)
+    if a.op == "constant" and (a.dtype == torch.bool or a.attr == 0):
+        return a if a.attr == absorbing else b
+    return _commutative(op, a, b)

@@ -1,8 +1,8 @@
-"""The order in which a program's nodes are computed.
+"""Scheduling: the order in which a program's nodes are computed.
 
 The result is a list of short segments. Each becomes a function of its own, which keeps the
 compiler's time linear. A segment that feeds only one side of selections is skipped when no
-lane takes that side: that is how a silent sensor or a converged mean costs nothing.
+lane takes that side: that is how a missing measurement or a converged mean costs nothing.
 """
 
 import heapq
@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_riukf.backends.program.arrays import Array, turns_of
-from torch_riukf.backends.program.lowering import Lowered
-from torch_riukf.backends.program.pruning import prune
+from torch_riukf.backends.program.arrays import Array, iterations_of
+from torch_riukf.backends.program.lowering import LoweredGraph
+from torch_riukf.backends.program.passes import eliminate_dead_code, fuse_multiply_adds
 from torch_riukf.backends.program.scalars import SETUP, STEP, Scalar
 
-_LEAST_SKIPPED = 40  # operations; fewer do not repay a branch
+_MIN_GUARDED_COST = 40  # operations; fewer do not repay a branch
 
 VIEWS = ("take", "pack", "part")
 """Nodes that need no work of their own, and name values that lie in memory."""
@@ -25,98 +25,117 @@ Guard = frozenset[tuple[Scalar, bool]]
 """Conditions, each of which must have the given value in some lane for the work to matter."""
 
 
-class Block(NamedTuple):
-    """Nodes that run together in a loop of `turns`, or one `product` node."""
+class NodeBlock(NamedTuple):
+    """Nodes that run together in a loop of `trip_count` iterations.
 
-    turns: int
+    A `trip_count` of 0 marks a block of one `product` or `repeat` node.
+    """
+
+    trip_count: int
     nodes: list[Scalar]
 
 
-class Segment(NamedTuple):
-    """With a `repeat` node, it is that node's whole body, and each turn converges by itself."""
+class CodeSegment(NamedTuple):
+    """Blocks that become one function, which is called only if its `guard` holds.
+
+    If `repeat` is set, the segment is the whole body of that node, and each iteration of its block
+    is repeated by itself until it has converged.
+    """
 
     guard: Guard
-    blocks: list[Block]
+    blocks: list[NodeBlock]
     repeat: Scalar | None = None
 
 
-class Cycle(NamedTuple):
-    """A `repeat` node, and its body."""
+class RepeatLoop(NamedTuple):
+    """A `repeat` node, and its scheduled body."""
 
     guard: Guard
     node: Scalar
-    body: list["Segment | Cycle"]
+    body: list["CodeSegment | RepeatLoop"]
 
 
-Work = list[Segment | Cycle]
+WorkList = list[CodeSegment | RepeatLoop]
 
 
-class Schedule(NamedTuple):
-    """What is done once for all filters and steps, and in each stage of a step."""
+class ProgramSchedule(NamedTuple):
+    """A program in running order.
 
-    lowered: Lowered
-    setup: Work
-    stages: list[Work]
+    `setup` runs once for all filters and steps, and `stages` run in each step. `needed` holds the
+    live nodes, as `eliminate_dead_code` returns them.
+    """
+
+    lowered: LoweredGraph
+    setup: WorkList
+    stages: list[WorkList]
     needed: dict[Scalar, Array | None]
 
 
-def schedule(lowered: Lowered, longest: int) -> Schedule:
-    """`longest` is the most nodes in a segment."""
+def make_schedule(lowered: LoweredGraph, max_nodes: int) -> ProgramSchedule:
+    """Optimise a lowered graph, and order it in segments of at most `max_nodes` nodes."""
     graph = lowered.graph
     ports, roots = (*graph.next_carry, *graph.outputs), [*lowered.next_carry, *lowered.outputs]
-    needed = prune(lowered.program, roots)
+    needed = eliminate_dead_code(lowered.program, roots)
+    fuse_multiply_adds(needed)
     by_stage = [
         [r for r, p in zip(roots, ports, strict=True) if p.stage == k] for k in range(graph.stages)
     ]
     shared = [a for node in needed if node.scope != SETUP for a in node.args if a.scope == SETUP]
-    (setup,), stages = _arrange([shared], SETUP, longest), _arrange(by_stage, STEP, longest)
-    return Schedule(lowered, setup, stages, needed)
+    (setup,), stages = (
+        _schedule_scope([shared], SETUP, max_nodes),
+        _schedule_scope(by_stage, STEP, max_nodes),
+    )
+    return ProgramSchedule(lowered, setup, stages, needed)
 
 
-def segments_in(work: Work) -> list[Segment]:
+def all_segments(work: WorkList) -> list[CodeSegment]:
+    """Return the segments of `work`, including those inside `repeat` loops."""
     return [
         s
         for item in work
-        for s in ([item] if isinstance(item, Segment) else segments_in(item.body))
+        for s in ([item] if isinstance(item, CodeSegment) else all_segments(item.body))
     ]
 
 
-def operations(work: Work, guarded: float) -> float:
-    """Roughly how many vector instructions run, if the given share of guarded work does."""
+def count_instructions(work: WorkList, guarded_share: float) -> float:
+    """Estimate how many vector instructions run, if `guarded_share` of the guarded work runs."""
     total = 0.0
     for item in work:
-        if isinstance(item, Cycle):
-            own = min(item.node.detail.most, 4) * operations(item.body, guarded)
+        if isinstance(item, RepeatLoop):
+            cost = min(item.node.attr.max_rounds, 4) * count_instructions(item.body, guarded_share)
         else:
-            own = sum(_cost(node) for block in item.blocks for node in block.nodes)
-        total += own * guarded if item.guard else own
+            cost = sum(_cost(node) for block in item.blocks for node in block.nodes)
+        total += cost * guarded_share if item.guard else cost
     return total
 
 
 def _cost(node: Scalar) -> int:
+    """Estimate how many instructions one node takes."""
     if node.op == "product":
-        return node.extent * node.detail[0].shape[1]
-    return 1000 if node.op == "repeat" else 0 if node.op in VIEWS else _turns(node)
+        return node.extent * node.attr[0].shape[1]
+    return 1000 if node.op == "repeat" else 0 if node.op in VIEWS else _trip_count(node)
 
 
-def _turns(node: Scalar) -> int:
-    """The extent of the loop that computes `node`; 0 if it is a block of its own."""
+def _trip_count(node: Scalar) -> int:
+    """Return the extent of the loop that computes `node`, or 0 if it is a block of its own."""
     if node.op in ("product", "repeat"):
         return 0
-    return node.args[0].extent if node.op == "fold" else node.extent
+    return node.args[0].extent if node.op == "reduce" else node.extent
 
 
-def _arrange(stages: list[list[Scalar]], scope: int, longest: int) -> list[Work]:
-    """The work in `scope` that each stage's roots need, and that no earlier stage has done."""
+def _schedule_scope(stages: list[list[Scalar]], scope: int, max_nodes: int) -> list[WorkList]:
+    """Schedule the nodes in `scope` that each stage's roots need and no earlier stage computes."""
     seen: set[Scalar] = set()
     orders = [_depth_first(roots, scope, seen) for roots in stages]
-    whole, roots = [node for order in orders for node in order], sum(stages, [])  # noqa: RUF017
-    guards = _guards(whole, roots) if scope != SETUP else dict.fromkeys(whole, frozenset())
-    return [_merged(_blocks(order, guards, longest), longest) for order in orders]
+    all_nodes, roots = [node for order in orders for node in order], sum(stages, [])  # noqa: RUF017
+    guards = (
+        _find_guards(all_nodes, roots) if scope != SETUP else dict.fromkeys(all_nodes, frozenset())
+    )
+    return [_form_segments(_form_blocks(order, guards, max_nodes), max_nodes) for order in orders]
 
 
 def _depth_first(roots: list[Scalar], scope: int, seen: set[Scalar]) -> list[Scalar]:
-    """All that the roots need, each after its arguments and as near to them as may be."""
+    """List the nodes that the roots need, each after its arguments and close to them."""
     order: list[Scalar] = []
     stack: list[tuple[Scalar, bool]] = [(root, False) for root in reversed(roots)]
     while stack:
@@ -130,13 +149,20 @@ def _depth_first(roots: list[Scalar], scope: int, seen: set[Scalar]) -> list[Sca
     return order
 
 
-def _guards(order: list[Scalar], roots: list[Scalar]) -> dict[Scalar, Guard]:
-    """For each node, the conditions that all of its uses have in common."""
+def _find_guards(order: list[Scalar], roots: list[Scalar]) -> dict[Scalar, Guard]:
+    """Find for each node the conditions that all of its uses have in common.
+
+    A condition that would skip too little work is left out.
+    """
     guards: dict[Scalar, Guard] = dict.fromkeys(roots, frozenset())
     for node in reversed(order):
-        own, selects = guards[node], node.op == "select" and node.args[0].extent == 1
+        node_guard, is_select = guards[node], node.op == "select" and node.args[0].extent == 1
         for position, arg in enumerate(node.args):
-            needed = own | {(node.args[0], position == 1)} if position and selects else own
+            needed = (
+                node_guard | {(node.args[0], position == 1)}
+                if position and is_select
+                else node_guard
+            )
             known = guards.setdefault(arg, needed)
             if known is not needed and not known <= needed:
                 guards[arg] = known & needed
@@ -147,91 +173,98 @@ def _guards(order: list[Scalar], roots: list[Scalar]) -> dict[Scalar, Guard]:
     sizes: Counter[tuple[Scalar, bool]] = Counter()
     for guard, cost in costs.items():
         sizes.update(dict.fromkeys(guard, cost))
-    worthwhile = {g: frozenset(c for c in g if sizes[c] >= _LEAST_SKIPPED) for g in costs}
+    worthwhile = {g: frozenset(c for c in g if sizes[c] >= _MIN_GUARDED_COST) for g in costs}
     return {node: worthwhile[guards[node]] for node in order}
 
 
-def _blocks(
-    order: list[Scalar], guards: dict[Scalar, Guard], longest: int
-) -> list[tuple[Guard, Block]]:
-    """List scheduling that stays with one guard and one loop while it can."""
-    members, waiting, users = set(order), [0] * len(order), defaultdict[Scalar, list[int]](list)
+def _form_blocks(
+    order: list[Scalar], guards: dict[Scalar, Guard], max_nodes: int
+) -> list[tuple[Guard, NodeBlock]]:
+    """Group nodes into blocks by list scheduling, which keeps one guard and loop while it can."""
+    members, unmet, users = set(order), [0] * len(order), defaultdict[Scalar, list[int]](list)
     ready: dict[tuple[Guard, int], list[int]] = defaultdict(list)
 
     def release(positions: list[int]) -> None:
         while positions:
             position = positions.pop()
-            waiting[position] -= 1
+            unmet[position] -= 1
             node = order[position]
-            if waiting[position] == 0 and node.op in VIEWS:
+            if unmet[position] == 0 and node.op in VIEWS:
                 positions += users[node]
-            elif waiting[position] == 0:
-                heapq.heappush(ready[guards[node], _turns(node)], position)
+            elif unmet[position] == 0:
+                heapq.heappush(ready[guards[node], _trip_count(node)], position)
 
     for position, node in enumerate(order):
-        needs = members.intersection(node.args)
+        dependencies = members.intersection(node.args)
         if guards[node] and node.op not in VIEWS:
-            needs.update(members.intersection([condition for condition, _ in guards[node]]))
-        waiting[position] = len(needs) + 1
-        for need in needs:
-            users[need].append(position)
+            dependencies.update(members.intersection([condition for condition, _ in guards[node]]))
+        unmet[position] = len(dependencies) + 1
+        for dependency in dependencies:
+            users[dependency].append(position)
     release(list(range(len(order))))
 
     blocks = []
     while groups := [group for group, queue in ready.items() if queue]:
         # A loop waits for the scalars that are ready, so that more of its body can join it.
-        guard, turns = min(groups, key=lambda group: (group[1] != 1, ready[group][0]))
-        queue, nodes, afterwards = ready[guard, turns], list[Scalar](), list[int]()
-        while queue and (turns or not nodes):
+        guard, trip_count = min(groups, key=lambda group: (group[1] != 1, ready[group][0]))
+        queue, nodes, later_blocks = ready[guard, trip_count], list[Scalar](), list[int]()
+        while queue and (trip_count or not nodes):
             nodes.append(node := order[heapq.heappop(queue)])
-            at_once: list[int] = []
+            same_block: list[int] = []
             for user in users[node]:
-                in_memory = not turns or node.op == "fold" or order[user].op in VIEWS
-                (afterwards if in_memory else at_once).append(user)
-            release(at_once)
-        release(afterwards)
-        size = -(-len(nodes) // -(-len(nodes) // longest))
-        blocks += [(guard, Block(turns, nodes[k : k + size])) for k in range(0, len(nodes), size)]
+                in_memory = not trip_count or node.op == "reduce" or order[user].op in VIEWS
+                (later_blocks if in_memory else same_block).append(user)
+            release(same_block)
+        release(later_blocks)
+        size = -(-len(nodes) // -(-len(nodes) // max_nodes))
+        blocks += [
+            (guard, NodeBlock(trip_count, nodes[k : k + size])) for k in range(0, len(nodes), size)
+        ]
     return blocks
 
 
-def _merged(blocks: list[tuple[Guard, Block]], longest: int) -> Work:
-    work: Work = []
+def _form_segments(blocks: list[tuple[Guard, NodeBlock]], max_nodes: int) -> WorkList:
+    """Merge successive blocks with one guard into segments, and schedule each `repeat` body."""
+    work: WorkList = []
     size = 0
     for guard, block in blocks:
         node, last = block.nodes[0], work[-1] if work else None
-        size += len(block.nodes) + 8 * (block.turns != 1)
+        size += len(block.nodes) + 8 * (block.trip_count != 1)
         if node.op == "repeat":
-            (body,) = _arrange([list(node.detail.next_state)], node.detail.scope, longest)
-            if isinstance(first := body[0], Segment) and _turns_are_apart(node, body):
+            (body,) = _schedule_scope([list(node.attr.next_state)], node.attr.scope, max_nodes)
+            if isinstance(first := body[0], CodeSegment) and _has_independent_iterations(
+                node, body
+            ):
                 body = [first._replace(repeat=node)]
-            work.append(Cycle(guard, node, body))
-        elif isinstance(last, Segment) and last.guard == guard and size <= longest:
+            work.append(RepeatLoop(guard, node, body))
+        elif isinstance(last, CodeSegment) and last.guard == guard and size <= max_nodes:
             last.blocks.append(block)
         else:
-            work.append(Segment(guard, [block]))
+            work.append(CodeSegment(guard, [block]))
             size = len(block.nodes)
     return work
 
 
-def _turns_are_apart(repeat: Scalar, body: Work) -> bool:
-    """Whether the body is one loop, each turn of which reads and writes only its own state.
+def _has_independent_iterations(repeat: Scalar, body: WorkList) -> bool:
+    """Return whether the body is one loop, each iteration of which uses only its own state.
 
-    Such problems are iterated one after another, and so stay in the fastest cache.
+    Such iterations are repeated to convergence one after another, and so stay in the fastest cache.
     """
-    state, turns = repeat.detail.state, repeat.detail.state[0].extent
-    if len(body) > 1 or body[0].guard or isinstance(body[0], Cycle) or len(body[0].blocks) > 1:
+    state, trip_count = repeat.attr.state, repeat.attr.state[0].extent
+    if len(body) > 1 or body[0].guard or isinstance(body[0], RepeatLoop) or len(body[0].blocks) > 1:
         return False
     block = body[0].blocks[0]
 
-    def is_own(node: Scalar, size: int) -> bool:
-        return np.array_equal(turns_of(node) * turns // size, np.arange(turns))
+    def is_private(node: Scalar, size: int) -> bool:
+        return np.array_equal(iterations_of(node) * trip_count // size, np.arange(trip_count))
 
     reads = {arg for node in block.nodes for arg in node.args if arg.op == "take"}
-    reads = {read for read in reads if read.args[0].scope == repeat.detail.scope}
+    reads = {read for read in reads if read.args[0].scope == repeat.attr.scope}
     return (
-        block.turns == turns > 1
-        and all(node.op != "fold" for node in block.nodes)
-        and all(read.args[0] in state and is_own(read, read.args[0].extent) for read in reads)
-        and all(is_own(put, pack.extent) for pack in repeat.detail.next_state for put in pack.args)
+        block.trip_count == trip_count > 1
+        and all(node.op != "reduce" for node in block.nodes)
+        and all(read.args[0] in state and is_private(read, read.args[0].extent) for read in reads)
+        and all(
+            is_private(put, pack.extent) for pack in repeat.attr.next_state for put in pack.args
+        )
     )

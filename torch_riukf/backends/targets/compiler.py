@@ -1,4 +1,4 @@
-"""LLVM's code generator, on all cores."""
+"""Runs LLVM's code generator on modules of IR, on all cores."""
 
 import ctypes
 import functools
@@ -14,7 +14,8 @@ import torch
 from torch_riukf._core.errors import LoweringError
 
 
-def binding() -> Any:
+def llvm_binding() -> Any:
+    """Import `llvmlite.binding`, or raise `LoweringError` if it is not installed."""
     try:
         import llvmlite.binding as llvm
     except (ImportError, OSError) as error:
@@ -24,9 +25,9 @@ def binding() -> Any:
 
 @functools.cache
 def version() -> str:
-    """Changes with the source of the back ends, and with the versions of torch and LLVM."""
+    """Return a hash of the source of the back ends, and of the versions of torch and LLVM."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    tools = repr((binding().llvm_version_info, torch.__version__)).encode()
+    tools = repr((llvm_binding().llvm_version_info, torch.__version__)).encode()
     return hashlib.sha256(b"".join([tools, *sources])).hexdigest()
 
 
@@ -37,15 +38,19 @@ def cores() -> int:
 def compile_all(
     modules: Iterable[tuple[str, float]],
     machine: Callable[[], Any],
-    advance: Callable[[float], None],
+    on_progress: Callable[[float], None],
     assembly: bool = False,
 ) -> list[bytes]:
-    """The code of each module. `advance` gets the share of the work of each that is finished."""
+    """Compile modules in parallel, and return the object code or the assembly of each.
+
+    `modules` yields the IR of each, and its share of the work. `on_progress` gets that share when
+    the module is finished. `machine` creates LLVM's target machine.
+    """
     pool, futures = ThreadPoolExecutor(cores()), list[Future[bytes]]()
     try:
         for text, share in modules:
             futures.append(pool.submit(_compile, text, machine, assembly))
-            futures[-1].add_done_callback(lambda _, share=share: advance(share))  # type: ignore[misc]
+            futures[-1].add_done_callback(lambda _, share=share: on_progress(share))  # type: ignore[misc]
         # Python sees Ctrl-C only between short waits.
         while wait(futures, 0.1).not_done:
             pass
@@ -55,8 +60,9 @@ def compile_all(
 
 
 def _compile(text: str, new_machine: Callable[[], Any], assembly: bool) -> bytes:
+    """Compile one module, outside llvmlite's global lock if its version allows that."""
     # The program is simplified already, so only the code generator has work to do.
-    llvm, machine = binding(), new_machine()
+    llvm, machine = llvm_binding(), new_machine()
     with llvm.parse_assembly(text, llvm.create_context()) as module:
         module.triple = machine.triple
         # llvmlite lets one thread at a time into LLVM. Modules with contexts of their own are safe.

@@ -1,4 +1,4 @@
-"""What every target offers for a graph: code that is found in memory or on disk, or else built."""
+"""The interface of a target, and the decision to reuse a cached kernel or to build one."""
 
 import abc
 import hashlib
@@ -12,35 +12,38 @@ import torch
 from torch import Tensor
 
 from torch_riukf.backends.problem import FlatResults
-from torch_riukf.backends.program.schedule import Schedule
-from torch_riukf.backends.targets import compiler, store
-from torch_riukf.backends.targets.blueprint import Blueprint
+from torch_riukf.backends.program.schedule import ProgramSchedule
+from torch_riukf.backends.targets import compiler, disk_cache
+from torch_riukf.backends.targets.build_plan import BuildPlan
 from torch_riukf.backends.targets.progress import Progress
 from torch_riukf.backends.trace.graph import Graph, Slot
 from torch_riukf.backends.trace.tracing import exclusively
 
-Facts = dict[str, Any]
+KernelMetadata = dict[str, Any]
 """What a launch must know of the code, such as the sizes of its working memory."""
 
 logger = logging.getLogger("torch_riukf")
 
 
-class Extent(NamedTuple):
-    """How far a run goes. A `reverse` run takes its steps from the last to the first."""
+class ScanRange(NamedTuple):
+    """The steps and the batch of a scan. A `reverse` scan goes from the last step to the first."""
 
     length: int
     batch: tuple[int, ...]
     reverse: bool = False
 
 
-class Stages(Protocol):
-    """A kernel of several stages on one batch shape. A step's values wait in its scratch area."""
+class StageLauncher(Protocol):
+    """Runs a kernel of several stages on one batch shape, one stage at a time.
+
+    A scratch buffer keeps a step's values from each stage to the next.
+    """
 
     def begin(self) -> Any:
-        """A scratch area for one step."""
+        """Return a scratch buffer for one step."""
 
     def end(self, scratch: Any) -> None:
-        """Take back the area of a step that is finished."""
+        """Release the scratch buffer of a step that is finished."""
 
     def run(
         self,
@@ -49,24 +52,34 @@ class Stages(Protocol):
         inputs: Sequence[Tensor | None],
         outputs: Sequence[Tensor | None],
     ) -> None:
-        """An input of None is zero, and an output of None is not wanted. Outputs are contiguous."""
+        """Run one stage.
+
+        An input of None is zero, and an output of None is discarded. Outputs must be contiguous.
+        """
 
 
-class Kernels(abc.ABC):
-    """A graph's kernels on one device: one for each vector width that has been worth building."""
+class KernelSet(abc.ABC):
+    """A graph's kernels on one device: one for each vector width that has been worth building.
 
-    def __init__(self, graph: Graph, device: torch.device, segment: int) -> None:
-        self.graph, self.device, self.blueprint = graph, device, Blueprint(graph, segment)
+    Each target subclasses it. A kernel comes from memory, from the disk cache, or from a new build.
+    """
+
+    def __init__(self, graph: Graph, device: torch.device, max_segment_nodes: int) -> None:
+        self.graph, self.device, self.build_plan = (
+            graph,
+            device,
+            BuildPlan(graph, max_segment_nodes),
+        )
         self._loaded: dict[int, Any] = {}
-        self._waste: dict[int, float] = {}  # seconds lost so far for want of each width
-        self._facts: Facts = {}  # of the last kernel that was loaded
+        self._lost_seconds: dict[int, float] = {}  # by running without each width
+        self._metadata: KernelMetadata = {}  # of the last kernel that was loaded
         self.has_failed = False
 
     @abc.abstractmethod
     def scan(
-        self, kernel: Any, carry: Sequence[Tensor], inputs: Sequence[Tensor], extent: Extent
+        self, kernel: Any, carry: Sequence[Tensor], inputs: Sequence[Tensor], scan_range: ScanRange
     ) -> FlatResults:
-        """Run a kernel of one stage on tensors of this device: the last carry, and the outputs.
+        """Run a one-stage kernel on this device's tensors. Return the last carry and outputs.
 
         `carry` leads with the batch. `inputs` lead with `(length, *batch)`, unless shared.
         """
@@ -74,31 +87,34 @@ class Kernels(abc.ABC):
     @abc.abstractmethod
     def stages(
         self, kernel: Any, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
-    ) -> Stages:
-        """`ports` are each stage's inputs, followed by its outputs."""
+    ) -> StageLauncher:
+        """Make a launcher for a kernel. `ports` are each stage's inputs, then its outputs."""
 
     @abc.abstractmethod
     def seconds(self, filters: int, lanes: int | None = None) -> float:
-        """An estimate of one step's time."""
+        """Estimate the time of one step, at the given vector width or else at the best one."""
 
     def lanes(self, filters: int) -> int:
-        """The best number of filters for one thread to work on at a time."""
+        """Return the best vector width: the number of filters that a thread takes at a time."""
         return 1
 
     @abc.abstractmethod
-    def _setting(self) -> object:
-        """All but the graph and the library that the code depends on."""
+    def _target_key(self) -> object:
+        """Return what the code depends on, apart from the graph and the library's version."""
 
     @abc.abstractmethod
     def _compile(
-        self, plan: Schedule, lanes: int, advance: Callable[[float], None]
-    ) -> tuple[Facts, bytes]: ...
+        self, schedule: ProgramSchedule, lanes: int, on_progress: Callable[[float], None]
+    ) -> tuple[KernelMetadata, bytes]:
+        """Generate the code for a schedule at one vector width."""
 
     @abc.abstractmethod
-    def _compile_seconds(self) -> float: ...
+    def _compile_seconds(self) -> float:
+        """Estimate the time of `_compile`."""
 
     @abc.abstractmethod
-    def _load(self, facts: Facts, code: bytes) -> Any: ...
+    def _load(self, metadata: KernelMetadata, code: bytes) -> Any:
+        """Load code into the process or onto the device, and return the kernel."""
 
     @property
     def is_built(self) -> bool:
@@ -106,72 +122,92 @@ class Kernels(abc.ABC):
 
     @property
     def operations(self) -> float:
-        return self._facts.get("operations") or self.blueprint.operations()
+        """Roughly how many vector instructions a step takes."""
+        return self._metadata.get("operations") or self.build_plan.operations()
 
     def price(self, filters: int, budget: float) -> float:
-        """The seconds until a kernel can run. Within `budget`, it pays for a better estimate."""
-        if self._is_at_hand(filters):
+        """Estimate the seconds until a kernel can run, which is 0 if one is cached.
+
+        If a rough estimate is within `budget`, this lowers the graph to get a better one.
+        """
+        if self._is_cached(filters):
             return 0.0
-        if (rough := self.blueprint.rough_seconds) > budget:
+        if (rough := self.build_plan.rough_seconds) > budget:
             return rough
         self.check(filters)
         return self._compile_seconds()
 
     def check(self, filters: int) -> None:
         """Raise `LoweringError` if the graph has no scalar form."""
-        if self.blueprint.lowering_seconds and not self._is_at_hand(filters):
+        if self.build_plan.lowering_seconds and not self._is_cached(filters):
             with exclusively(), Progress():
-                self.blueprint.schedule()
+                self.build_plan.schedule()
 
     def get(self, filters: int, steps: int) -> Any:
-        """The kernel for a job. Another width serves until it has lost the price of a build."""
+        """Return the kernel for a job, which is loaded or built if need be.
+
+        A loaded kernel of another width is used until the time lost that way would pay for a build.
+        """
         best = self.lanes(filters)
         if kernel := self._loaded.get(best):
             return kernel
         with exclusively():
-            if best not in self._loaded and self._loaded and not self._is_worth(filters, steps):
+            if (
+                best not in self._loaded
+                and self._loaded
+                and not self._should_build_best_width(filters, steps)
+            ):
                 return self._loaded[min(self._loaded, key=lambda n: self.seconds(filters, n))]
             if best not in self._loaded:
                 self._loaded[best] = self._load(*self.code(best))
             return self._loaded[best]
 
-    def code(self, lanes: int) -> tuple[Facts, bytes]:
-        """The code for a width, from the disk cache or newly built. It is not loaded."""
-        if (entry := store.read(self._key(lanes))) is None:
-            store.write(self._key(lanes), entry := self._build(lanes))
+    def code(self, lanes: int) -> tuple[KernelMetadata, bytes]:
+        """Return the code for a width, from the disk cache or newly built. It is not loaded."""
+        if (entry := disk_cache.read(self._cache_key(lanes))) is None:
+            disk_cache.write(self._cache_key(lanes), entry := self._build(lanes))
         header, _, code = entry.partition(b"\n")
-        self._facts = json.loads(header)
-        return self._facts, code
+        self._metadata = json.loads(header)
+        return self._metadata, code
 
-    def _is_at_hand(self, filters: int) -> bool:
-        if not self._facts and self.blueprint.lowering_seconds:
-            entry = store.read(self._key(self.lanes(filters)))
-            self._facts = {} if entry is None else json.loads(entry.partition(b"\n")[0])
-        return bool(self._facts)
+    def _is_cached(self, filters: int) -> bool:
+        """Return whether a kernel is in memory or on disk, and read its metadata if so."""
+        if not self._metadata and self.build_plan.lowering_seconds:
+            entry = disk_cache.read(self._cache_key(self.lanes(filters)))
+            self._metadata = {} if entry is None else json.loads(entry.partition(b"\n")[0])
+        return bool(self._metadata)
 
-    def _is_worth(self, filters: int, steps: int) -> bool:
-        """Whether to get the best width for a job, when another is loaded."""
+    def _should_build_best_width(self, filters: int, steps: int) -> bool:
+        """Decide whether to get the best width for a job, when another width is loaded.
+
+        Each call adds the time that this job would lose to a running total.
+        """
         best = self.lanes(filters)
-        if best not in self._waste and store.read(self._key(best)) is not None:
+        if best not in self._lost_seconds and disk_cache.read(self._cache_key(best)) is not None:
             return True
         loss = min([self.seconds(filters, n) for n in self._loaded]) - self.seconds(filters)
-        self._waste[best] = self._waste.get(best, 0.0) + steps * loss
-        return self._waste[best] >= self._facts["price"]
+        self._lost_seconds[best] = self._lost_seconds.get(best, 0.0) + steps * loss
+        return self._lost_seconds[best] >= self._metadata["build_seconds"]
 
-    def _key(self, lanes: int) -> str:
-        setting = hashlib.sha256(repr((self._setting(), compiler.version())).encode()).hexdigest()
-        return f"{self.graph.digest[:40]}-{lanes}-{setting[:24]}"
+    def _cache_key(self, lanes: int) -> str:
+        """Return the key in the disk cache. A kernel is rebuilt whenever this key changes."""
+        target = hashlib.sha256(repr((self._target_key(), compiler.version())).encode()).hexdigest()
+        return f"{self.graph.digest[:40]}-{lanes}-{target[:24]}"
 
     def _build(self, lanes: int) -> bytes:
-        began = time.perf_counter()
+        """Compile a kernel, and return its cache entry: a line of JSON metadata, then the code."""
+        start = time.perf_counter()
         with exclusively(), Progress() as progress:
 
-            def advance(share: float) -> None:
+            def on_progress(share: float) -> None:
                 progress.done += share
 
-            facts, code = self._compile(self.blueprint.schedule(), lanes, advance)
-        facts |= {"operations": self.blueprint.operations(), "price": self._compile_seconds()}
-        self.blueprint.release()
-        facts["price"] += self.blueprint.lowering_seconds
-        logger.info("compiled a kernel in %.1f s", time.perf_counter() - began)
-        return json.dumps(facts).encode() + b"\n" + code
+            metadata, code = self._compile(self.build_plan.schedule(), lanes, on_progress)
+        metadata |= {
+            "operations": self.build_plan.operations(),
+            "build_seconds": self._compile_seconds(),
+        }
+        self.build_plan.release()
+        metadata["build_seconds"] += self.build_plan.lowering_seconds
+        logger.info("compiled a kernel in %.1f s", time.perf_counter() - start)
+        return json.dumps(metadata).encode() + b"\n" + code

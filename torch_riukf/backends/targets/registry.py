@@ -1,44 +1,46 @@
-"""Which target serves a device, and the kernels that this process holds."""
+"""Picks the target for a device, and holds the kernels that this process has asked for."""
 
 import torch
 
 from torch_riukf._core.devices import HOST
-from torch_riukf.backends.targets.cpu.target import CpuKernels
-from torch_riukf.backends.targets.cuda import emit, trust
-from torch_riukf.backends.targets.cuda.target import CudaKernels
-from torch_riukf.backends.targets.kernels import Kernels
-from torch_riukf.backends.trace import whole
+from torch_riukf.backends.targets.cpu.target import CpuKernelSet
+from torch_riukf.backends.targets.cuda import device_status, emit
+from torch_riukf.backends.targets.cuda.target import CudaKernelSet
+from torch_riukf.backends.targets.kernels import KernelSet
+from torch_riukf.backends.trace import fused_trace
 from torch_riukf.backends.trace.graph import Graph
 from torch_riukf.backends.trace.tracing import exclusively
 
-_MOST_LOADED = 64
+_MAX_KERNEL_SETS = 64
 
-_known: dict[tuple[str, torch.device], Kernels] = {}
+_known: dict[tuple[str, torch.device], KernelSet] = {}
 
 
 def has_target(device: torch.device, *graphs: Graph) -> bool:
-    """Whether kernels can run on the device itself, for these graphs, as far as is known yet."""
-    return device == HOST or (trust.may_use(device) and all(map(emit.fits, graphs)))
+    """Return whether these graphs' kernels can run on the device itself, as far as is known yet."""
+    return device == HOST or (
+        device_status.may_use(device) and all(map(emit.fits_in_launch, graphs))
+    )
 
 
-def kernels_of(graph: Graph, device: torch.device) -> Kernels:
-    """Graphs that are equal share their kernels."""
+def get_kernel_set(graph: Graph, device: torch.device) -> KernelSet:
+    """Return the kernel set of a graph on a device. Equal graphs share one."""
     if (found := _known.get(key := (graph.digest, device))) is None:
         with exclusively():
             if (found := _known.get(key)) is None:
-                found = CpuKernels(graph) if device == HOST else CudaKernels(graph, device)
+                found = CpuKernelSet(graph) if device == HOST else CudaKernelSet(graph, device)
                 _known[key] = found
-            for oldest in list(_known)[:-_MOST_LOADED]:
+            for oldest in list(_known)[:-_MAX_KERNEL_SETS]:
                 del _known[oldest]
     return found
 
 
-def known() -> list[Kernels]:
-    """Those that have been asked for, the oldest first."""
+def kernel_sets() -> list[KernelSet]:
+    """Return the kernel sets that this process holds, the oldest first."""
     return list(_known.values())
 
 
-def forget() -> None:
-    """Drop what is in memory, so that a new model is traced, and reads the disk cache or builds."""
-    whole.forget()
+def clear() -> None:
+    """Drop the traces and kernels in memory. A new model is then traced, and loaded or built."""
+    fused_trace.forget()
     _known.clear()

@@ -1,6 +1,6 @@
 """A traced step: ATen operations on strided views of numbered memories.
 
-A view is no operation, but only another `Window` of the same memory. An in-place operation is one
+A view is no operation, but only another `View` of the same memory. An in-place operation is one
 whose result is a view that exists already.
 """
 
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 
-class Window(NamedTuple):
+class View(NamedTuple):
     """Where a tensor's elements lie."""
 
     memory: int
@@ -31,7 +31,7 @@ class Literal(NamedTuple):
     dtype: torch.dtype
 
 
-Operand = Window | Literal
+Operand = View | Literal
 
 
 class Operation(NamedTuple):
@@ -44,7 +44,7 @@ class Operation(NamedTuple):
     name: str
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    results: tuple[Window | None, ...]
+    results: tuple[View | None, ...]
     exact: bool = False
 
 
@@ -57,16 +57,16 @@ FAULT = "fault"
 
 
 class Loop(NamedTuple):
-    """A body that takes `state` to `next_state`, at most `most` times.
+    """A body that takes `state` to `next_state`, at most `max_iterations` times.
 
     The first tensor of the state says which problems go on. The loop ends when none does.
     """
 
     start: tuple[Operand, ...]
-    state: tuple[Window, ...]
+    state: tuple[View, ...]
     body: tuple[Operation, ...]
     next_state: tuple[Operand, ...]
-    most: int
+    max_iterations: int
 
 
 class Port(NamedTuple):
@@ -114,7 +114,7 @@ class Graph:
     def __post_init__(self) -> None:
         results = [w for each in walk(self.operations) for w in each.results if w is not None]
         object.__setattr__(self, "digest", hashlib.sha256(repr(self).encode()).hexdigest())
-        object.__setattr__(self, "elements", sum(math.prod(window.shape) for window in results))
+        object.__setattr__(self, "elements", sum(math.prod(view.shape) for view in results))
 
     @property
     def dtype(self) -> torch.dtype:

@@ -1,4 +1,4 @@
-"""Catches the reads of a tensor's memory that never reach torch's dispatcher, such as `.numpy()`."""
+"""Catches the reads of a tensor's memory that bypass torch's dispatcher, such as `.numpy()`."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

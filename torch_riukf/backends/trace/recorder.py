@@ -13,15 +13,15 @@ from torch import Tensor
 from torch_riukf._core import torch_internals
 from torch_riukf._core.devices import HOST
 from torch_riukf._core.errors import LoweringError
-from torch_riukf._core.hints import State, Watcher, watching
+from torch_riukf._core.hints import State, StepObserver, observed_by
 from torch_riukf._core.torch_internals import OpOverload, untraced
 from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import graph
-from torch_riukf.backends.trace.graph import Literal, Loop, Operand, Operation, Window
+from torch_riukf.backends.trace.cpu_copies import CpuCopies
+from torch_riukf.backends.trace.graph import Literal, Loop, Operand, Operation, View
 from torch_riukf.backends.trace.host_reads import BRANCH, HostReadGuard
-from torch_riukf.backends.trace.kinds import Kind, classify, decomposition, may_fault
-from torch_riukf.backends.trace.twins import Twins
+from torch_riukf.backends.trace.operation_kinds import Kind, classify, decomposition, may_fault
 
 _MOST_CAPTURED = 200_000
 
@@ -31,7 +31,7 @@ class Captured(NamedTuple):
 
     tensor: Tensor
     example: Tensor  # what the step saw: the tensor, its twin, or one filter's share of it
-    window: Window
+    view: View
     differentiable: bool  # false for a result that the backward graph accounts for
     batch_ndim: int = 0
 
@@ -55,7 +55,7 @@ class _Storage:
     base: int = 0
 
 
-class Recorder(torch_internals.DispatchMode, Watcher):
+class Recorder(torch_internals.DispatchMode, StepObserver):
     """Records the operations that depend on declared inputs or on captured tensors.
 
     It works on the host. `device` is where the step's real data and the model's tensors are.
@@ -65,8 +65,8 @@ class Recorder(torch_internals.DispatchMode, Watcher):
 
     def __init__(self, differentiates: bool, device: torch.device) -> None:
         super().__init__()
-        self.twins = Twins(self.paused)
-        self._on_host = contextlib.nullcontext() if device == HOST else self.twins
+        self.cpu_copies = CpuCopies(self.paused)
+        self._on_host = contextlib.nullcontext() if device == HOST else self.cpu_copies
         self.differentiates, self.declared = differentiates, 0
         self.operations: list[Operation] = []
         self.captured: list[Captured] = []
@@ -87,20 +87,20 @@ class Recorder(torch_internals.DispatchMode, Watcher):
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Record what runs in the block. A refusal is raised even if the model catches it."""
-        with watching(self), HostReadGuard(self._read_on_host, self.paused), self._on_host, self:
+        with observed_by(self), HostReadGuard(self._read_on_host, self.paused), self._on_host, self:
             yield
         if self._failure is not None:  # the model caught it
             raise self._failure
 
-    def declare(self, tensor: Tensor) -> Window:
+    def declare(self, tensor: Tensor) -> View:
         """Make a tensor with a storage of its own an input of the graph."""
         self.declared += 1
         self._adopt(tensor, self._new_storage(self.declared))
-        return self._window(tensor)
+        return self._view_of(tensor)
 
     def latest_input(self, tensor: Tensor) -> int:
         """Return what `declared` was after the last input that `tensor` depends on."""
-        return self._storage(self.twins.of(tensor)).latest
+        return self._storage(self.cpu_copies.of(tensor)).latest
 
     def has_computed(self, tensor: Tensor) -> bool:
         storage = self._storages.get(_address(tensor))
@@ -126,7 +126,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         )
 
     def lay_out(self, tensor: Tensor, looped_axes: int) -> Tensor:
-        tensor = self.twins.of(tensor)
+        tensor = self.cpu_copies.of(tensor)
         is_literal = self._storage(tensor).memory is None
         return tensor if is_literal else _LaidOut.apply(tensor, looped_axes, self)
 
@@ -138,7 +138,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         self._append(graph.LAYOUT, (operand, looped_axes), [copy], latest or self.declared)
         return copy
 
-    def loop(self, body: Callable[[State], State], state: State, most: int) -> State:
+    def loop(self, body: Callable[[State], State], state: State, max_iterations: int) -> State:
         """Record an iteration as one `Loop`, and return its real result."""
         start = tuple(map(self.operand, state))
         with self.paused():
@@ -152,12 +152,12 @@ class Recorder(torch_internals.DispatchMode, Watcher):
             inner, ends = tuple(self.operations), tuple(map(self.operand, state))
         finally:
             self.operations = outer
-        with self.paused(deaf=False), untraced(), watching(None), torch.no_grad():
+        with self.paused(keep_devices=False), untraced(), observed_by(None), torch.no_grad():
             # The rest of the trace should see real values.
-            for _ in range(most - 1):
+            for _ in range(max_iterations - 1):
                 state = body(state) if state[0].any() else state
             results = [_dense_copy(tensor) for tensor in state]
-        loop = Loop(start, tuple(map(self._window, variables)), inner, ends, most)
+        loop = Loop(start, tuple(map(self._view_of, variables)), inner, ends, max_iterations)
         self._append(graph.LOOP, (loop,), results, self.declared)
         return type(state)(*results)
 
@@ -176,9 +176,9 @@ class Recorder(torch_internals.DispatchMode, Watcher):
 
     def operand(self, tensor: Tensor) -> Operand:
         """Return how the graph refers to `tensor`: as a view of a memory, or as a literal."""
-        tensor = tensor if id(tensor) in self._seen else self.twins.of(tensor)
+        tensor = tensor if id(tensor) in self._seen else self.cpu_copies.of(tensor)
         if self._storage(tensor).memory is not None:
-            return self._window(tensor)
+            return self._view_of(tensor)
         self._check(tensor)
         with self.paused():
             return Literal(tensor.numpy(force=True).tobytes(), tuple(tensor.shape), tensor.dtype)
@@ -186,7 +186,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
     def _append(self, name: str, args: tuple[Any, ...], results: list[Tensor], latest: int) -> None:
         for result in results:
             self._adopt(result, self._new_storage(latest))
-        self.operations.append(Operation(name, args, {}, tuple(map(self._window, results))))
+        self.operations.append(Operation(name, args, {}, tuple(map(self._view_of, results))))
 
     def _read_on_host(self, value: Any) -> None:
         """Refuse a read by Python of data, and note one of captured tensors."""
@@ -196,7 +196,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         self._note_read([self._seen[key] for storage in storages for key in storage.sources])
 
     def _note_read(self, tensors: list[Tensor]) -> None:
-        self.read |= {id(tensor): tensor for tensor in map(self.twins.original, tensors)}
+        self.read |= {id(tensor): tensor for tensor in map(self.cpu_copies.original, tensors)}
 
     def __torch_dispatch__(
         self, func: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -273,15 +273,15 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         operands = tuple([self._operands(arg) for arg in args])
         options = {key: self._operands(value) for key, value in kwargs.items()}
         result = func(*args, **kwargs)
-        windows: list[Window | None] = []
+        views: list[View | None] = []
         for tensor in (args[0],) if mutates else result if isinstance(result, tuple) else (result,):
             if tensor is not None:
                 storage = self._storage(tensor) if mutates else self._new_storage(latest)
                 storage.latest, storage.sources = latest, sources
                 self._adopt(tensor, storage)
-            windows.append(None if tensor is None else self._window(tensor))
+            views.append(None if tensor is None else self._view_of(tensor))
         exact = self._in_user_call
-        self.operations.append(Operation(name, operands, options, tuple(windows), exact))
+        self.operations.append(Operation(name, operands, options, tuple(views), exact))
         return result
 
     def _make_writable(self, tensor: Tensor) -> None:
@@ -294,7 +294,7 @@ class Recorder(torch_internals.DispatchMode, Watcher):
             content = self.operand(whole)
             storage.memory = self._new_storage(0).memory
             self.operations.append(
-                Operation("clone.default", (content,), {}, (self._window(whole),))
+                Operation("clone.default", (content,), {}, (self._view_of(whole),))
             )
 
     def _operands(self, value: Any) -> Any:
@@ -334,8 +334,8 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         if storage.memory is None:
             self._note_read([tensor])
         else:
-            original = self.twins.original(tensor)
-            self.captured.append(Captured(original, tensor, self._window(tensor), differentiable))
+            original = self.cpu_copies.original(tensor)
+            self.captured.append(Captured(original, tensor, self._view_of(tensor), differentiable))
         return storage
 
     def _adopt(self, tensor: Tensor, storage: _Storage) -> None:
@@ -346,12 +346,12 @@ class Recorder(torch_internals.DispatchMode, Watcher):
         self._memories += 1
         return _Storage(self._memories - 1, latest)
 
-    def _window(self, tensor: Tensor) -> Window:
+    def _view_of(self, tensor: Tensor) -> View:
         self._check(tensor)
         storage = self._storages[_address(tensor)]
         assert storage.memory is not None
         offset = int(tensor.storage_offset()) - storage.base
-        return Window(storage.memory, offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+        return View(storage.memory, offset, tuple(tensor.shape), tensor.stride(), tensor.dtype)
 
     def _check(self, tensor: Tensor) -> None:
         if tensor.dtype not in DTYPES or not tensor.is_cpu or tensor.layout != torch.strided:
@@ -361,11 +361,15 @@ class Recorder(torch_internals.DispatchMode, Watcher):
             )
 
     @contextlib.contextmanager
-    def paused(self, deaf: bool = True) -> Iterator[None]:
-        """Record nothing in the block. With `deaf`, a device's tensors are not copied either."""
+    def paused(self, keep_devices: bool = True) -> Iterator[None]:
+        """Record nothing in the block. With `keep_devices`, nothing is copied to the CPU."""
         paused, self._paused = self._paused, True
         try:
-            with torch_internals.without_torch_function() if deaf else contextlib.nullcontext():
+            with (
+                torch_internals.without_torch_function()
+                if keep_devices
+                else contextlib.nullcontext()
+            ):
                 yield
         finally:
             self._paused = paused

@@ -86,7 +86,7 @@ def pull_back(
 ) -> list[Tensor]:
     """Record autograd's own backward pass, so that the gradients are those of `eager`."""
     pairs = [pair for pair in zip(results, cotangents, strict=True) if pair[0].requires_grad]
-    if recorder.twins.are_bypassed(results, [each.example for each in recorder.captured]):
+    if recorder.cpu_copies.are_bypassed(results, [each.example for each in recorder.captured]):
         raise LoweringError(
             "the model passes a learned tensor on a device straight to a custom autograd.Function; "
             "pass a view of it, such as tensor[...]"

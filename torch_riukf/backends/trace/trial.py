@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._core.hints import Reference
+from torch_riukf._core.hints import ForceEager
 from torch_riukf._core.tensor import PassthroughMode
 from torch_riukf.backends.trace.fingerprint import Fingerprint, Global, slots_of
 
@@ -28,7 +28,7 @@ class _Variable(NamedTuple):
     write: Callable[[Any], Any]
 
 
-class Trial(PassthroughMode, Reference):
+class Trial(PassthroughMode, ForceEager):
     """Holds the state of all that a fingerprint has reached.
 
     As a watcher it also notices the user's draws from torch's default generators. It leaves those

@@ -99,8 +99,8 @@ def attitude(
     with plain_errors():
         from torch_riukf.cli.attitude import destinations, work
         from torch_riukf.io import read_imu
-        from torch_riukf.io.options import Options
-        from torch_riukf.io.sources import recordings
+        from torch_riukf.io.formats.discovery import group_recordings
+        from torch_riukf.io.options import ReadOptions
 
         def read(path: Path) -> Any:
             return read_imu(
@@ -118,7 +118,7 @@ def attitude(
                 part=part,
             )
 
-        logs, files = recordings(logs, Options(columns=columns, encoding=encoding))
+        logs, files = group_recordings(logs, ReadOptions(columns=columns, encoding=encoding))
         targets = destinations.plan(logs, output, plot, inputs=[*files, *filter(None, [noise])])
         work.run(logs, read, targets, smooth, backend and backend.value, noise)
 

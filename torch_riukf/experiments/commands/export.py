@@ -15,14 +15,14 @@ from torch_riukf._core.tree import map_tensors
 from torch_riukf.experiments import folder
 from torch_riukf.experiments.commands.predict import read_rows
 from torch_riukf.experiments.config.instantiate import section
+from torch_riukf.experiments.config.user_code import dtype_of, user_code
 from torch_riukf.experiments.data import datasets
-from torch_riukf.experiments.experiment import dtype_of, user_code
 from torch_riukf.experiments.loading import load_run
 from torch_riukf.io import FileError
 from torch_riukf.learning.episodes import Batch, collate
-from torch_riukf.learning.module import FilterModule
 from torch_riukf.learning.selection import MeasuredBelief
-from torch_riukf.tables.files import naming
+from torch_riukf.learning.training.module import FilterModule
+from torch_riukf.tables.files import prefix_errors
 
 
 def export(
@@ -48,7 +48,7 @@ def export(
             lambda t: t[0, 0].to(precision if t.is_floating_point() else t.dtype),
             (batch.ys, batch.us),
         )
-        with naming(output):
+        with prefix_errors(output):
             return rk.export_c(module.filter.cell.to(precision), belief, y, u, output, name)
 
 

@@ -22,14 +22,13 @@ import torch_riukf as rk
 from torch_riukf.experiments import folder
 from torch_riukf.experiments.config.device import checked_device
 from torch_riukf.experiments.config.instantiate import section
-from torch_riukf.experiments.data import datasets
-from torch_riukf.experiments.data import sanity_checks as doubts
+from torch_riukf.experiments.config.user_code import dtype_of, user_code
+from torch_riukf.experiments.data import datasets, sanity_checks
 from torch_riukf.experiments.data.tracks import Tracks
-from torch_riukf.experiments.experiment import dtype_of, user_code
 from torch_riukf.experiments.loading import load_run
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.learning.episodes import Batch, collate, leaves
-from torch_riukf.learning.module import FilterModule
+from torch_riukf.learning.training.module import FilterModule
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
 _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
@@ -81,15 +80,15 @@ def predict(
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         keys = section(settings.get("dataset"), "dataset")
         rows = read_rows(keys | section(reading, "reading"), data, dtype)
-        doubts.warn_of_time_unit(rows.episodes, settings["run"].get("time_step"), data)
-        doubts.warn_of_degrees(module, rows.episodes)
+        sanity_checks.warn_of_time_unit(rows.episodes, settings["run"].get("time_step"), data)
+        sanity_checks.warn_of_degrees(module, rows.episodes)
         results = list(_filtered(module.to(target), rows, rank, world))
         if world > 1:
             shares: list[Any] = [None] * world
             dist.gather_object(results, shares if rank == 0 else None)
             results = [each for share in shares for each in share or ()]
         if stream is not None:
-            doubts.warn_of_new_states(module, [mean for _, mean, *_ in results], data)
+            sanity_checks.warn_of_new_states(module, [mean for _, mean, *_ in results], data)
             _write(stream, rows.labels, results, dtype)
 
 

@@ -4,16 +4,23 @@ import itertools
 import os
 import re
 import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict
 
 from torch_riukf.experiments.commands.jobs import plain_failure
 
-GROUPS = Path(__file__).parents[1] / "conf"
-_PRIMARY = Path(__file__).parents[1] / "primary"
+if TYPE_CHECKING:
+    from torch_riukf.experiments.results import Result
+
+BUILT_IN_GROUPS = Path(__file__).parents[1] / "conf"
+_TOP_CONFIG = Path(__file__).parents[1] / "primary" / "riukf.yaml"
+# `python -m train` gives this default to every experiment, so it is no error to leave it unread.
+_DEFAULT_DATA = {"data": "${oc.env:RIUKF_DATA,null}"}
 _PATH_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
 
 
@@ -32,27 +39,68 @@ def check_no_file_is_named(words: list[str]) -> None:
 
 def train(words: list[str]) -> None:
     """Run the job or the sweep that `words` ask for. A failure ends the process."""
-    before, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(words)]
+    run_hydra(words, _TOP_CONFIG, _job)
+
+
+def run_hydra(words: list[str], top_config: Path, job: Callable[[DictConfig], Any]) -> None:
+    """Compose the file `top_config` with the command line `words`, and call `job` for each run."""
+    original, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(words)]
     try:
-        hydra.main(str(_PRIMARY), "riukf", version_base="1.3")(job)()
+        hydra.main(str(top_config.parent), top_config.stem, version_base="1.3")(job)()
     finally:
-        sys.argv = before
+        sys.argv = original
 
 
-def job(config: DictConfig) -> float | None:
-    """One run. Its best score goes to sweepers that search, such as Optuna's."""
-    from torch_riukf.experiments.experiment import Experiment
+def chosen_experiment() -> str | None:
+    """Return the name that `experiment=` has in Hydra's current job."""
+    choices = HydraConfig.get().runtime.choices
+    return choices.get("experiment") or choices.get("experiment@_global_")
+
+
+def run_and_report(config: DictConfig, name: str) -> float | None:
+    """Run Hydra's current job, and print and save its result under `name`.
+
+    The best score of a training is returned for sweepers that search, such as Optuna's.
+    """
     from torch_riukf.experiments.results import report
 
+    context, name = HydraConfig.get(), Path(name).name
+    output = Path(context.runtime.output_dir)
+    result, score = run_experiment(name, config, context.overrides.task, output)
+    report(name, result, output)
+    return score
+
+
+def run_experiment(
+    name: str, config: DictConfig, overrides: Iterable[str], output: Path
+) -> tuple["Result", float | None]:
+    """Call the configuration's `_target_`, or else train its `model`.
+
+    Returns the result, and the best score of the training if there is one.
+    """
+    # Imported here, because `--cfg` needs neither, and Lightning takes seconds to load.
+    if "_target_" in config:
+        from torch_riukf.experiments.function import run_function
+
+        return run_function(name, config, overrides, output), None
+
+    from torch_riukf.experiments.experiment import Experiment, is_read
+
+    if dict(config.items_ex(False, ["data"])) == _DEFAULT_DATA and not is_read("data", config):
+        config = config.copy()
+        with open_dict(config):
+            del config["data"]
+    experiment = Experiment(config, output)
+    return experiment.run(), experiment.score
+
+
+def _job(config: DictConfig) -> float | None:
+    """Run one job of `riukf train`. A plain training saves its result as `scores.csv`."""
     if sys.argv[1:2] != ["train"]:
         sys.argv.insert(1, "train")  # Lightning starts its further processes with these words.
-    context = HydraConfig.get()
     with plain_failure("riukf: "):
-        experiment = Experiment(config, Path(context.runtime.output_dir))
-        chosen = [context.runtime.choices.get(f"experiment{at}") for at in ("", "@_global_")]
-        name = (chosen[0] or chosen[1]) if config.get("study") else None
-        report(Path(name or "scores").name, experiment.run(), experiment.output)
-    return experiment.score
+        name = chosen_experiment() if config.get("study") or "_target_" in config else None
+        return run_and_report(config, name or "scores")
 
 
 def _for_hydra(words: list[str]) -> list[str]:

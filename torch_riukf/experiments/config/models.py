@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf import learning, manifolds
+from torch_riukf.experiments.config.filters import apply_filter_choice, build_sigma
 from torch_riukf.experiments.config.instantiate import (
     arguments,
     build,
@@ -21,8 +22,8 @@ from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.learning.embedding import Names
 from torch_riukf.learning.episodes import leaves
 from torch_riukf.learning.inputs import InputSizes, time_step
-from torch_riukf.learning.module import FilterModule
 from torch_riukf.learning.networks import Architecture
+from torch_riukf.learning.training.module import FilterModule
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
 
@@ -46,31 +47,16 @@ def build_model(settings: dict[str, Any]) -> lightning.LightningModule:
             f"model must give a FilterModule, got {type(module).__name__}; a cell goes under "
             "model.cell"
         )
-    name, sigma = settings.get("filter"), build(settings.get("sigma"), "sigma")
-    if not isinstance(sigma, rk.sigma.SigmaSet | None):
-        raise ValueError(f"sigma must be a _target_, or be chosen as sigma=NAME; got {sigma!r}")
+    name, sigma = settings.get("filter"), build_sigma(settings)
     backend = settings.get("backend") or "auto"
     if not isinstance(module, FilterModule):
         if name or sigma or backend != "auto":
             raise ValueError("filter, sigma and backend need a model that is a FilterModule")
         return module
     backend = module.hparams["backend"] = module.filter.backend if backend == "auto" else backend
-    cell = _chosen_cell(module.filter.cell, name, sigma)
+    cell = apply_filter_choice(module.filter.cell, name, sigma)
     module.filter = rk.RiUKF(cell, backend, on_failure=module.filter.on_failure)
     return module
-
-
-def _chosen_cell(cell: Any, name: str | None, sigma: Any) -> Any:
-    if name is None:
-        for each in cell.modules():
-            if sigma is not None and isinstance(each, rk.RiUKFCell):
-                each.sigma = sigma
-        return cell
-    if not isinstance(cell, rk.RiUKFCell):
-        raise ValueError(f"filter={name} needs a RiUKFCell, got {type(cell).__name__}")
-    kept = set(arguments(rk.RiUKFCell)) - {"process", "sensor", "sigma"}
-    options = {key: getattr(cell, key) for key in kept if hasattr(cell, key)}
-    return rk.named_cell(name, cell.process, cell.sensor, sigma=sigma, **options)
 
 
 def neural_model(

@@ -1,4 +1,4 @@
-"""The `dataset` of a configuration: from files or from the user's `_target_`, split by episode."""
+"""Builds the `dataset` of a configuration, from files or from the user's `_target_`."""
 
 import dataclasses
 import glob
@@ -13,82 +13,102 @@ from torch.utils.data import ConcatDataset, Dataset
 
 from torch_riukf._core.tensor import as_tensor
 from torch_riukf.experiments.config.instantiate import arguments, build, check_keys, locate, section
-from torch_riukf.experiments.data.tracks import TrackFormat, Tracks
-from torch_riukf.io import FileError
-from torch_riukf.learning.datamodule import EpisodeDataModule
+from torch_riukf.experiments.data.track_files import TrackFormat
+from torch_riukf.experiments.data.tracks import Tracks
 from torch_riukf.learning.episodes import Episode, map_leaves
+from torch_riukf.learning.training.datamodule import EpisodeDataModule
 from torch_riukf.manifolds.base import checked_size
+from torch_riukf.tables.errors import FileError
 
-_LOADING = ("batch_size", "shuffle", "num_workers", "seed")
-_SPLITTING = ("val", "test")
-_FORMAT = tuple(field.name for field in dataclasses.fields(TrackFormat))
+_LOADER_KEYS = ("batch_size", "shuffle", "num_workers", "seed")
+_SPLIT_KEYS = ("val", "test")
+_FORMAT_KEYS = tuple(field.name for field in dataclasses.fields(TrackFormat))
 
 
 def data_module(node: Any, dtype: torch.dtype, seed: int) -> lightning.LightningDataModule:
+    """Build the data module for the `dataset` section of a configuration, split by episode."""
     keys = section(node, "dataset")
-    own = _ours(keys)
-    options: dict[str, Any] = {"seed": seed, **{k: own[k] for k in _LOADING if k in own}}
+    module_keys = _data_module_keys(keys)
+    options: dict[str, Any] = {
+        "seed": seed,
+        **{k: module_keys[k] for k in _LOADER_KEYS if k in module_keys},
+    }
     for key, least in (("seed", 0), ("batch_size", 1), ("num_workers", 0)):
         checked_size(options.get(key, least), least, f"dataset.{key}")
 
-    found = read(keys, dtype)
+    source = read(keys, dtype)
     splits: dict[str, Any]
-    if isinstance(found, lightning.LightningDataModule):
-        _refuse(own, "a data module")
-        return found
-    if isinstance(found, Mapping):
-        _refuse([key for key in own if key in _SPLITTING], "its own splits")
-        check_keys(found, ("train", *_SPLITTING), f"the result of {keys['_target_']}")
-        splits = {name: _Episodes(items, dtype) for name, items in found.items() if items}
+    if isinstance(source, lightning.LightningDataModule):
+        _refuse_ignored_keys(module_keys, "a data module")
+        return source
+    if isinstance(source, Mapping):
+        _refuse_ignored_keys([key for key in module_keys if key in _SPLIT_KEYS], "its own splits")
+        check_keys(source, ("train", *_SPLIT_KEYS), f"the result of {keys['_target_']}")
+        splits = {name: _Episodes(items, dtype) for name, items in source.items() if items}
     else:
-        shares = {"val": 0.2, "test": 0} | {key: own[key] for key in _SPLITTING if key in own}
+        shares = {"val": 0.2, "test": 0} | {
+            key: module_keys[key] for key in _SPLIT_KEYS if key in module_keys
+        }
         files = {name: path for name, path in shares.items() if isinstance(path, str | list)}
-        splits = _split(found, {k: shares[k] for k in shares if k not in files}, dtype, options)
+        splits = _split_episodes(
+            source, {k: shares[k] for k in shares if k not in files}, dtype, options
+        )
         splits |= {name: read(keys | {"path": path}, dtype) for name, path in files.items()}
     return EpisodeDataModule(**splits, **options)
 
 
 def read(keys: dict[str, Any], dtype: torch.dtype) -> Any:
-    """The episodes, or whatever the user's `_target_` gives."""
+    """Read the episodes from the files that `keys` names, or build the user's `_target_`.
+
+    A `_target_` may also give a dict of splits or a data module, which is returned as it is.
+    """
     if "_target_" in keys:
-        found = build({key: keys[key] for key in keys if key not in _ours(keys)}, "dataset")
-        is_split = isinstance(found, lightning.LightningDataModule | Mapping)
-        return found if is_split else _Episodes(found, dtype)
-    form = track_format(keys)
+        source = build(
+            {key: keys[key] for key in keys if key not in _data_module_keys(keys)}, "dataset"
+        )
+        is_split = isinstance(source, lightning.LightningDataModule | Mapping)
+        return source if is_split else _Episodes(source, dtype)
+    file_format = track_format(keys)
     if "path" not in keys:
         raise ValueError("dataset needs a path to a file of tracks, or a _target_ of your own")
-    return ConcatDataset([Tracks(path, form, dtype) for path in _files(keys["path"])])
+    return ConcatDataset([Tracks(path, file_format, dtype) for path in _expand_paths(keys["path"])])
 
 
 def track_format(keys: dict[str, Any]) -> TrackFormat:
-    check_keys(keys, ("path", *_FORMAT, *_SPLITTING, *_LOADING, "_target_"), "dataset")
-    return TrackFormat(**{key: keys[key] for key in _FORMAT if key in keys})
+    """Check the keys of `dataset`, and collect those that describe its files."""
+    check_keys(keys, ("path", *_FORMAT_KEYS, *_SPLIT_KEYS, *_LOADER_KEYS, "_target_"), "dataset")
+    return TrackFormat(**{key: keys[key] for key in _FORMAT_KEYS if key in keys})
 
 
 def typical_step(items: Any) -> float | None:
-    """The median of `u["dt"]` in a sample of the episodes, if they have it."""
+    """Return the median positive `u["dt"]` in a sample of the episodes, or None."""
     inputs = [items[i].us for i in range(0, len(items), -(-len(items) // 64))]
     steps = [
         torch.as_tensor(us["dt"]).flatten()
         for us in inputs
         if isinstance(us, Mapping) and "dt" in us
     ]
-    every = torch.cat(steps) if steps else torch.zeros(0)
-    return float(every[every > 0].median()) if (every > 0).any() else None
+    all_steps = torch.cat(steps) if steps else torch.zeros(0)
+    return float(all_steps[all_steps > 0].median()) if (all_steps > 0).any() else None
 
 
-def _ours(keys: dict[str, Any]) -> dict[str, Any]:
-    """The keys for splitting and batching, but for those that the user's `_target_` takes."""
-    theirs = arguments(locate(keys["_target_"], "dataset")) if "_target_" in keys else {}
-    return {key: keys[key] for key in (*_LOADING, *_SPLITTING) if key in keys and key not in theirs}
+def _data_module_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    """Select the keys for splitting and batching, except those that a `_target_` takes."""
+    target_arguments = arguments(locate(keys["_target_"], "dataset")) if "_target_" in keys else {}
+    return {
+        key: keys[key]
+        for key in (*_LOADER_KEYS, *_SPLIT_KEYS)
+        if key in keys and key not in target_arguments
+    }
 
 
-def _refuse(keys: Any, reason: str) -> None:
+def _refuse_ignored_keys(keys: Any, reason: str) -> None:
     for key in keys:
         raise ValueError(f"dataset.{key} would be ignored, since dataset._target_ gives {reason}")
 
 
-def _files(given: Any) -> list[Path]:
+def _expand_paths(given: Any) -> list[Path]:
+    """Expand a path or a glob pattern, or a list of them, to absolute paths."""
     files = []
     for name in given if isinstance(given, list) else [given]:
         path = Path(to_absolute_path(str(Path(str(name)).expanduser())))
@@ -103,10 +123,13 @@ def _files(given: Any) -> list[Path]:
     return files
 
 
-def _split(
+def _split_episodes(
     items: Any, shares: dict[str, Any], dtype: torch.dtype, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """A share above 0 gets at least one episode, as long as one is left to train on."""
+    """Split the episodes at random into the given shares, and "train" for the rest.
+
+    A share above 0 gets at least one episode, as long as one is left to train on.
+    """
     if (
         not all(type(share) in (int, float) and share >= 0 for share in shares.values())
         or sum(shares.values()) >= 1
@@ -116,16 +139,16 @@ def _split(
             f"{shares}"
         )
     generator = torch.Generator().manual_seed(options["seed"])
-    left, chosen = torch.randperm(len(items), generator=generator).tolist(), {}
+    remaining, chosen = torch.randperm(len(items), generator=generator).tolist(), {}
     for name, share in shares.items():
-        count = min(max(round(share * len(items)), 1), len(left) - 1) if share else 0
-        chosen[name], left = left[:count], left[count:]
-    chosen["train"] = left
+        count = min(max(round(share * len(items)), 1), len(remaining) - 1) if share else 0
+        chosen[name], remaining = remaining[:count], remaining[count:]
+    chosen["train"] = remaining
     return {name: _Episodes(items, dtype, sorted(ids)) for name, ids in chosen.items() if ids}
 
 
 class _Episodes(Dataset):
-    """Some of the episodes in `items`, with their floats in one dtype."""
+    """A subset of the episodes in `items`, with their floating-point tensors cast to one dtype."""
 
     def __init__(self, items: Any, dtype: torch.dtype, ids: Sequence[int] | None = None) -> None:
         indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")

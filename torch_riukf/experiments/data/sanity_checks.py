@@ -11,12 +11,12 @@ import torch
 
 from torch_riukf import manifolds
 from torch_riukf.experiments.data.datasets import typical_step
-from torch_riukf.filtering.validation.arguments import sensors_of
-from torch_riukf.filtering.validation.shapes import UNNAMED, label_of
+from torch_riukf.filtering.sensor_names import UNNAMED_SENSOR, sensor_label
+from torch_riukf.filtering.validation.cells import sensors_of
 from torch_riukf.learning.embedding import plain_factors
 from torch_riukf.learning.episodes import collate
-from torch_riukf.learning.module import FilterModule
-from torch_riukf.learning.scaling import share_out_of_range
+from torch_riukf.learning.training.module import FilterModule
+from torch_riukf.learning.training.scaling import share_out_of_range
 
 _MOST_EPISODES, _MOST_STATES = 16, 20_000  # that are looked at
 
@@ -38,7 +38,7 @@ def warn_of_degrees(module: Any, episodes: Any) -> None:
     for name, sensor in sensors_of(module.filter.cell).items():
         if 2 * math.tau < (largest := _largest_angle(sensor.manifold, name, episodes)) <= 360:
             warnings.warn(
-                f"{label_of('ys', name)} holds angles up to {largest:.0f}, which are read as "
+                f"{sensor_label('ys', name)} holds angles up to {largest:.0f}, which are read as "
                 "radians; if they are degrees, convert them",
                 stacklevel=1,
             )
@@ -51,7 +51,7 @@ def _largest_angle(space: Any, name: str, episodes: Any) -> float:
     largest = 0.0
     for index in range(min(len(episodes), _MOST_EPISODES)):
         ys = collate([episodes[index]]).ys  # one at a time, so that none is padded
-        y = (ys if isinstance(ys, Mapping) else {UNNAMED: ys}).get(name)
+        y = (ys if isinstance(ys, Mapping) else {UNNAMED_SENSOR: ys}).get(name)
         if y is not None and y.shape[2:] == space.point_shape:
             angles = torch.cat(_angles(space, y)).nan_to_num(0, 0, 0)
             largest = max(largest, float(angles.abs().max()))

@@ -1,4 +1,4 @@
-"""One sample after another, on a fused kernel with buffers of its own where there is one."""
+"""The filter inside a stream. Where it can, it runs a fused kernel on buffers that it reuses."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,84 +12,106 @@ from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends import Stepper, make_stepper, run_live
 from torch_riukf.backends.snapshot import snapshot
 from torch_riukf.backends.stepper import as_tensors, write_sample
-from torch_riukf.filtering import monitor as watch
 from torch_riukf.filtering import status
-from torch_riukf.filtering.algorithm.system import System
-from torch_riukf.filtering.belief import Belief, batch_of
-from torch_riukf.filtering.cell import Cell, step_of
-from torch_riukf.filtering.steps import Carry, FilterStep, Record, Sample, State, shown
-from torch_riukf.filtering.validation import arguments as door
-from torch_riukf.filtering.validation.sequence import check_noise
-from torch_riukf.filtering.validation.shapes import label_of
+from torch_riukf.filtering.belief import Belief, belief_batch_shape
+from torch_riukf.filtering.cell import CellBase, make_step
+from torch_riukf.filtering.safeguards import monitor
+from torch_riukf.filtering.sensor_names import sensor_label, unwrap_single_sensor
+from torch_riukf.filtering.specs import SystemSpec
+from torch_riukf.filtering.steps import FilterCarry, FilterState, FilterStep, Sample, StepRecord
+from torch_riukf.filtering.validation.cells import has_memory
+from torch_riukf.filtering.validation.measurements import add_missing_sensors, read_measurements
+from torch_riukf.filtering.validation.sequence_arguments import check_noise
+from torch_riukf.filtering.validation.step_arguments import (
+    StepArguments,
+    broadcast_belief,
+    validate_step,
+)
 from torch_riukf.unscented.checks import check_on_manifold, off_manifold
 
+# Internal status bits, which `_CheckedStep` sets.
 _OFF_MANIFOLD, _ALARM = 1 << 30, 1 << 29
-_MOST_PATTERNS = 1024  # of NaN in a sample, that are remembered
+_MAX_NAN_PATTERNS = 1024  # for which the fill values are cached
 
 
-class Mark(NamedTuple):
-    """All that a live filter needs to go on from one moment."""
+class RestorePoint(NamedTuple):
+    """All that a `LiveFilter` needs to resume from an earlier step."""
 
     belief: Belief
     steps: int
-    watches: dict[Any, Any]
+    monitor_states: dict[Any, Any]
 
 
 class LiveFilter:
-    """The filter behind a `Stream`. `cell` is its snapshot of the `model`."""
+    """Runs one step for each sample of a `Stream`.
+
+    `model` is the user's cell, and `cell` is the snapshot of it that runs. `requested` is the back
+    end that the user asked for, and `backend` is the one that took the last sample.
+    """
 
     # Known from the first sample on.
-    _system: System
+    _system: SystemSpec
     _bits: Tensor
 
-    def __init__(self, model: Cell, belief: Belief, backend: str, on_failure: str) -> None:
+    def __init__(self, model: CellBase, belief: Belief, backend: str, on_failure: str) -> None:
         self.model, self.requested, self._on_failure = model, backend, on_failure
         self.belief, self.backend, self.steps = belief, "eager", 0
-        self.record: Record | None = None  # of the last step; a kernel overwrites it
-        self.reported: Tensor | int = 0  # trouble that needs no warning when it is met again
-        self._watches: dict[Any, Any] = {}  # for each set of sensors and batch shape
+        self.record: StepRecord | None = None  # of the last step; a kernel overwrites it
+        self.reported: Tensor | int = 0  # status bits that need no second warning
+        self._monitor_states: dict[Any, Any] = {}  # by batch shape and gated sensors
         self.refresh()
 
     def refresh(self) -> None:
+        """Take a new snapshot of the model, and drop the kernel."""
         self.cell = snapshot(self.model)
         self._stepper: Stepper | None = None
         self._may_fuse = True
-        self._stand_ins: dict[bytes, list[np.ndarray]] | None = None  # once NaN has been met
+        # By the pattern of NaN in a sample. It is None until a sample has had NaN in its inputs.
+        self._fill_values: dict[bytes, list[np.ndarray]] | None = None
 
     def step(self, y: Any, u: Any) -> Belief:
-        return self._advance() if self._load(y, u) else self._step_anew(y, u)
+        """Take one sample. If it fits the kernel's buffers, the usual validation is skipped."""
+        return self._run_kernel() if self._load_sample(y, u) else self._validate_and_step(y, u)
 
-    def mark(self) -> Mark:
-        watches = {k: w if isinstance(w, Tensor) else w.copy() for k, w in self._watches.items()}
-        return Mark(self.belief, self.steps, watches)
+    def restore_point(self) -> RestorePoint:
+        monitor_states = {
+            k: w if isinstance(w, Tensor) else w.copy() for k, w in self._monitor_states.items()
+        }
+        return RestorePoint(self.belief, self.steps, monitor_states)
 
-    def go_to(self, mark: Mark) -> None:
-        """Go on from `mark`. The kernel stays, if the belief fits its buffers."""
-        belief, stepper = mark.belief, self._stepper
-        fitted = None if stepper is None else self._write_belief(stepper, belief)
-        self.belief, self.steps, self._watches = fitted or belief, mark.steps, dict(mark.watches)
-        if stepper is None or fitted is None:
+    def restore(self, point: RestorePoint) -> None:
+        """Resume from `point`. The kernel stays, if the belief fits its buffers."""
+        belief, stepper = point.belief, self._stepper
+        written = None if stepper is None else self._write_belief(stepper, belief)
+        self.belief, self.steps = written or belief, point.steps
+        self._monitor_states = dict(point.monitor_states)
+        if stepper is None or written is None:
             self._stepper = None
         else:
-            key = self._bits.shape, *self._system.gates
-            write_sample(stepper.carry.watch, self._watch_for(self._system, self._bits), False)
-            self._watches[key] = stepper.carry.watch
+            buffer = stepper.carry.monitor_state
+            write_sample(buffer, self._monitor_state_for(self._system, self._bits), False)
+            self._monitor_states[_monitor_key(self._system, self._bits)] = buffer
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy binds a kernel of its own at its next sample.
         return {**vars(self), "_stepper": None, "_may_fuse": True}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of an earlier release use these names.
+        renamed = {"_watches": "_monitor_states", "_stand_ins": "_fill_values"}
+        vars(self).update({renamed.get(key, key): value for key, value in state.items()})
+
     def _write_belief(self, stepper: Stepper, belief: Belief) -> Belief | None:
+        """Write `belief` to the kernel's buffers, and return it. Return None if it does not fit."""
         system, batch = self._system, tuple(self._bits.shape)
-        own = batch_of(belief, system.space)
-        if len(own) > len(batch) or any(
-            a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
+        belief_batch = belief_batch_shape(belief, system.space)
+        if len(belief_batch) > len(batch) or any(
+            a not in (1, b) for a, b in zip(belief_batch[::-1], batch[::-1], strict=False)
         ):
             return None
-        state, bits = door.fit_belief(
-            belief, system, batch, torch.from_numpy(stepper.carry.state.mean)
-        )
-        buffers, tensors = _arrays(stepper.carry.state), flatten(state)[0]
+        like = torch.from_numpy(stepper.carry.state.mean)
+        state, bits = broadcast_belief(belief, system, batch, like)
+        buffers, tensors = _flatten_buffers(stepper.carry.state), flatten(state)[0]
         if [buffer.shape for buffer in buffers] != [tensor.shape for tensor in tensors]:
             return None
         for buffer, tensor in zip(buffers, tensors, strict=True):
@@ -97,146 +119,165 @@ class LiveFilter:
         self._bits = bits
         return state.belief(system, bits)
 
-    def _load(self, y: Any, u: Any) -> bool:
-        """Put a sample into the kernel's buffers, if there is a kernel and the sample fits it."""
+    def _load_sample(self, y: Any, u: Any) -> bool:
+        """Write a sample to the kernel's buffers. Return False if no kernel fits it."""
         if self._stepper is None:
             return False
         ys, us, _ = self._stepper.inputs
-        return write_sample(shown(ys), y, may_lack=True) and write_sample(us, u, may_lack=False)
+        y_buffers = unwrap_single_sensor(ys)
+        return write_sample(y_buffers, y, may_lack=True) and write_sample(us, u, may_lack=False)
 
-    def _advance(self) -> Belief:
+    def _run_kernel(self) -> Belief:
+        """Run the kernel on the sample in its buffers, and copy the new belief out of them."""
         stepper = self._stepper
         assert stepper is not None
-        if self._stand_ins is not None:
-            self._replace_padding(stepper, self._stand_ins)
+        if self._fill_values is not None:
+            self._fill_nan_padding(stepper, self._fill_values)
         stepper.advance()
         (mean, matrix, memory, modes), bits = stepper.carry.state, stepper.outputs.status
         raised = None
         if bits.any() if bits.ndim else bits:
             if (bits & _OFF_MANIFOLD).any():
-                self.go_to(self.mark())
-                self._check_points(stepper.inputs.ys)
+                self.restore(self.restore_point())
+                self._check_on_manifolds(stepper.inputs.ys)
             # Samples are searched for padding only once one has needed it, since that takes time.
-            if self._stand_ins is None and (bits & status.NON_FINITE).any():
-                self._stand_ins = {}
-                self.go_to(self.mark())
-                return self._advance()
+            if self._fill_values is None and (bits & status.NON_FINITE).any():
+                self._fill_values = {}
+                self.restore(self.restore_point())
+                return self._run_kernel()
             raised = torch.from_numpy(bits.copy())
         mean, matrix = torch.from_numpy(mean.copy()), torch.from_numpy(matrix.copy())
         memory = None if memory is None else torch.from_numpy(memory.copy())
         modes = modes and modes._make(a if a is None else torch.from_numpy(a.copy()) for a in modes)
-        return self._accept(State(mean, matrix, memory, modes), raised, stepper.carry.watch)
+        state = FilterState(mean, matrix, memory, modes)
+        return self._finish_step(state, raised, stepper.carry.monitor_state)
 
-    def _replace_padding(self, stepper: Stepper, known: dict[bytes, list[np.ndarray]]) -> None:
-        """Put stand-ins for harmless NaN in the buffers. The door judges each pattern once."""
+    def _fill_nan_padding(self, stepper: Stepper, cache: dict[bytes, list[np.ndarray]]) -> None:
+        """Replace harmless NaN in the input buffers. Each pattern of NaN is validated only once."""
         ys, u, _ = stepper.inputs
-        inputs = _arrays(u)
-        gaps = [array != array for array in inputs]
-        if not any(gap.any() for gap in gaps):
+        inputs = _flatten_buffers(u)
+        nan_masks = [array != array for array in inputs]
+        if not any(mask.any() for mask in nan_masks):
             return
-        whole_numbers = [array for array in inputs if array.dtype.kind != "f"]
-        key = b"".join([a.tobytes() for a in (*gaps, *map(np.isnan, ys.values()), *whole_numbers)])
-        if key not in known:
-            if len(known) >= _MOST_PATTERNS:
-                known.clear()
-            given = door.read_measurements(self.cell, shown(ys), "y")
-            mended = door.fit_call(self.cell, self.belief, given, as_tensors(u)).sample.u
-            known[key] = [tensor.numpy() for tensor in flatten(mended)[0]]
-        for array, stand_in, gap in zip(inputs, known[key], gaps, strict=True):
-            np.copyto(array, stand_in, where=gap)
+        integers = [array for array in inputs if array.dtype.kind != "f"]
+        key = b"".join([a.tobytes() for a in (*nan_masks, *map(np.isnan, ys.values()), *integers)])
+        if key not in cache:
+            if len(cache) >= _MAX_NAN_PATTERNS:
+                cache.clear()
+            given = read_measurements(self.cell, unwrap_single_sensor(ys), "y")
+            filled = validate_step(self.cell, self.belief, given, as_tensors(u)).sample.u
+            cache[key] = [tensor.numpy() for tensor in flatten(filled)[0]]
+        for array, fill, mask in zip(inputs, cache[key], nan_masks, strict=True):
+            np.copyto(array, fill, where=mask)
 
-    def _accept(self, state: State, bits: Tensor | None, watched: Any) -> Belief:
-        """Move on to the new belief, and report trouble of a kind not warned of before."""
+    def _finish_step(self, state: FilterState, bits: Tensor | None, monitor_state: Any) -> Belief:
+        """Store the new belief, and report each kind of problem that has had no warning yet."""
         before, system = self._bits, self._system
         if bits is not None:
-            self._bits = before | bits & status.PUBLIC
+            self._bits = before | bits & status.PUBLIC_BITS
         self.belief = state.belief(system, self._bits)
         self.steps += 1
         if bits is not None and self._on_failure != "ignore":
             if (bits & _ALARM).any():
-                watch.report(system.gates, as_tensor(watched, "the watch"), state.mean.dtype)
+                monitor_state = as_tensor(monitor_state, "the monitor's state")
+                monitor.report(system.gated_sensors, monitor_state, state.mean.dtype)
             old = (before if self._on_failure == "warn" else 0) | self.reported
-            new = bits & status.PUBLIC & ~old
+            new = bits & status.PUBLIC_BITS & ~old
             status.report(new[None], new, self._on_failure, torch.full_like(new, self.steps - 1))
         return self.belief
 
     @torch.no_grad()
-    def _step_anew(self, y: Any, u: Any) -> Belief:
-        """The way through the door: for the first sample, another layout, or no fused kernel."""
+    def _validate_and_step(self, y: Any, u: Any) -> Belief:
+        """Validate a sample in full, build a kernel for it if possible, and take the step.
+
+        This is the slow path: for the first sample, a new layout, or a model with no fused kernel.
+        """
         cell, last = self.cell, self.belief
-        given = door.read_measurements(cell, y, "y")
+        given = read_measurements(cell, y, "y")
         if self.steps:
             given = {name: each._replace(y=each.y.to(last.mean)) for name, each in given.items()}
-        call = door.fit_call(cell, last, given, u, may_wait=True)
-        self._check_points(call.sample.ys)
-        self._bits = call.bits
-        same_batch = call.state.mean.shape == last.mean.shape
-        if same_batch and self._load(shown(call.sample.ys), call.sample.u):
-            return self._advance()
+        args = validate_step(cell, last, given, u, may_sync=True)
+        self._check_on_manifolds(args.sample.ys)
+        self._bits = args.bits
+        same_batch = args.state.mean.shape == last.mean.shape
+        if same_batch and self._load_sample(unwrap_single_sensor(args.sample.ys), args.sample.u):
+            return self._run_kernel()
 
-        # A kernel serves every sensor, so that a key can come and go. A memory hears them all.
-        if door.has_memory(cell) or (self._may_fuse and self.requested in ("auto", "fused")):
-            every = door.with_silent_sensors(cell, given, call.state.mean)
-            whole = door.fit_call(cell, last, every, call.sample.u)
-            call = whole if door.has_memory(cell) else call
-            if self._may_fuse and self._fuse(whole):
-                return self._advance()
-        self._system, self._stepper = call.system, None
-        step, carry = self._step_and_carry(call)
+        # A kernel serves every sensor, so that a key can come and go. A memory needs them all.
+        if has_memory(cell) or (self._may_fuse and self.requested in ("auto", "fused")):
+            all_sensors = add_missing_sensors(cell, given, args.state.mean)
+            full_args = validate_step(cell, last, all_sensors, args.sample.u)
+            args = full_args if has_memory(cell) else args
+            if self._may_fuse and self._build_kernel(full_args):
+                return self._run_kernel()
+        self._system, self._stepper = args.system, None
+        step, carry = self._step_and_carry(args)
         carry, self.record, self.backend = run_live(
-            step, carry, call.sample, call.bits.shape, self.requested, cell.memo
+            step, carry, args.sample, args.bits.shape, self.requested, cell.backend_cache
         )
-        self._watches[call.bits.shape, *call.system.gates] = carry.watch
-        return self._accept(carry.state, self.record.status, carry.watch)
+        self._monitor_states[_monitor_key(args.system, args.bits)] = carry.monitor_state
+        return self._finish_step(carry.state, self.record.status, carry.monitor_state)
 
-    def _fuse(self, call: door.Call) -> bool:
-        batch = tuple(call.bits.shape)
-        for model in call.system.models:
+    def _build_kernel(self, args: StepArguments) -> bool:
+        """Try to build a fused kernel for these arguments, and return whether there is one."""
+        batch = tuple(args.bits.shape)
+        for model in args.system.models:
             check_noise(model, batch)
-        sample = map_tensors(lambda tensor: tensor[None], call.sample)
-        self._stepper = make_stepper(*self._step_and_carry(call), sample, batch, self.requested)
-        self._may_fuse, self._stand_ins = self._stepper is not None, None
+        sample = map_tensors(lambda tensor: tensor[None], args.sample)
+        self._stepper = make_stepper(*self._step_and_carry(args), sample, batch, self.requested)
+        self._may_fuse, self._fill_values = self._stepper is not None, None
         if self._stepper is not None:
-            self._system, self.record, self.backend = call.system, self._stepper.outputs, "fused"
-            self._watches[call.bits.shape, *call.system.gates] = self._stepper.carry.watch
+            self._system, self.record, self.backend = args.system, self._stepper.outputs, "fused"
+            key = _monitor_key(args.system, args.bits)
+            self._monitor_states[key] = self._stepper.carry.monitor_state
         return self._may_fuse
 
-    def _step_and_carry(self, call: door.Call) -> tuple["_Checking", Carry]:
-        step = _Checking(FilterStep(step_of(self.cell, call.system), "all"))
-        return step, Carry(call.state, self._watch_for(call.system, call.bits))
+    def _step_and_carry(self, args: StepArguments) -> tuple["_CheckedStep", FilterCarry]:
+        step = _CheckedStep(FilterStep(make_step(self.cell, args.system), "all"))
+        return step, FilterCarry(args.state, self._monitor_state_for(args.system, args.bits))
 
-    def _watch_for(self, system: System, bits: Tensor) -> Tensor:
-        watched = self._watches.get((bits.shape, *system.gates))
-        watched = watch.start(system.gates, bits) if watched is None else watched
-        return watch.at_step(as_tensor(watched, "the watch"), self.steps)
+    def _monitor_state_for(self, system: SystemSpec, bits: Tensor) -> Tensor:
+        """Return the monitor's state for this batch and these gates, set to the present step."""
+        monitor_state = self._monitor_states.get(_monitor_key(system, bits))
+        if monitor_state is None:
+            monitor_state = monitor.initial_state(system.gated_sensors, bits)
+        return monitor.with_step(as_tensor(monitor_state, "the monitor's state"), self.steps)
 
-    def _check_points(self, ys: dict[str, Any]) -> None:
-        for name, (_, space, y) in door.read_measurements(self.cell, shown(ys), "y").items():
-            check_on_manifold(space, y, label_of("y", name))
+    def _check_on_manifolds(self, ys: dict[str, Any]) -> None:
+        measurements = read_measurements(self.cell, unwrap_single_sensor(ys), "y")
+        for name, (_, space, y) in measurements.items():
+            check_on_manifold(space, y, sensor_label("y", name))
 
 
-def _arrays(buffers: Any) -> list[np.ndarray]:
+def _monitor_key(system: SystemSpec, bits: Tensor) -> tuple[Any, ...]:
+    return bits.shape, *system.gated_sensors
+
+
+def _flatten_buffers(buffers: Any) -> list[np.ndarray]:
+    """List the arrays in nested dicts and tuples."""
     if isinstance(buffers, dict | tuple):
         parts = buffers.values() if isinstance(buffers, dict) else buffers
-        return [array for part in parts for array in _arrays(part)]
+        return [array for part in parts for array in _flatten_buffers(part)]
     return [] if buffers is None else [buffers]
 
 
 @dataclass(frozen=True)
-class _Checking:
-    """A step that also looks for points off their manifold and for new alarms of its watch.
+class _CheckedStep:
+    """A step that also flags measurements off their manifold, and new alarms of the monitor.
 
     Both would be slow to do in Python.
     """
 
     step: FilterStep
 
-    def __call__(self, carry: Carry, sample: Sample) -> tuple[Carry, Record]:
+    def __call__(self, carry: FilterCarry, sample: Sample) -> tuple[FilterCarry, StepRecord]:
         after, record = self.step(carry, sample)
         assert record.status is not None
-        spaces = {name: s.transform.target for name, s in self.step.cell.system.sensors.items()}
-        trouble = [
+        spaces = {name: s.model.target for name, s in self.step.cell.system.sensors.items()}
+        flags = [
             (_OFF_MANIFOLD, off_manifold(s, sample.ys[k])) for k, s in spaces.items() if not s.flat
         ]
-        trouble += [(_ALARM, (watch.alarms(after.watch) & ~watch.alarms(carry.watch)).any(-1))]
-        return after, record._replace(status=record.status | status.mark(record.status, trouble))
+        new_alarms = monitor.alarms(after.monitor_state) & ~monitor.alarms(carry.monitor_state)
+        flags += [(_ALARM, new_alarms.any(-1))]
+        bits = record.status | status.from_flags(record.status, flags)
+        return after, record._replace(status=bits)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import per, size
-from torch_riukf.tables.errors import FileError, count
+from torch_riukf.io.units import count_unit, unit_size
+from torch_riukf.tables.errors import FileError, format_count
 
 GAP = 5  # An interval this many times the usual one is a gap.
 _USUAL_RATES = (0.5, 9_000.0)  # Hz; what a unit must give to be inferred
@@ -44,7 +44,7 @@ def find_steps(log: RawLog, notes: list[str]) -> Array:
             raise FileError("the time column is empty; give --rate HZ to do without stamps")
         stamps[rows] = make_interp_spline(known, stamps[known], k=1)(rows)
         notes.append(
-            f"interpolated {count(len(rows), 'empty time stamp')}, "
+            f"interpolated {format_count(len(rows), 'empty time stamp')}, "
             f"the first at {log.place(rows[0])}"
         )
 
@@ -69,7 +69,8 @@ def find_steps(log: RawLog, notes: list[str]) -> Array:
         raise FileError("every sample has the same time stamp; give --rate HZ to ignore the stamps")
     coarse = repeats.size > 0.2 * len(log)
     notes.append(
-        f"{count(repeats.size, 'repeated time stamp')}, the first at {log.place(repeats[0])}; "
+        f"{format_count(repeats.size, 'repeated time stamp')}, "
+        f"the first at {log.place(repeats[0])}; "
         + ("samples that share one are spaced evenly" if coarse else "no time passes at those")
     )
     return _spread(stamps) if coarse else steps
@@ -117,11 +118,13 @@ def plausible_units(log: RawLog, steps: Array) -> tuple[list[str], str]:
     if log.rate:
         digits = round(np.log10(step * log.rate))
         if 0.9 < step * log.rate / 10.0**digits < 1.1:
-            unit = {0: "s", 3: "ms", 6: "us", 9: "ns"}.get(digits, per("s", 10.0**digits))
+            unit = {0: "s", 3: "ms", 6: "us", 9: "ns"}.get(digits, count_unit("s", 10.0**digits))
             return [unit], "that gives the rate that the file states"
     slowest, fastest = _USUAL_RATES
     units = [
-        u for u in ("s", "ms", "us", "ns") if slowest <= 1 / (step * size("time", u)) <= fastest
+        u
+        for u in ("s", "ms", "us", "ns")
+        if slowest <= 1 / (step * unit_size("time", u)) <= fastest
     ]
     if not units:
         raise FileError(
@@ -129,7 +132,7 @@ def plausible_units(log: RawLog, steps: Array) -> tuple[list[str], str]:
             "ns; give --time-unit, or --rate HZ"
         )
     for unit in units:
-        if _EPOCHS[0] < start * size("time", unit) < _EPOCHS[1]:
+        if _EPOCHS[0] < start * unit_size("time", unit) < _EPOCHS[1]:
             return [unit], "that makes the stamps Unix times"
     if step == 1:
         return ["ms"], ""  # More often a count of the samples.
@@ -137,7 +140,7 @@ def plausible_units(log: RawLog, steps: Array) -> tuple[list[str], str]:
 
 
 def check_stated_unit(unit: str, steps: Array) -> None:
-    interval = usual(steps) * size("time", unit)
+    interval = usual(steps) * unit_size("time", unit)
     if interval and not _POSSIBLE_RATES[0] <= 1 / interval <= _POSSIBLE_RATES[1]:
         raise FileError(
             f"the file gives time in {unit}, but that makes {1 / interval:.3g} samples a second; "
@@ -150,6 +153,6 @@ def note_gaps(log: RawLog, dt: Array, notes: list[str]) -> None:
     if gaps.size:
         longest = gaps[np.argmax(dt[gaps])]
         notes.append(
-            f"{count(gaps.size, 'gap')} in time; the longest, of {dt[longest]:.6g} s, "
+            f"{format_count(gaps.size, 'gap')} in time; the longest, of {dt[longest]:.6g} s, "
             f"ends at {log.place(longest)}"
         )

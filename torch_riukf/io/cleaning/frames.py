@@ -7,7 +7,7 @@ from torch_riukf.imu import saturation as stuck
 from torch_riukf.imu.turning import spell
 from torch_riukf.io.options import AXES_FLAGS
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import size
+from torch_riukf.io.units import unit_size
 
 
 def add_gravity(log: RawLog, notes: list[str]) -> None:
@@ -17,7 +17,7 @@ def add_gravity(log: RawLog, notes: list[str]) -> None:
         return
     unit = log.units.pop("gravity", None)
     if unit and (own_unit := log.units.get("accelerometer")):
-        gravity = gravity * (size("gravity", unit) / size("accelerometer", own_unit))
+        gravity = gravity * (unit_size("gravity", unit) / unit_size("accelerometer", own_unit))
     strength = np.linalg.norm(gravity, axis=1)
     both = np.isfinite(own).all(axis=1) & (strength > 0) & (strength < 1e30)
     if not both.any():

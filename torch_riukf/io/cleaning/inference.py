@@ -6,7 +6,7 @@ from torch_riukf.io.cleaning import clock
 from torch_riukf.io.cleaning.motion import FASTEST, GYRO_UNITS, TOLERATED, Motion, lengths_of
 from torch_riukf.io.cleaning.strapdown import Fit
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import GRAVITY, per, size
+from torch_riukf.io.units import GRAVITY, count_unit, unit_size
 from torch_riukf.tables.errors import FileError
 
 _STILL = 0.1  # rad/s; more than the bias of a gyro, and in deg/s less than bias and noise
@@ -47,7 +47,7 @@ def settle_units(
     if "accelerometer" not in units:
         units["accelerometer"] = _infer_accelerometer(level(), _are_counts(readings), notes)
         return units
-    in_g = size("accelerometer", units["accelerometer"]) / GRAVITY
+    in_g = unit_size("accelerometer", units["accelerometer"]) / GRAVITY
     doubt = f"it then typically reads {median * in_g:.3g} times gravity, which it must include"
     if not 0.35 < median * in_g < 4:
         _object(doubt, "accelerometer", "--accel-unit", units, flags, notes)
@@ -79,14 +79,14 @@ def _infer_time(log: RawLog, motion: Motion, gyro_unit: str | None, notes: list[
         gyro_units = (gyro_unit,) if gyro_unit else GYRO_UNITS
         confirmed = [t for t in units if any(motion.confirms(t, g) for g in gyro_units)]
         if len(confirmed) != 1:
-            options = [f"{unit} ({1 / (step * size('time', unit)):.4g} Hz)" for unit in units]
+            options = [f"{unit} ({1 / (step * unit_size('time', unit)):.4g} Hz)" for unit in units]
             options += ["s (1 Hz)", "a count of samples"] if step == 1 else []
             raise FileError(
                 f"the time stamps have no unit and step by {step:.6g}, which could be "
                 f"{' or '.join(options)}; give --time-unit, or --rate HZ"
             )
         units, reason = confirmed, f"the gyro then explains the turning of {motion.sensors}"
-    rate = f" ({1 / (step * size('time', units[0])):.4g} Hz)" if step else ""
+    rate = f" ({1 / (step * unit_size('time', units[0])):.4g} Hz)" if step else ""
     notes.append(f"took time to be in {units[0]}{rate}: {reason} (--time-unit overrides)")
     return units[0]
 
@@ -113,7 +113,7 @@ def _by_turning(motion: Motion, time_unit: str) -> tuple[str, str] | None:
     counts, share = found
     usual = _GYRO_COUNTS[np.abs(np.log(_GYRO_COUNTS / counts)).argmin()]
     if _are_counts(motion.gyro) and share < 0.25 and abs(usual / counts - 1) < 0.04:
-        return per("deg/s", usual), f"{explains}, and gyros count in such steps"
+        return count_unit("deg/s", usual), f"{explains}, and gyros count in such steps"
     raise FileError(
         f"the gyro has no unit, and explains the turning of {motion.sensors} only at about "
         f"{counts:.4g} to a deg/s; give its scale, as in --gyro-unit deg/s/{counts:.4g}, or check "
@@ -169,7 +169,7 @@ def _doubt_gyro(motion: Motion, time_unit: str, unit: str) -> str | None:
             return f"it explains the turning of {motion.sensors} only as {other}"
     if unit != "rad/s" and motion.typical > _STILL and motion.suggests_radians(time_unit):
         return "its tilting agrees with gravity when read as rad/s"
-    if motion.peak * size("gyro", unit) > FASTEST:
+    if motion.peak * unit_size("gyro", unit) > FASTEST:
         return f"readings of {motion.peak:.4g} {unit} are past the range of common gyros"
     return None
 
@@ -177,11 +177,13 @@ def _doubt_gyro(motion: Motion, time_unit: str, unit: str) -> str | None:
 def _infer_accelerometer(level: float, counted: bool, notes: list[str]) -> str:
     """`level` is the size of gravity in the file's unit."""
     units = [
-        u for u in ("m/s2", "g", "mg") if 0.7 < level * size("accelerometer", u) / GRAVITY < 1.4
+        u
+        for u in ("m/s2", "g", "mg")
+        if 0.7 < level * unit_size("accelerometer", u) / GRAVITY < 1.4
     ]
     # Converters count in powers of two.
     if counted and level > 50 and abs(level / (power := 2 ** round(np.log2(level))) - 1) < 0.15:
-        units.append(per("g", power))
+        units.append(count_unit("g", power))
     if units:
         notes.append(
             f"took the accelerometer to be in {units[0]}: gravity reads {level:.4g} "

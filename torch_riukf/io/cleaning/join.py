@@ -6,9 +6,9 @@ import numpy as np
 
 from torch_riukf.io.cleaning import clock
 from torch_riukf.io.cleaning.missing import drop_held
-from torch_riukf.io.names import SENSORS
+from torch_riukf.io.headers.names import SENSORS
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import size
+from torch_riukf.io.units import unit_size
 from torch_riukf.tables.errors import FileError
 
 
@@ -80,7 +80,7 @@ def _ticks(logs: list[RawLog], spans: list[float], flag: str | None) -> list[flo
     units = [
         "ns" if log.units.get("time") == "date" else flag or log.units.get("time") for log in logs
     ]
-    ticks = [size("time", unit) if unit else 0.0 for unit in units]
+    ticks = [unit_size("time", unit) if unit else 0.0 for unit in units]
     if not any(ticks):
         return [1.0, 1.0]
     seconds = max(tick * span for tick, span in zip(ticks, spans, strict=True))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.tables.errors import FileError, count
+from torch_riukf.tables.errors import FileError, format_count
 
 
 def mark_missing(log: RawLog, notes: list[str]) -> None:
@@ -26,7 +26,7 @@ def mark_missing(log: RawLog, notes: list[str]) -> None:
         elif absent.any() and quantity != "truth":
             notes.append(
                 f"no {quantity} reading (empty cells, or zeros) in {absent.sum():,} of "
-                f"{count(len(log), 'sample')}, the first at {log.place(np.argmax(absent))}"
+                f"{format_count(len(log), 'sample')}, the first at {log.place(np.argmax(absent))}"
             )
     if "magnetometer" in log.values:
         drop_held(log.values["magnetometer"], notes)
@@ -45,7 +45,7 @@ def _fill_gyro(log: RawLog, notes: list[str]) -> None:
     rows = empty.any(axis=1)
     edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
     notes.append(
-        f"interpolated the gyro over empty cells in {count(int(rows.sum()), 'sample')} "
+        f"interpolated the gyro over empty cells in {format_count(int(rows.sum()), 'sample')} "
         f"(at most {(edges[1::2] - edges[::2]).max():,} in a row), "
         f"the first at {log.place(edges[0])}"
     )

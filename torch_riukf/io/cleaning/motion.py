@@ -8,7 +8,7 @@ from torch_riukf.imu.turning import Turning
 from torch_riukf.io.cleaning import clock
 from torch_riukf.io.cleaning.strapdown import Fit, fit
 from torch_riukf.io.recording import Array, RawLog
-from torch_riukf.io.units import size
+from torch_riukf.io.units import unit_size
 
 _CONFIRMED = 0.5  # A unit is confirmed when it leaves at most this share of the turning,
 _SUGGESTED = 0.8  # suggested up to this,
@@ -34,16 +34,18 @@ class Motion:
 
     def turnings(self, time_unit: str) -> list[Turning]:
         if time_unit not in self._turnings:
-            dt = self.steps * size("time", time_unit)
+            dt = self.steps * unit_size("time", time_unit)
             self._turnings[time_unit] = [Turning(self.gyro, dt, v) for v in self.directions]
         return self._turnings[time_unit]
 
     def fits_other_axes(self, time_unit: str, gyro_unit: str) -> bool:
         """Whether the unit is right once the axes are mended. Later fits then use those axes."""
-        if self.peak * size("gyro", gyro_unit) > FASTEST:
+        if self.peak * unit_size("gyro", gyro_unit) > FASTEST:
             return False
         gravity, *field = self.turnings(time_unit)
-        found = axes.find_disagreement(gravity, next(iter(field), None), size("gyro", gyro_unit))
+        found = axes.find_disagreement(
+            gravity, next(iter(field), None), unit_size("gyro", gyro_unit)
+        )
         if found.gyro:
             self.gyro, self._fits, self._turnings = self.gyro @ found.gyro.mapping.T, {}, {}
         return bool(found.gyro or found.field)
@@ -63,21 +65,21 @@ class Motion:
     def fit(self, time_unit: str, gyro_unit: str) -> Fit:
         key = time_unit, gyro_unit
         if key not in self._fits:
-            dt = self.steps * size("time", time_unit)
-            self._fits[key] = fit(self.gyro, size("gyro", gyro_unit), dt, self.directions)
+            dt = self.steps * unit_size("time", time_unit)
+            self._fits[key] = fit(self.gyro, unit_size("gyro", gyro_unit), dt, self.directions)
         return self._fits[key]
 
     def confirms(self, time_unit: str, gyro_unit: str) -> bool:
-        possible = self.peak * size("gyro", gyro_unit) < 5 * FASTEST
+        possible = self.peak * unit_size("gyro", gyro_unit) < 5 * FASTEST
         return possible and self.fit(time_unit, gyro_unit).unexplained < _CONFIRMED
 
     def clearly_confirms(self, time_unit: str, gyro_unit: str) -> bool:
         """A test that is much quicker than `confirms`, and that fewer logs pass."""
-        return any(each.fits(size("gyro", gyro_unit)) for each in self.turnings(time_unit))
+        return any(each.fits(unit_size("gyro", gyro_unit)) for each in self.turnings(time_unit))
 
     def keeps_gravity_still(self, time_unit: str, gyro_unit: str) -> bool:
         """A quick test for brisk motion, where a unit 57 times too large would scatter gravity."""
-        scale = size("gyro", gyro_unit)
+        scale = unit_size("gyro", gyro_unit)
         if len(self.directions) > 1 or self.typical * scale < 0.3 or self.peak * scale > 35:
             return False
         return bool(
@@ -113,7 +115,7 @@ class Motion:
         if radians.unexplained < _SUGGESTED:
             return True
         # Tilting 57 times too large would stand out against the shaking, the more so given time.
-        interval = clock.usual(self.steps) * size("time", time_unit)
+        interval = clock.usual(self.steps) * unit_size("time", time_unit)
         if radians.drift > (1.0 if interval * len(self.gyro) > 2.9 else 0.35):
             return False
         up = np.nanmean(self.directions[0], axis=0)

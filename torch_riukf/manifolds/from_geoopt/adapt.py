@@ -1,4 +1,4 @@
-"""Any geoopt manifold as one that a filter can use."""
+"""The entry point that converts any geoopt manifold to one that a filter can use."""
 
 import geoopt
 
@@ -10,9 +10,9 @@ __all__ = ["as_factor", "as_manifold", "check_usable", "point_ndim"]
 
 
 def as_manifold(manifold: geoopt.Manifold, point_shape: tuple[int, ...]) -> Manifold:
-    """`manifold` with dimension, coordinates and exact maps, for points of the given shape.
+    """Give `manifold` a dimension, coordinates and exact maps, for points of the given shape.
 
-    A manifold of this package comes back as it is. For a geoopt one, axes of `point_shape` beyond
-    its own count several points that are taken as one.
+    A manifold of this package is returned as it is. For a geoopt one, extra leading axes of
+    `point_shape` hold several of its points, which together count as one point.
     """
     return convert(manifold, tuple(point_shape), product_of)

@@ -1,7 +1,8 @@
-"""Which geometry of this package stands for a geoopt manifold.
+"""The choice of this package's manifold for each geoopt manifold.
 
-A product converts its factors, and a conversion may give a product. So the functions here are
-told how to `join` several manifolds, and do not import `Product`.
+A "stock" manifold is one that geoopt ships. A product converts its factors, and a conversion may
+give a product. To avoid an import cycle, the functions here take `make_product` as an argument, and
+do not import `Product`.
 """
 
 import contextlib
@@ -27,11 +28,11 @@ from torch_riukf.manifolds.spd import SPD
 from torch_riukf.manifolds.sphere import Sphere
 from torch_riukf.manifolds.stiefel import Stiefel
 
-Join = Callable[[list[Manifold]], Manifold]
+_MakeProduct = Callable[[list[Manifold]], Manifold]
 
 # The maps that fix a geometry, with the number of tensors that each takes.
-_MAPS = {"expmap": 2, "logmap": 2, "inner": 3, "proju": 2}
-_STOCK = (
+_REQUIRED_MAPS = {"expmap": 2, "logmap": 2, "inner": 3, "proju": 2}
+_STOCK_CLASSES = (
     geoopt.Euclidean,
     geoopt.Sphere,
     geoopt.SymmetricPositiveDefinite,
@@ -44,7 +45,7 @@ _STOCK = (
 
 
 def point_ndim(manifold: geoopt.Manifold) -> int:
-    """The number of trailing axes that make one point."""
+    """Return the number of trailing axes that make one point."""
     return max(manifold.ndim, 1)
 
 
@@ -64,22 +65,27 @@ def check_usable(manifold: geoopt.Manifold) -> None:
     elif missing := _missing_maps(manifold):
         raise ValueError(
             f"a filter cannot run on {name}, which has no {' and no '.join(missing)}; "
-            f"it needs {', '.join(_MAPS)}"
+            f"it needs {', '.join(_REQUIRED_MAPS)}"
         )
 
 
-def convert(manifold: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Manifold:
-    """`manifold` as one of this package, for points of the given shape."""
+def convert(
+    manifold: geoopt.Manifold, shape: tuple[int, ...], make_product: _MakeProduct
+) -> Manifold:
+    """Convert `manifold` to a `Manifold` of this package, for points of the given shape."""
     if isinstance(manifold, Manifold):
         if shape != manifold.point_shape:
             raise ValueError(f"points of {manifold} have shape {manifold.point_shape}, got {shape}")
         return manifold
     with untraced():
         check_usable(manifold)
-        return _adapt(manifold, shape, join)
+        return _adapt(manifold, shape, make_product)
 
 
-def _adapt(manifold: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Manifold:
+def _adapt(
+    manifold: geoopt.Manifold, shape: tuple[int, ...], make_product: _MakeProduct
+) -> Manifold:
+    """Check that `shape` fits a geoopt manifold, and build the `Manifold` for it."""
     name, ndim = type(manifold).__name__, point_ndim(manifold)
     fits, reason = manifold.check_point(torch.empty(shape, device="meta"), explain=True)
     if not fits or len(shape) < ndim:
@@ -89,20 +95,28 @@ def _adapt(manifold: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Man
         return _reshaped(Euclidean(math.prod(shape)), shape)
     if len(shape) > ndim:
         return _reshaped(
-            join([_adapt(manifold, shape[-ndim:], join)] * math.prod(shape[:-ndim])), shape
+            make_product(
+                [_adapt(manifold, shape[-ndim:], make_product)] * math.prod(shape[:-ndim])
+            ),
+            shape,
         )
     if stock:
-        return _adapt_stock(manifold, shape, join)
+        return _adapt_stock(manifold, shape, make_product)
     return Derived(manifold, shape)
 
 
-def _adapt_stock(stock: geoopt.Manifold, shape: tuple[int, ...], join: Join) -> Manifold:
+def _adapt_stock(
+    stock: geoopt.Manifold, shape: tuple[int, ...], make_product: _MakeProduct
+) -> Manifold:
+    """Build the `Manifold` that has the geometry of one of geoopt's own classes."""
     size = shape[-1]
     if isinstance(stock, geoopt.Scaled):
-        return StockScaled(stock, convert(stock.base, shape, join))
+        return StockScaled(stock, convert(stock.base, shape, make_product))
     if isinstance(stock, geoopt.ProductManifold):
         pairs = zip(stock.manifolds, stock.shapes, strict=True)
-        return join([convert(part, tuple(part_shape) or (1,), join) for part, part_shape in pairs])
+        return make_product(
+            [convert(part, tuple(part_shape) or (1,), make_product) for part, part_shape in pairs]
+        )
     if isinstance(stock, geoopt.Sphere):
         if stock.projector is None:
             return Sphere(size - 1)
@@ -125,7 +139,7 @@ def _reshaped(manifold: Manifold, shape: tuple[int, ...]) -> Manifold:
 
 
 def known_shape(manifold: geoopt.Manifold) -> tuple[int, ...] | None:
-    """The shape of a point, if `manifold` fixes it."""
+    """Return the shape of a point, or None if `manifold` does not fix it."""
     if isinstance(manifold, geoopt.ProductManifold):
         return (int(manifold.n_elements),)
     if isinstance(manifold, geoopt.Scaled):
@@ -136,12 +150,15 @@ def known_shape(manifold: geoopt.Manifold) -> tuple[int, ...] | None:
 
 
 def _is_stock(manifold: geoopt.Manifold) -> bool:
-    """Whether `manifold` has the geometry of a class that geoopt ships, with no map replaced."""
-    owners = [next(c for c in type(manifold).__mro__ if key in vars(c)) for key in _MAPS]
-    return isinstance(manifold, _STOCK) and all(c.__module__.startswith("geoopt.") for c in owners)
+    """Test whether `manifold` is of a class that geoopt ships, with no map overridden."""
+    owners = [next(c for c in type(manifold).__mro__ if key in vars(c)) for key in _REQUIRED_MAPS]
+    return isinstance(manifold, _STOCK_CLASSES) and all(
+        c.__module__.startswith("geoopt.") for c in owners
+    )
 
 
 def _check_stock(stock: geoopt.Manifold) -> None:
+    """Raise a ValueError if a part is unusable, or a parameter differs across the batch."""
     if isinstance(stock, geoopt.ProductManifold):
         for part in stock.manifolds:
             check_usable(part)
@@ -157,10 +174,13 @@ def _check_stock(stock: geoopt.Manifold) -> None:
 
 
 def _missing_maps(manifold: geoopt.Manifold) -> list[str]:
-    """The maps that are stubs. Only calling one tells, and any other failure means it is there."""
+    """List the required maps that are only stubs.
+
+    Each map is called to find out. An error other than `NotImplementedError` counts as implemented.
+    """
     missing = []
     probe = torch.full((2,) * point_ndim(manifold), 0.5)
-    for key, count in _MAPS.items():
+    for key, count in _REQUIRED_MAPS.items():
         with contextlib.suppress(Exception), warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore")
             method, result = getattr(manifold, key), None

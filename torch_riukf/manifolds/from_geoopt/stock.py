@@ -1,4 +1,4 @@
-"""The catalogue's geometry on the point layouts of geoopt's own manifolds.
+"""Adapters that give geoopt's own ("stock") manifolds the geometry of this package.
 
 A curvature, scale or projector is read from the stock manifold at each use, so it may be learned.
 """
@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_riukf._core.devices import cached_to_like
 from torch_riukf._core.tensor import matvec
-from torch_riukf.manifolds._algebra import dot
 from torch_riukf.manifolds.base import Manifold, random_points
 from torch_riukf.manifolds.from_geoopt.derived import orthonormalize
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, Stereographic
+from torch_riukf.manifolds.numerics.vectors import dot
 from torch_riukf.manifolds.sphere import Sphere
 
 
@@ -48,7 +48,7 @@ class StockStereographic(Stereographic):
 
 
 class Wrapped(Manifold):
-    """`base`, with its points under a linear map and its lengths in another unit."""
+    """The manifold `base`, with its points under a linear map and its lengths in another unit."""
 
     def __init__(self, base: Manifold, point_shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -62,13 +62,15 @@ class Wrapped(Manifold):
         return f"{self.base}, {self.point_shape}"
 
     def unwrap(self, x: Tensor) -> Tensor:
-        """`x` as a point of `base`."""
+        """Convert `x` to a point of `base`."""
         return x.reshape(*self._batch_shape(x), *self.base.point_shape)
 
     def _wrap(self, x: Tensor) -> Tensor:
+        """Convert `x` from a point of `base`."""
         return x.reshape(*x.shape[: x.ndim - self.base.ndim], *self.point_shape)
 
     def _scale(self, like: Tensor) -> Tensor | float:
+        """Return the factor from the lengths of `base` to those of this manifold."""
         return 1.0
 
     def plus(self, x: Tensor, c: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ class StockScaled(Wrapped):
     def __init__(self, stock: geoopt.Scaled, base: Manifold) -> None:
         super().__init__(base, base.point_shape)
         self.stock = stock
-        # The radius moves with the scale, so only `overshoots` knows it.
+        # The radius changes with the scale, so `overshoots` computes it at each call.
         self.injectivity_radius = math.inf
 
     def _scale(self, like: Tensor) -> Tensor:
@@ -142,6 +144,7 @@ class StockSubsphere(Wrapped):
         return Manifold.fill_missing(self, y, fallback)
 
     def _basis(self, like: Tensor) -> Tensor:
+        """Compute orthonormal rows that span the subspace."""
         return orthonormalize(cached_to_like(self.stock.projector, like), self.dim + 1, dot)
 
     def unwrap(self, x: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""How each ATen operation becomes part of a program."""
+"""Lowering rules, which express each ATen operation as nodes of a program."""

@@ -55,15 +55,15 @@ def clamp(x: Scalar, low: float, high: float) -> Scalar:
 def sin(x: Scalar) -> Scalar:
     if x.op == "neg":
         return -sin(-x)
-    r, odd = _half_turns(x)
+    r, odd = _reduce_by_pi(x)
     z = r * r
-    return _flip(odd, clamp(r + r * z * _tail("sin", z), -1, 1))
+    return _negate_if_odd(odd, clamp(r + r * z * _tail("sin", z), -1, 1))
 
 
 def cos(x: Scalar) -> Scalar:
-    r, odd = _half_turns(-x if x.op == "neg" else x)
+    r, odd = _reduce_by_pi(-x if x.op == "neg" else x)
     z = r * r
-    return _flip(odd, clamp(1 + z * _tail("cos", z), -1, 1))
+    return _negate_if_odd(odd, clamp(1 + z * _tail("cos", z), -1, 1))
 
 
 def atan2(y: Scalar, x: Scalar) -> Scalar:
@@ -82,12 +82,12 @@ def atan2(y: Scalar, x: Scalar) -> Scalar:
 
 
 def exp(x: Scalar) -> Scalar:
-    _, fraction, bias = _FORMATS[x.dtype]
-    limit = (bias + fraction + 2) * math.log(2)
-    whole, rest = _doublings(clamp(x, -limit, limit))
+    _, fraction_bits, bias = _FORMATS[x.dtype]
+    limit = (bias + fraction_bits + 2) * math.log(2)
+    integer, rest = _reduce_by_ln2(clamp(x, -limit, limit))
     # Two factors reach the subnormal numbers and infinity, which one cannot.
-    half = whole.apply("shift_right", 1)
-    return (1 + rest) * _power_of_two(half, x.dtype) * _power_of_two(whole - half, x.dtype)
+    half = integer.apply("shift_right", 1)
+    return (1 + rest) * _power_of_two(half, x.dtype) * _power_of_two(integer - half, x.dtype)
 
 
 def expm1(x: Scalar) -> Scalar:
@@ -96,19 +96,19 @@ def expm1(x: Scalar) -> Scalar:
 
 def tanh(x: Scalar) -> Scalar:
     twice = 2 * abs(x)
-    grown = _bounded_expm1(select(twice > 40, 40, twice))
-    return copysign(grown / (grown + 2), x)
+    exponential = _bounded_expm1(select(twice > 40, 40, twice))
+    return copysign(exponential / (exponential + 2), x)
 
 
 def log(x: Scalar) -> Scalar:
-    _, fraction, _ = _FORMATS[x.dtype]
+    _, fraction_bits, _ = _FORMATS[x.dtype]
     subnormal = x < torch.finfo(x.dtype).tiny
-    bits = _bits(select(subnormal, x * 2.0**fraction, x))
+    bits = _bits(select(subnormal, x * 2.0**fraction_bits, x))
     # The exponent that leaves a mantissa between √½ and √2.
-    least = int(np.array(math.sqrt(0.5), DTYPES[x.dtype]).view(DTYPES[bits.dtype]))
-    whole = (bits - least).apply("shift_right", fraction)
-    mantissa = (bits - whole.apply("shift_left", fraction)).apply("bitcast", dtype=x.dtype)
-    exponent = whole.to(torch.int32).to(x.dtype) - select(subnormal, x.like(fraction), 0)
+    sqrt_half_bits = int(np.array(math.sqrt(0.5), DTYPES[x.dtype]).view(DTYPES[bits.dtype]))
+    integer = (bits - sqrt_half_bits).apply("shift_right", fraction_bits)
+    mantissa = (bits - integer.apply("shift_left", fraction_bits)).apply("bitcast", dtype=x.dtype)
+    exponent = integer.to(torch.int32).to(x.dtype) - select(subnormal, x.like(fraction_bits), 0)
     s = (mantissa - 1) / (mantissa + 1)
     z = s * s
     result = exponent * math.log(2) + 2 * (s + s * z * _tail("atanh", z))
@@ -117,24 +117,29 @@ def log(x: Scalar) -> Scalar:
 
 
 def log1p(x: Scalar) -> Scalar:
-    near = 1 + x
-    lost = (x - (near - 1)) / near
-    return log(near) + select(is_nan(lost), 0, lost)
+    one_plus_x = 1 + x
+    rounding_error = (x - (one_plus_x - 1)) / one_plus_x
+    return log(one_plus_x) + select(is_nan(rounding_error), 0, rounding_error)
 
 
 def sinh(x: Scalar) -> Scalar:
-    grown = expm1(abs(x))
-    return copysign(0.5 * grown * (1 + 1 / (grown + 1)), x)
+    exponential = expm1(abs(x))
+    return copysign(0.5 * exponential * (1 + 1 / (exponential + 1)), x)
 
 
 def cosh(x: Scalar) -> Scalar:
-    grown = exp(abs(x))
-    return 0.5 * (grown + 1 / grown)
+    exponential = exp(abs(x))
+    return 0.5 * (exponential + 1 / exponential)
 
 
 def asinh(x: Scalar) -> Scalar:
-    size = abs(x)
-    return copysign(_log_of_sum(size, size + size * size / (1 + sqrt(1 + size * size))), x)
+    magnitude = abs(x)
+    return copysign(
+        _log_of_sum(
+            magnitude, magnitude + magnitude * magnitude / (1 + sqrt(1 + magnitude * magnitude))
+        ),
+        x,
+    )
 
 
 def acosh(x: Scalar) -> Scalar:
@@ -142,82 +147,89 @@ def acosh(x: Scalar) -> Scalar:
 
 
 def _log_of_sum(x: Scalar, excess: Scalar) -> Scalar:
-    """log(1 + `excess`), where that sum tends to 2x and may overflow."""
+    """Compute log(1 + `excess`), where that sum tends to 2x and may overflow."""
     is_large = x > 1e9
     return log1p(select(is_large, x, excess)) + select(is_large, math.log(2) - 1 / x, 0)
 
 
 def erf(x: Scalar) -> Scalar:
-    size = clamp(abs(x), 0, 6)
-    z = size * size
-    near = 2 / math.sqrt(math.pi) * (size + size * z * _tail("erf", z))
-    far = 1 - exp(-z) * _horner(_erfcx_coefficients(x.dtype), (1.5 * size - 3) / (size + 3))
-    return copysign(select(size < 0.5, near, far), x)
+    magnitude = clamp(abs(x), 0, 6)
+    z = magnitude * magnitude
+    near = 2 / math.sqrt(math.pi) * (magnitude + magnitude * z * _tail("erf", z))
+    far = 1 - exp(-z) * _horner(
+        _erfcx_coefficients(x.dtype), (1.5 * magnitude - 3) / (magnitude + 3)
+    )
+    return copysign(select(magnitude < 0.5, near, far), x)
 
 
 def fmod(x: Scalar, y: Scalar) -> Scalar:
-    """Exact while the quotient is below 1/eps."""
-    size, divisor = abs(x), abs(y)
-    rest = (-(size / divisor).apply("floor")).apply("fma", divisor, size)
+    """Compute the remainder with the sign of x. It is exact while the quotient is below 1/eps."""
+    magnitude, divisor = abs(x), abs(y)
+    rest = (-(magnitude / divisor).apply("floor")).apply("fma", divisor, magnitude)
     rest = select(rest < 0, rest + divisor, rest)
-    return copysign(select(size < divisor, size, rest), x)
+    return copysign(select(magnitude < divisor, magnitude, rest), x)
 
 
-def scaled_towards(x: Scalar, target: Scalar) -> Scalar:
-    """|x| times the power of two that gives it the exponent of `target`."""
-    _, fraction, _ = _FORMATS[x.dtype]
-    tiny, mask = torch.finfo(x.dtype).tiny, (1 << fraction) - 1
-    normal = select(abs(x) < tiny, abs(x) * 2.0**fraction, abs(x))
+def with_exponent_of(x: Scalar, target: Scalar) -> Scalar:
+    """Scale |x| by the power of two that gives it the exponent of `target`."""
+    _, fraction_bits, _ = _FORMATS[x.dtype]
+    tiny, mask = torch.finfo(x.dtype).tiny, (1 << fraction_bits) - 1
+    normal = select(abs(x) < tiny, abs(x) * 2.0**fraction_bits, abs(x))
     bits = _bits(normal) & mask | _bits(abs(target)) & ~mask
     return select(abs(target) < tiny, abs(x) * 4, bits.apply("bitcast", dtype=x.dtype))
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:
-    if y.op == "constant" and abs(y.detail) <= 16 and 2 * y.detail == int(2 * y.detail):
-        if y.detail < 0:
+    """Compute xʸ. A small constant multiple of ½ as y becomes products and a square root."""
+    if y.op == "constant" and abs(y.attr) <= 16 and 2 * y.attr == int(2 * y.attr):
+        if y.attr < 0:
             return 1 / power(x, -y)
-        if y.detail < 1:
-            return sqrt(x) if y.detail else x.like(1)
-        whole = int(y.detail)
-        half = power(x, y.like(whole // 2))
-        result = half * half * x if whole % 2 else half * half
-        return result if whole == y.detail else abs(result) * sqrt(select(x.eq(-math.inf), -x, x))
+        if y.attr < 1:
+            return sqrt(x) if y.attr else x.like(1)
+        integer = int(y.attr)
+        half = power(x, y.like(integer // 2))
+        result = half * half * x if integer % 2 else half * half
+        return result if integer == y.attr else abs(result) * sqrt(select(x.eq(-math.inf), -x, x))
     result = exp(select(y.eq(0) | abs(x).eq(1), 0, y * log(abs(x))))
-    whole_exponent, odd = y.apply("floor").eq(y), abs(fmod(y, y.like(2))).eq(1)
+    is_integer_exponent, odd = y.apply("floor").eq(y), abs(fmod(y, y.like(2))).eq(1)
     result = select(odd, copysign(result, x), result)
-    return select((x < 0) & (x > -math.inf) & ~whole_exponent, math.nan, result)
+    return select((x < 0) & (x > -math.inf) & ~is_integer_exponent, math.nan, result)
 
 
-def _half_turns(x: Scalar) -> tuple[Scalar, Scalar]:
-    """x − kπ within ±π/2, and an integer whose lowest bit is that of k."""
-    return _reduce(x, _PI, 3)
+def _reduce_by_pi(x: Scalar) -> tuple[Scalar, Scalar]:
+    """Return x − kπ within ±π/2, and an integer whose lowest bit is that of k."""
+    return _reduce_range(x, _PI, 3)
 
 
-def _doublings(x: Scalar) -> tuple[Scalar, Scalar]:
-    """The integer k and the number q with eˣ = 2ᵏ (1 + q)."""
-    r, bits = _reduce(x, _LN2, 2)
-    magic = int(np.array(_magic(x.dtype), DTYPES[x.dtype]).view(DTYPES[bits.dtype]))
-    return bits - magic, r + r * r * _tail("expm1", r)
+def _reduce_by_ln2(x: Scalar) -> tuple[Scalar, Scalar]:
+    """Return the integer k and the number q with eˣ = 2ᵏ (1 + q)."""
+    r, bits = _reduce_range(x, _LN2, 2)
+    offset = int(np.array(_rounding_constant(x.dtype), DTYPES[x.dtype]).view(DTYPES[bits.dtype]))
+    return bits - offset, r + r * r * _tail("expm1", r)
 
 
 def _bounded_expm1(x: Scalar) -> Scalar:
-    whole, rest = _doublings(x)
-    scale = _power_of_two(whole, x.dtype)
+    """Compute eˣ − 1 for an x that is small enough not to overflow."""
+    integer, rest = _reduce_by_ln2(x)
+    scale = _power_of_two(integer, x.dtype)
     return scale * rest + (scale - 1)
 
 
-def _reduce(x: Scalar, period: Fraction, pieces: int) -> tuple[Scalar, Scalar]:
-    """x less the nearest multiple of `period`, and the bits that end in that multiple."""
-    shifted = x * float(1 / period) + _magic(x.dtype)
-    count = shifted - _magic(x.dtype)
+def _reduce_range(x: Scalar, period: Fraction, pieces: int) -> tuple[Scalar, Scalar]:
+    """Subtract the nearest multiple of `period` from x, with the period split into `pieces`.
+
+    The second result is an integer whose lowest bits are those of the multiple.
+    """
+    shifted = x * float(1 / period) + _rounding_constant(x.dtype)
+    count = shifted - _rounding_constant(x.dtype)
     for _ in range(pieces):
         piece = float(DTYPES[x.dtype](float(period)))
         x, period = count.apply("fma", -piece, x), period - Fraction(piece)
     return x, _bits(shifted)
 
 
-def _magic(dtype: torch.dtype) -> float:
-    """A number so large that adding it rounds to a whole number, kept in the lowest bits."""
+def _rounding_constant(dtype: torch.dtype) -> float:
+    """Return a number so large that adding it rounds to an integer, kept in the lowest bits."""
     return 1.5 * 2.0 ** _FORMATS[dtype][1]
 
 
@@ -225,17 +237,18 @@ def _bits(x: Scalar) -> Scalar:
     return x.apply("bitcast", dtype=_FORMATS[x.dtype][0])
 
 
-def _flip(odd: Scalar, x: Scalar) -> Scalar:
+def _negate_if_odd(odd: Scalar, x: Scalar) -> Scalar:
     sign = odd.apply("shift_left", 8 * x.dtype.itemsize - 1)
     return (_bits(x) ^ sign).apply("bitcast", dtype=x.dtype)
 
 
-def _power_of_two(whole: Scalar, dtype: torch.dtype) -> Scalar:
-    _, fraction, bias = _FORMATS[dtype]
-    return (whole + bias).apply("shift_left", fraction).apply("bitcast", dtype=dtype)
+def _power_of_two(integer: Scalar, dtype: torch.dtype) -> Scalar:
+    _, fraction_bits, bias = _FORMATS[dtype]
+    return (integer + bias).apply("shift_left", fraction_bits).apply("bitcast", dtype=dtype)
 
 
 def _tail(name: str, z: Scalar) -> Scalar:
+    """Evaluate what follows the first term of the named Taylor series."""
     return _horner(_tail_coefficients(name, z.dtype), z)
 
 
@@ -245,7 +258,7 @@ def _horner(coefficients: Sequence[float], z: Scalar) -> Scalar:
 
 @functools.cache
 def _tail_coefficients(name: str, dtype: torch.dtype) -> list[float]:
-    """The Taylor series, cut as short as the dtype allows by Chebyshev economisation."""
+    """Shorten a Taylor series as far as the dtype allows, by Chebyshev economisation."""
     term, low, high = _TAILS[name]
     series = Polynomial([term(k) for k in range(24)])
     chebyshev = series.convert(domain=[low, high], kind=Chebyshev)
@@ -257,7 +270,7 @@ def _tail_coefficients(name: str, dtype: torch.dtype) -> list[float]:
 
 @functools.cache
 def _erfcx_coefficients(dtype: torch.dtype) -> list[float]:
-    """erfcx on [0, 6], as a polynomial in t = (1.5 x − 3) / (x + 3)."""
+    """Fit erfcx on [0, 6] as a polynomial in t = (1.5 x − 3) / (x + 3)."""
     degree = 9 if dtype == torch.float32 else 19
     fit = Chebyshev.interpolate(lambda t: erfcx(3 * (1 + t) / (1.5 - t)), degree, [-1, 2 / 3])
     return fit.convert(kind=Polynomial).coef.real.tolist()

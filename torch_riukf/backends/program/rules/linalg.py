@@ -1,4 +1,4 @@
-"""ATen's small factorisations and solvers. Each is written for one matrix of `Scalar`s."""
+"""Rules for ATen's small factorisations and solvers, each written for one matrix of nodes."""
 
 import functools
 import math
@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_riukf.backends.program.arrays import Array, Arrays
+from torch_riukf.backends.program.arrays import Array, ArrayOps
 from torch_riukf.backends.program.rules import elementary as fn
 from torch_riukf.backends.program.rules.pointwise import maximum
-from torch_riukf.backends.program.rules.reductions import best_of
+from torch_riukf.backends.program.rules.reductions import arg_extreme
 from torch_riukf.backends.program.scalars import Scalar, select
 
 _select = np.frompyfunc(select, 3, 1)
 
 
-def _batched(on: Arrays, function: Callable[..., Any], *pairs: tuple[Array, int]) -> Any:
-    """`function` over the leading axes of arrays, each given with its number of own axes."""
-    shapes = [array.shape[array.ndim - own :] for array, own in pairs]
-    batch = np.broadcast_shapes(*[array.shape[: array.ndim - own] for array, own in pairs])
+def _batched(ops: ArrayOps, function: Callable[..., Any], *pairs: tuple[Array, int]) -> Any:
+    """Map `function` over the batch axes of arrays, each given with its number of core axes."""
+    shapes = [array.shape[array.ndim - core_ndim :] for array, core_ndim in pairs]
+    batch = np.broadcast_shapes(
+        *[array.shape[: array.ndim - core_ndim] for array, core_ndim in pairs]
+    )
     rows = [
         np.broadcast_to(array, batch + shape).reshape(math.prod(batch), -1)
         for (array, _), shape in zip(pairs, shapes, strict=True)
@@ -34,17 +36,18 @@ def _batched(on: Arrays, function: Callable[..., Any], *pairs: tuple[Array, int]
         result_shapes[:] = [array.shape for array in arrays]
         return [scalar for array in arrays for scalar in array.flat]
 
-    results = _split(on.rows(on_row, np.concatenate(rows, 1)), batch, result_shapes)
+    results = _split(ops.map_rows(on_row, np.concatenate(rows, 1)), batch, result_shapes)
     return results[0] if len(results) == 1 else tuple(results)
 
 
 def _split(rows: Array, batch: tuple[int, ...], shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Split the last axis of `rows` into arrays of the given shapes."""
     parts = np.split(rows, np.cumsum([math.prod(shape) for shape in shapes])[:-1], -1)
     return [part.reshape(batch + shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _substitute(a: Array, b: Array, upper: bool, unit: bool) -> Array:
-    """x with a x = b, for a triangular matrix."""
+    """Solve a x = b by substitution, for a triangular matrix a."""
     if upper:
         return _substitute(a[::-1, ::-1], b[::-1], False, unit)[::-1]
     x = b.copy()
@@ -57,23 +60,27 @@ def _substitute(a: Array, b: Array, upper: bool, unit: bool) -> Array:
 
 
 def _solve_triangular(
-    on: Arrays, _: torch.dtype, a: Array, b: Array, upper: bool, left: bool, unit: bool
+    ops: ArrayOps, _: torch.dtype, a: Array, b: Array, upper: bool, left: bool, unit: bool
 ) -> Array:
     if not left:
-        return _solve_triangular(on, _, a.mT, b.mT, not upper, True, unit).mT
+        return _solve_triangular(ops, _, a.mT, b.mT, not upper, True, unit).mT
     # Each column is a problem of its own, so that many columns can be one loop.
     solve = functools.partial(_substitute, upper=upper, unit=unit)
-    return _batched(on, solve, (a[..., None, :, :], 2), (b.mT, 1)).mT
+    return _batched(ops, solve, (a[..., None, :, :], 2), (b.mT, 1)).mT
 
 
-def _checked(on: Arrays, check: bool, results: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Results that end in LAPACK's status. With `check`, torch raises an error unless it is 0."""
+def _check_info(ops: ArrayOps, check: bool, results: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Return `results`, the last of which is LAPACK's status.
+
+    With `check`, a status other than 0 is a fault, because torch would raise an error.
+    """
     if check:
-        on.fault(on.each(lambda info: ~info.eq(0), results[-1]))
+        ops.add_fault(ops.map(lambda info: ~info.eq(0), results[-1]))
     return results
 
 
 def _cholesky(a: Array) -> tuple[Array, Scalar]:
+    """Return the lower Cholesky factor, and LAPACK's status."""
     lower = np.full(a.shape, a[0, 0].like(0), object)
     info = a[0, 0].program.constant(0, torch.int32)
     for j in range(len(a)):
@@ -84,15 +91,17 @@ def _cholesky(a: Array) -> tuple[Array, Scalar]:
     return lower, info
 
 
-def _cholesky_ex(on: Arrays, _: Any, a: Array, upper: bool, check: bool) -> tuple[Array, Array]:
-    lower, info = _checked(on, check, _batched(on, _cholesky, (a.mT if upper else a, 2)))
+def _cholesky_ex(ops: ArrayOps, _: Any, a: Array, upper: bool, check: bool) -> tuple[Array, Array]:
+    lower, info = _check_info(ops, check, _batched(ops, _cholesky, (a.mT if upper else a, 2)))
     return lower.mT if upper else lower, info
 
 
-def _cholesky_solve(on: Arrays, dtype: torch.dtype, b: Array, factor: Array, upper: bool) -> Array:
+def _cholesky_solve(
+    ops: ArrayOps, dtype: torch.dtype, b: Array, factor: Array, upper: bool
+) -> Array:
     lower = factor.mT if upper else factor
-    half = _solve_triangular(on, dtype, lower, b, False, True, False)
-    return _solve_triangular(on, dtype, lower.mT, half, True, True, False)
+    half = _solve_triangular(ops, dtype, lower, b, False, True, False)
+    return _solve_triangular(ops, dtype, lower.mT, half, True, True, False)
 
 
 def _swap(rows: Array, k: int, pivot: Scalar) -> None:
@@ -103,11 +112,13 @@ def _swap(rows: Array, k: int, pivot: Scalar) -> None:
 
 
 def _lu(a: Array) -> tuple[Array, Array, Scalar]:
-    """LAPACK's LU with partial pivoting: the packed factors, the pivots and the status."""
+    """Factor by LU with partial pivoting. Return LAPACK's packed factors, pivots and status."""
     lu, pivots = a.copy(), np.empty(len(a), object)
     info = a[0, 0].program.constant(0, torch.int32)
     for k in range(len(a)):
-        pivots[k] = (best_of([abs(x) for x in lu[k:, k]], operator.gt)[1] + k + 1).to(torch.int32)
+        pivots[k] = (arg_extreme([abs(x) for x in lu[k:, k]], operator.gt)[1] + k + 1).to(
+            torch.int32
+        )
         _swap(lu, k, pivots[k])
         info = select(info.eq(0) & lu[k, k].eq(0), k + 1, info)
         lu[k + 1 :, k] *= select(lu[k, k].eq(0), 0, 1 / lu[k, k])
@@ -116,10 +127,11 @@ def _lu(a: Array) -> tuple[Array, Array, Scalar]:
 
 
 def _lu_solve(
-    on: Arrays, _: torch.dtype, lu: Array, pivots: Array, b: Array, left: bool, adjoint: bool
+    ops: ArrayOps, _: torch.dtype, lu: Array, pivots: Array, b: Array, left: bool, adjoint: bool
 ) -> Array:
+    """Solve a linear system, or its adjoint, from packed LU factors."""
     if not left:
-        return _lu_solve(on, _, lu, pivots, b.mT, True, not adjoint).mT
+        return _lu_solve(ops, _, lu, pivots, b.mT, True, not adjoint).mT
 
     def solve(lu: Array, pivots: Array, b: Array) -> Array:
         x = (
@@ -131,30 +143,33 @@ def _lu_solve(
             _swap(x, k, pivots[k])
         return x if adjoint else _substitute(lu, _substitute(lu, x, False, True), True, False)
 
-    return _batched(on, solve, (lu, 2), (pivots, 1), (b, 2))
+    return _batched(ops, solve, (lu, 2), (pivots, 1), (b, 2))
 
 
 def _solve(
-    on: Arrays, dtype: torch.dtype, a: Array, transposed: bool, b: Array, left: bool, check: bool
+    ops: ArrayOps, dtype: torch.dtype, a: Array, transposed: bool, b: Array, left: bool, check: bool
 ) -> tuple[Array, ...]:
-    lu, pivots, info = _checked(on, check, _batched(on, _lu, (a, 2)))
+    """Solve by LU. Return the solution, the factors, the pivots and the status."""
+    lu, pivots, info = _check_info(ops, check, _batched(ops, _lu, (a, 2)))
     is_vector = b.ndim == 1 or b.shape == a.shape[:-1]
-    x = _lu_solve(on, dtype, lu, pivots, b[..., None] if is_vector else b, left, transposed)
+    x = _lu_solve(ops, dtype, lu, pivots, b[..., None] if is_vector else b, left, transposed)
     return x, lu, pivots, info
 
 
-def _inverse(on: Arrays, dtype: torch.dtype, a: Array, check: bool) -> tuple[Array, Array]:
-    x, *_, info = _solve(on, dtype, a, False, _identity(on, a), True, check)
+def _inverse(ops: ArrayOps, dtype: torch.dtype, a: Array, check: bool) -> tuple[Array, Array]:
+    x, *_, info = _solve(ops, dtype, a, False, _identity(ops, a), True, check)
     return x, info
 
 
 def _determinant(a: Array) -> tuple[Scalar, Array, Array]:
+    """Return the determinant, the LU factors and the pivots."""
     lu, pivots, _ = _lu(a)
     signed = [select(pivots[k].eq(k + 1), lu[k, k], -lu[k, k]) for k in range(len(a))]
     return functools.reduce(operator.mul, signed), lu, pivots
 
 
 def _log_determinant(a: Array) -> tuple[Scalar, Scalar, Array, Array]:
+    """Return the determinant's sign and log-magnitude, the LU factors and the pivots."""
     lu, pivots, _ = _lu(a)
     flips = [(lu[k, k] < 0) ^ ~pivots[k].eq(k + 1) for k in range(len(a))]
     size = functools.reduce(operator.add, [fn.log(abs(x)) for x in lu.diagonal()])
@@ -163,11 +178,11 @@ def _log_determinant(a: Array) -> tuple[Scalar, Scalar, Array, Array]:
 
 
 def _exponential(a: Array) -> Array:
-    """Scaling and squaring around a Taylor series. A norm past 2²³ gives NaN."""
+    """Compute the matrix exponential by scaling and squaring. A norm past 2²³ gives NaN."""
     half = len(a) // 2
     # The corner of [[A, G], [0, B]] enters the series linearly, so its size does not count. That
     # is the matrix of the backward pass, and its G is a gradient of any size.
-    is_triangular = half and all(entry.holds(0) for entry in a[half:, :half].flat)
+    is_triangular = half and all(entry.is_constant(0) for entry in a[half:, :half].flat)
     blocks = (a[:half, :half], a[half:, half:]) if is_triangular else (a,)
     norm = functools.reduce(maximum, [total for block in blocks for total in abs(block).sum(0)])
     halvings = [norm > 2.0 ** (k - 1) for k in range(24)]
@@ -185,7 +200,7 @@ def _exponential(a: Array) -> Array:
 
 @functools.cache
 def factors_transpose(name: str, is_contiguous: bool) -> bool:
-    """Whether torch's `name` returns the LU factors of Aᵀ, which its backward pass then expects."""
+    """Return whether torch's `name` gives the LU factors of Aᵀ, as its backward then expects."""
     a = torch.tensor([[2.0, 0.0], [1.0, 2.0]], dtype=torch.float64, device="cpu")
     a = a if is_contiguous else a.mT.contiguous().mT
     results = getattr(torch.ops.aten, name)(*[a] * (2 if name == "_linalg_solve_ex" else 1))
@@ -193,8 +208,8 @@ def factors_transpose(name: str, is_contiguous: bool) -> bool:
     return bool(lu[1, 0] == 0)
 
 
-def _identity(on: Arrays, a: Array) -> Array:
-    return np.broadcast_to(on.constants(np.eye(a.shape[-1]), on.dtype_of(a)), a.shape)
+def _identity(ops: ArrayOps, a: Array) -> Array:
+    return np.broadcast_to(ops.constants(np.eye(a.shape[-1]), ops.dtype_of(a)), a.shape)
 
 
 FACTORING = ("_linalg_det", "_linalg_slogdet", "_linalg_solve_ex")
@@ -207,11 +222,11 @@ LINALG_RULES: dict[str, Callable[..., Any]] = {
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,
-    "_linalg_det": lambda on, _, a, __: _batched(on, _determinant, (a, 2)),
-    "_linalg_slogdet": lambda on, _, a, __: _batched(on, _log_determinant, (a, 2)),
-    "cholesky_inverse": lambda on, dtype, a, upper: _cholesky_solve(
-        on, dtype, _identity(on, a), a, upper
+    "_linalg_det": lambda ops, _, a, __: _batched(ops, _determinant, (a, 2)),
+    "_linalg_slogdet": lambda ops, _, a, __: _batched(ops, _log_determinant, (a, 2)),
+    "cholesky_inverse": lambda ops, dtype, a, upper: _cholesky_solve(
+        ops, dtype, _identity(ops, a), a, upper
     ),
-    "linalg_matrix_exp": lambda on, _, a: _batched(on, _exponential, (a, 2)),
-    "_linalg_check_errors": lambda on, _, info, *__: _checked(on, True, (info,)) and None,
+    "linalg_matrix_exp": lambda ops, _, a: _batched(ops, _exponential, (a, 2)),
+    "_linalg_check_errors": lambda ops, _, info, *__: _check_info(ops, True, (info,)) and None,
 }

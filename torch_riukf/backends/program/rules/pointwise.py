@@ -1,4 +1,4 @@
-"""ATen's elementwise operations on scalars.
+"""Rules for ATen's elementwise operations.
 
 A rule takes the operation's arguments in the order of its schema. Tensors and numbers arrive
 as scalars of the dtype that the operation computes in.
@@ -13,9 +13,8 @@ import torch
 from torch_riukf.backends.program.rules import elementary as fn
 from torch_riukf.backends.program.scalars import Scalar, select
 
-_SIXTH = torch.tensor(
-    1 / 6, dtype=torch.float32, device="cpu"
-).item()  # as torch has it in any dtype
+# torch rounds this constant to float32, whatever the dtype.
+_SIXTH = torch.tensor(1 / 6, dtype=torch.float32, device="cpu").item()
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
@@ -34,16 +33,17 @@ def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> 
     return x
 
 
-def _rounding(op: str) -> Callable[..., Scalar]:
+def _rounding_rule(op: str) -> Callable[..., Scalar]:
     return lambda x: x.apply(op) if x.dtype.is_floating_point else x
 
 
 def _power(a: Scalar, b: Scalar) -> Scalar:
+    """Compute aᵇ. Integers use repeated squaring."""
     if a.dtype.is_floating_point:
         return fn.power(a, b)
-    # Whole numbers multiply exactly, and overflow as torch's do.
+    # Integers multiply exactly, and overflow as torch's do.
     result, square = a.like(1), a
-    bits = b.detail.bit_length() if b.op == "constant" else 8 * a.dtype.itemsize - 1
+    bits = b.attr.bit_length() if b.op == "constant" else 8 * a.dtype.itemsize - 1
     for bit in range(bits):
         result = select((b & 1 << bit).eq(0), result, result * square)
         square = square * square
@@ -71,12 +71,12 @@ def _shrink_backward(grad: Scalar, x: Scalar, gap: Scalar) -> Scalar:
     return select(abs(x) <= gap, 0, grad)
 
 
-def _leg(x: Scalar) -> Scalar:
-    """√(1 − x²)."""
+def _sqrt_one_minus_square(x: Scalar) -> Scalar:
     return fn.sqrt((1 - x) * (1 + x))
 
 
 def _hypot(a: Scalar, b: Scalar) -> Scalar:
+    """Compute √(a² + b²) with no overflow in the squares."""
     low, high = minimum(abs(a), abs(b)), maximum(abs(a), abs(b))
     ratio = select(low.eq(high), 1, low / high)
     is_infinite = abs(a).eq(math.inf) | abs(b).eq(math.inf)
@@ -98,7 +98,7 @@ def _equals(value: float) -> Callable[[Scalar], Scalar]:
     )
 
 
-def _truth(x: Scalar) -> Scalar:
+def _as_bool(x: Scalar) -> Scalar:
     return x.to(torch.bool)
 
 
@@ -120,10 +120,10 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {
     "sqrt": fn.sqrt,
     "rsqrt": lambda x: 1 / fn.sqrt(x),
     "hypot": _hypot,
-    "floor": _rounding("floor"),
-    "ceil": lambda x: -_rounding("floor")(-x),
-    "trunc": _rounding("trunc"),
-    "round.default": _rounding("rint"),
+    "floor": _rounding_rule("floor"),
+    "ceil": lambda x: -_rounding_rule("floor")(-x),
+    "trunc": _rounding_rule("trunc"),
+    "round.default": _rounding_rule("rint"),
     "maximum": maximum,
     "minimum": minimum,
     "fmax": lambda a, b: select((a > b) | fn.is_nan(b), a, b),
@@ -137,8 +137,8 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {
     "cos": fn.cos,
     "tan": lambda x: fn.sin(x) / fn.cos(x),
     "sinc": lambda x: select(x.eq(0), 1, fn.sin(math.pi * x) / (math.pi * x)),
-    "asin": lambda x: fn.atan2(x, _leg(x)),
-    "acos": lambda x: fn.atan2(_leg(x), x),
+    "asin": lambda x: fn.atan2(x, _sqrt_one_minus_square(x)),
+    "acos": lambda x: fn.atan2(_sqrt_one_minus_square(x), x),
     "atan": lambda x: fn.atan2(x, x.like(1)),
     "atan2": fn.atan2,
     "exp": fn.exp,
@@ -198,10 +198,10 @@ PREDICATES: dict[str, Callable[..., Scalar]] = {
     "isposinf": _equals(math.inf),
     "isneginf": _equals(-math.inf),
     "signbit": lambda x: (fn.copysign(x.like(1), x) if x.dtype.is_floating_point else x) < 0,
-    "logical_and": lambda a, b: _truth(a) & _truth(b),
-    "logical_or": lambda a, b: _truth(a) | _truth(b),
-    "logical_xor": lambda a, b: _truth(a) ^ _truth(b),
-    "logical_not": lambda x: ~_truth(x),
+    "logical_and": lambda a, b: _as_bool(a) & _as_bool(b),
+    "logical_or": lambda a, b: _as_bool(a) | _as_bool(b),
+    "logical_xor": lambda a, b: _as_bool(a) ^ _as_bool(b),
+    "logical_not": lambda x: ~_as_bool(x),
 }
 """Operations that compute in the common dtype of their arguments."""
 

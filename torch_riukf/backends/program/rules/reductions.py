@@ -1,6 +1,6 @@
-"""ATen's reductions and sorting.
+"""Rules for ATen's reductions and sorting.
 
-A rule takes the `Arrays` to work on, the dtype of the first result, and then the arguments in
+A rule takes the `ArrayOps` to work on, the dtype of the first result, and then the arguments in
 the order of the schema.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from torch_riukf._core.errors import LoweringError
-from torch_riukf.backends.program.arrays import Array, Arrays
+from torch_riukf.backends.program.arrays import Array, ArrayOps
 from torch_riukf.backends.program.rules import elementary as fn
 from torch_riukf.backends.program.rules.pointwise import maximum, minimum
 from torch_riukf.backends.program.scalars import Scalar, select
@@ -24,7 +24,7 @@ Combine = str | Callable[[Scalar, Scalar], Scalar]
 
 
 def _as_rows(array: Array, dims: Any) -> tuple[Array, tuple[int, ...]]:
-    """The elements along `dims` (all if there are none) as rows, and the shape that is left."""
+    """Return the elements along `dims` (all if there are none) as rows, and the shape left over."""
     dims = [dims] if isinstance(dims, int) else dims
     axes = list(dims) if dims and array.ndim else list(range(array.ndim))
     moved = np.moveaxis(array, axes, range(array.ndim - len(axes), array.ndim))
@@ -34,87 +34,102 @@ def _as_rows(array: Array, dims: Any) -> tuple[Array, tuple[int, ...]]:
     return moved.reshape(math.prod(kept), -1), kept
 
 
-def reduce(on: Arrays, combine: Combine, x: Array, dims: Any) -> Array:
-    """`combine` along `dims`, which disappear. It is a function, or an operation of `fold`."""
+def _reduce_dims(ops: ArrayOps, combine: Combine, x: Array, dims: Any) -> Array:
+    """Reduce `x` along `dims`. `combine` is a function, or an operation of `ArrayOps.reduce`."""
     rows, kept = _as_rows(x, dims)
     if isinstance(combine, str):
-        return on.fold(combine, rows).reshape(kept)
-    return on.rows(functools.partial(functools.reduce, combine), rows).reshape(kept)
+        return ops.reduce(combine, rows).reshape(kept)
+    return ops.map_rows(functools.partial(functools.reduce, combine), rows).reshape(kept)
 
 
-def _folding(combine: Combine) -> Callable[..., Array]:
-    def rule(on: Arrays, dtype: torch.dtype, x: Array, dims: Any = None, *_: Any) -> Array:
-        how = "or" if combine == "add" and dtype == torch.bool else combine
-        return reduce(on, how, on.cast(x, dtype), None if isinstance(dims, torch.dtype) else dims)
+def _reduction_rule(combine: Combine) -> Callable[..., Array]:
+    """Make the rule that casts to the result's dtype, and reduces with `combine`."""
+
+    def rule(ops: ArrayOps, dtype: torch.dtype, x: Array, dims: Any = None, *_: Any) -> Array:
+        op = "or" if combine == "add" and dtype == torch.bool else combine
+        return _reduce_dims(
+            ops, op, ops.cast(x, dtype), None if isinstance(dims, torch.dtype) else dims
+        )
 
     return rule
 
 
-_sum = _folding("add")
+_sum = _reduction_rule("add")
 
 
-def _mean(on: Arrays, dtype: torch.dtype, x: Array, *options: Any) -> Array:
-    total = _sum(on, dtype, x, *options)
-    return on.each(lambda value: value / (x.size // total.size), total)
+def _mean(ops: ArrayOps, dtype: torch.dtype, x: Array, *options: Any) -> Array:
+    total = _sum(ops, dtype, x, *options)
+    return ops.map(lambda value: value / (x.size // total.size), total)
 
 
 def _variance_and_mean(
-    on: Arrays, dtype: torch.dtype, x: Array, dims: Any, correction: float | None, *_: Any
+    ops: ArrayOps, dtype: torch.dtype, x: Array, dims: Any, correction: float | None, *_: Any
 ) -> tuple[Array, Array]:
     rows, kept = _as_rows(x, dims)
-    mean = _mean(on, dtype, rows, -1)
-    squares = on.fold("add", on.each(lambda v, m: (v - m) * (v - m), rows, mean[:, None]))
+    mean = _mean(ops, dtype, rows, -1)
+    squares = ops.reduce("add", ops.map(lambda v, m: (v - m) * (v - m), rows, mean[:, None]))
     freedom = max(0, rows.shape[1] - (1 if correction is None else correction))
-    return on.each(lambda total: total / freedom, squares).reshape(kept), mean.reshape(kept)
+    return ops.map(lambda total: total / freedom, squares).reshape(kept), mean.reshape(kept)
 
 
-def _norm(on: Arrays, dtype: torch.dtype, x: Array, order: float, dims: Any, *_: Any) -> Array:
-    x = on.cast(x, dtype)
+def _norm(ops: ArrayOps, dtype: torch.dtype, x: Array, order: float, dims: Any, *_: Any) -> Array:
+    """Compute the vector norm of any order along `dims`."""
+    x = ops.cast(x, dtype)
     if math.isinf(order):
-        return reduce(on, maximum if order > 0 else minimum, on.each(abs, x), dims)
+        return _reduce_dims(ops, maximum if order > 0 else minimum, ops.map(abs, x), dims)
     if order == 0:
-        return _sum(on, dtype, on.cast(x, torch.bool), dims)
-    terms = on.each(lambda v: v * v if order == 2 else fn.power(abs(v), v.like(order)), x)
-    return on.each(lambda v: fn.power(v, v.like(1 / order)), _sum(on, dtype, terms, dims))
+        return _sum(ops, dtype, ops.cast(x, torch.bool), dims)
+    terms = ops.map(lambda v: v * v if order == 2 else fn.power(abs(v), v.like(order)), x)
+    return ops.map(lambda v: fn.power(v, v.like(1 / order)), _sum(ops, dtype, terms, dims))
 
 
-def best_of(row: list[Scalar], beats: Callable[[Scalar, Scalar], Scalar]) -> tuple[Scalar, Scalar]:
-    """The first extreme element, or the first NaN, and its index."""
+def arg_extreme(
+    row: list[Scalar], is_better: Callable[[Scalar, Scalar], Scalar]
+) -> tuple[Scalar, Scalar]:
+    """Return the first extreme element, or the first NaN, and its index."""
     best, index = row[0], row[0].program.constant(0, torch.int64)
     for position, value in enumerate(row[1:], 1):
-        wins = beats(value, best) | (fn.is_nan(value) & ~fn.is_nan(best))
-        best, index = select(wins, value, best), select(wins, position, index)
+        replaces = is_better(value, best) | (fn.is_nan(value) & ~fn.is_nan(best))
+        best, index = select(replaces, value, best), select(replaces, position, index)
     return best, index
 
 
-def _extreme(beats: Callable[[Scalar, Scalar], Scalar], *parts: int) -> Callable[..., Any]:
-    def rule(on: Arrays, _: torch.dtype, x: Array, dim: Any = None, *__: Any) -> tuple[Array, ...]:
+def _extreme_rule(is_better: Callable[[Scalar, Scalar], Scalar], *parts: int) -> Callable[..., Any]:
+    """Make a rule that returns the given `parts` of `arg_extreme`: 0 the value, 1 the index."""
+
+    def rule(
+        ops: ArrayOps, _: torch.dtype, x: Array, dim: Any = None, *__: Any
+    ) -> tuple[Array, ...]:
         rows, kept = _as_rows(x, dim)
-        found = on.rows(lambda row: best_of(row, beats), rows)
+        found = ops.map_rows(lambda row: arg_extreme(row, is_better), rows)
         return tuple(found[:, part].reshape(kept) for part in parts)
 
     return rule
 
 
-def _along(
-    on: Arrays, function: Callable[[list[Scalar]], list[Scalar]], x: Array, dim: int
+def _map_along(
+    ops: ArrayOps, function: Callable[[list[Scalar]], list[Scalar]], x: Array, dim: int
 ) -> tuple[Array, ...]:
-    """Arrays like `x` from a function that gives one or more rows for each row along `dim`."""
+    """Map each row along `dim` to one or more rows, and return them as arrays shaped like `x`."""
     x = np.atleast_1d(x)
     rows, kept = _as_rows(x, dim)
-    results = on.rows(function, rows).reshape(*kept, -1, x.shape[dim])
+    results = ops.map_rows(function, rows).reshape(*kept, -1, x.shape[dim])
     return tuple(np.moveaxis(result, -1, dim) for result in np.moveaxis(results, -2, 0))
 
 
-def _running(combine: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Any]:
-    def rule(on: Arrays, dtype: torch.dtype, x: Array, dim: int, *_: Any) -> tuple[Array, ...]:
-        return _along(on, lambda row: [*itertools.accumulate(row, combine)], on.cast(x, dtype), dim)
+def _cumulative_rule(combine: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Any]:
+    """Make the rule for a cumulative sum or product."""
+
+    def rule(ops: ArrayOps, dtype: torch.dtype, x: Array, dim: int, *_: Any) -> tuple[Array, ...]:
+        return _map_along(
+            ops, lambda row: [*itertools.accumulate(row, combine)], ops.cast(x, dtype), dim
+        )
 
     return rule
 
 
-def _sort(on: Arrays, _: torch.dtype, x: Array, *options: Any) -> tuple[Array, ...]:
-    """A stable insertion sort, with NaN as the largest value."""
+def _sort(ops: ArrayOps, _: torch.dtype, x: Array, *options: Any) -> tuple[Array, ...]:
+    """Sort by stable insertion, with NaN as the largest value. Return the values and indices."""
     dim, descending = options[-2:]
 
     def sort(values: list[Scalar]) -> list[Scalar]:
@@ -128,47 +143,56 @@ def _sort(on: Arrays, _: torch.dtype, x: Array, *options: Any) -> tuple[Array, .
                     row[i - 1 : i + 1] = select(swap, second, first), select(swap, first, second)
         return values + indices
 
-    return _along(on, sort, x, dim)
+    return _map_along(ops, sort, x, dim)
 
 
-def _top(
-    on: Arrays, dtype: torch.dtype, x: Array, k: int, dim: int, largest: bool, _: bool
+def _topk(
+    ops: ArrayOps, dtype: torch.dtype, x: Array, k: int, dim: int, largest: bool, _: bool
 ) -> tuple[Array, ...]:
-    return tuple(array.take(range(k), dim) for array in _sort(on, dtype, x, dim, largest))
+    return tuple(array.take(range(k), dim) for array in _sort(ops, dtype, x, dim, largest))
 
 
-def _search(
-    on: Arrays, dtype: torch.dtype, table: Array, x: Array, _: bool, right: bool, *options: Any
+def _searchsorted(
+    ops: ArrayOps, dtype: torch.dtype, table: Array, x: Array, _: bool, right: bool, *options: Any
 ) -> Array:
+    """Find where each value belongs in one sorted table, by counting the entries before it."""
     side, sorter = options
     if table.ndim > 1 or sorter is not None:
         raise LoweringError("the model searches several tables, or one with a sorter")
-    common = torch.promote_types(on.dtype_of(table), on.dtype_of(x))
+    common = torch.promote_types(ops.dtype_of(table), ops.dtype_of(x))
     beyond = operator.gt if right or side == "right" else operator.ge
-    table, x = on.cast(table, common), on.cast(x, common)
-    return _sum(on, dtype, on.each(lambda entry, v: ~beyond(entry, v), table, x[..., None]), -1)
+    table, x = ops.cast(table, common), ops.cast(x, common)
+    return _sum(ops, dtype, ops.map(lambda entry, v: ~beyond(entry, v), table, x[..., None]), -1)
 
 
-def _differences(on: Arrays, a: Array, b: Array) -> Array:
-    return on.each(operator.sub, a[..., :, None, :], b[..., None, :, :])
+def _differences(ops: ArrayOps, a: Array, b: Array) -> Array:
+    return ops.map(operator.sub, a[..., :, None, :], b[..., None, :, :])
 
 
-def _distances(on: Arrays, dtype: torch.dtype, a: Array, b: Array, order: float, _: Any) -> Array:
-    return _norm(on, dtype, _differences(on, a, b), order, -1)
+def _distances(
+    ops: ArrayOps, dtype: torch.dtype, a: Array, b: Array, order: float, _: Any
+) -> Array:
+    return _norm(ops, dtype, _differences(ops, a, b), order, -1)
 
 
 def _distances_backward(
-    on: Arrays, dtype: torch.dtype, grad: Array, a: Array, b: Array, order: float, distances: Array
+    ops: ArrayOps,
+    dtype: torch.dtype,
+    grad: Array,
+    a: Array,
+    b: Array,
+    order: float,
+    distances: Array,
 ) -> Array:
     if order != 2:
         raise LoweringError(f"the model differentiates cdist with p = {order}")
-    terms = on.each(
+    terms = ops.map(
         lambda g, d, difference: select(d.eq(0), 0, g * difference / d),
         grad[..., None],
         distances[..., None],
-        _differences(on, a, b),
+        _differences(ops, a, b),
     )
-    return _sum(on, dtype, terms, -2)
+    return _sum(ops, dtype, terms, -2)
 
 
 REDUCTION_RULES: dict[str, Callable[..., Any]] = {
@@ -176,23 +200,23 @@ REDUCTION_RULES: dict[str, Callable[..., Any]] = {
     "mean": _mean,
     "var_mean": _variance_and_mean,
     "var": lambda *arguments: _variance_and_mean(*arguments)[0],
-    "prod": _folding(operator.mul),
-    "any": _folding("or"),
-    "all": _folding("and"),
-    "amax": _folding(maximum),
-    "amin": _folding(minimum),
-    "max.default": _folding(maximum),
-    "min.default": _folding(minimum),
-    "max.dim": _extreme(operator.gt, 0, 1),
-    "min.dim": _extreme(operator.lt, 0, 1),
-    "argmax": _extreme(operator.gt, 1),
-    "argmin": _extreme(operator.lt, 1),
+    "prod": _reduction_rule(operator.mul),
+    "any": _reduction_rule("or"),
+    "all": _reduction_rule("and"),
+    "amax": _reduction_rule(maximum),
+    "amin": _reduction_rule(minimum),
+    "max.default": _reduction_rule(maximum),
+    "min.default": _reduction_rule(minimum),
+    "max.dim": _extreme_rule(operator.gt, 0, 1),
+    "min.dim": _extreme_rule(operator.lt, 0, 1),
+    "argmax": _extreme_rule(operator.gt, 1),
+    "argmin": _extreme_rule(operator.lt, 1),
     "linalg_vector_norm": _norm,
-    "cumsum": _running(operator.add),
-    "cumprod": _running(operator.mul),
+    "cumsum": _cumulative_rule(operator.add),
+    "cumprod": _cumulative_rule(operator.mul),
     "sort": _sort,
-    "topk": _top,
-    "searchsorted.Tensor": _search,
+    "topk": _topk,
+    "searchsorted.Tensor": _searchsorted,
     "_cdist_forward": _distances,
     "_cdist_backward": _distances_backward,
 }

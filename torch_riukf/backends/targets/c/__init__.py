@@ -1,1 +1,1 @@
-"""A program as C99, for one filter, with no heap and no mutable global state."""
+"""The C target: a program as C99, for one filter, with no heap and no mutable global state."""

@@ -1,4 +1,4 @@
-"""C for one node's arithmetic. None of it has undefined behaviour, whatever the values."""
+"""C expressions for one node's arithmetic. None has undefined behaviour, whatever the values."""
 
 import math
 from typing import Any
@@ -47,7 +47,7 @@ PREAMBLE = """\
 
 
 def literal(value: Any, dtype: torch.dtype) -> str:
-    """A number, with all the digits that it needs to be read back exactly."""
+    """Format a number, with all the digits that it needs to be read back exactly."""
     if dtype == torch.bool:
         return "1" if value else "0"
     if not dtype.is_floating_point:
@@ -69,11 +69,11 @@ def muladd(dtype: torch.dtype, a: str, b: str, addend: str) -> str:
 
 
 def expression(node: Scalar, args: list[str], helpers: dict[str, str]) -> str:
-    """The value of `node`. A function that it needs goes into `helpers`, by name."""
+    """Return the C expression for `node`. A function that it needs is added to `helpers`."""
     op, source = node.op, node.args[-1].dtype
     if op == "muladd":
         addend, a, b = args
-        a, addend = (_negated(x) if n else x for x, n in zip((a, addend), node.detail, strict=True))
+        a, addend = (_negated(x) if n else x for x, n in zip((a, addend), node.attr, strict=True))
         return muladd(source, a, b, addend)
     if op == "select":
         return f"{args[0]} ? {args[1]} : {args[2]}"
@@ -96,14 +96,15 @@ def expression(node: Scalar, args: list[str], helpers: dict[str, str]) -> str:
 
 
 def binary(op: str, dtype: torch.dtype, a: str, b: str) -> str:
+    """Return the C expression for a binary operation, with torch's overflow for integers."""
     if dtype.is_floating_point:
         return f"{a} {OPERATORS[op]} {b}"
     if a == b and op in ("lt", "le", "eq"):
         return str(int(op != "lt"))  # compilers warn of such a comparison
     if op in ("add", "sub", "mul", "shift_left"):
-        # Whole numbers wrap around in torch. In C, only unsigned ones do.
-        kind = TYPES[dtype]
-        return f"({kind})((u{kind}){a} {OPERATORS[op]} (u{kind}){b})"
+        # Integers wrap around in torch. In C, only unsigned ones do.
+        c_type = TYPES[dtype]
+        return f"({c_type})((u{c_type}){a} {OPERATORS[op]} (u{c_type}){b})"
     return f"{a} {OPERATORS[op]} {b}"
 
 

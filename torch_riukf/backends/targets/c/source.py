@@ -10,8 +10,8 @@ import torch
 from torch_riukf.backends.targets.c.expressions import PREAMBLE, TYPES, literal
 
 
-class Source:
-    """`constant_bytes` counts the arrays so far."""
+class CSource:
+    """A C file under construction. `constant_bytes` is the size of its constant arrays so far."""
 
     def __init__(self) -> None:
         self.helpers: dict[str, str] = {}
@@ -21,12 +21,12 @@ class Source:
         self._definitions: list[str] = []
 
     def constants(self, values: np.ndarray, dtype: torch.dtype) -> str:
-        """The name of a constant array."""
+        """Define a constant array of numbers, once, and return its name."""
         texts = (literal(value, dtype) for value in values.tolist())
         return self._array("constants", TYPES[dtype], values, texts)
 
     def table(self, entries: np.ndarray) -> str:
-        """The same for indices, in the narrowest type that holds them."""
+        """Define an array of indices in the narrowest type that holds them, and return its name."""
         entries = entries.astype(np.min_scalar_type(int(entries.max())))
         return self._array("table", index_type(entries), entries, map(str, entries.tolist()))
 
@@ -35,22 +35,23 @@ class Source:
             [PREAMBLE.rstrip(), *self._definitions, *self.helpers.values(), *self.functions]
         )
 
-    def _array(self, stem: str, kind: str, values: np.ndarray, texts: Iterable[str]) -> str:
-        if (key := (kind, values.tobytes())) not in self._arrays:
+    def _array(self, stem: str, c_type: str, values: np.ndarray, texts: Iterable[str]) -> str:
+        if (key := (c_type, values.tobytes())) not in self._arrays:
             name = self._arrays[key] = f"{stem}_{len(self._arrays)}"
             self._definitions.append(
-                f"static const {kind} {name}[{len(values)}] = {braced(texts)};"
+                f"static const {c_type} {name}[{len(values)}] = {braced(texts)};"
             )
             self.constant_bytes += values.nbytes
         return self._arrays[key]
 
 
 def index_type(entries: np.ndarray) -> str:
+    """Return the narrowest unsigned C type that holds all the entries."""
     return f"uint{8 * np.min_scalar_type(int(entries.max())).itemsize}_t"
 
 
 def braced(items: Iterable[Any], indent: str = "") -> str:
-    """An initialiser, on several lines if it is long."""
+    """Format an initialiser in braces, on several lines if it is long."""
     text, inner = ", ".join(map(str, items)), indent + "    "
     if len(text) <= 60:
         return f"{{{text}}}"

@@ -1,1 +1,1 @@
-"""Kernels for the host's processor, with one filter in each SIMD lane."""
+"""The CPU target, with one filter in each SIMD lane."""

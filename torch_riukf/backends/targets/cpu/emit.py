@@ -1,28 +1,32 @@
-"""LLVM IR for a whole run: blocks of filters, the time loop, and the calls of the segments.
+"""Emits the LLVM IR of a CPU kernel: the loops over filters and time, and the segments.
 
-A kernel has the entry `setup`, which fills the shared area, and an entry `stage0`, `stage1`… for
-each stage, in which any number of threads may be at once. Each takes `int64 *call`: the words
-named below, and then three for each port that it moves. They are the port's address, and its
-strides in bytes over time (or over sigma points) and over the batch.
+A kernel has the entry point `setup`, which fills the shared buffer, and `stage0`, `stage1`… for its
+stages, which any number of threads may run at once. Each takes `int64 *call`: the words named
+below, and then three for each port that it moves. They are the port's address, and its strides in
+bytes over time (or over sigma points) and over the batch.
 
-The segments lie in modules of their own, so that they can be compiled side by side. They are
-called through a table of addresses, so no module needs a symbol of another.
+The segments are in modules of their own, so that they can be compiled in parallel. They are called
+through a table of addresses, so no module needs a symbol of another.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torch_riukf.backends.program.memory import Memory
+from torch_riukf.backends.program.memory import MemoryLayout
 from torch_riukf.backends.program.scalars import Scalar
-from torch_riukf.backends.program.schedule import Schedule, Segment, segments_in
+from torch_riukf.backends.program.schedule import CodeSegment, ProgramSchedule, all_segments
 from torch_riukf.backends.targets.cpu import transpose
-from torch_riukf.backends.targets.cpu.single import SingleWriter
-from torch_riukf.backends.targets.llvm import Function, Module, Processor
-from torch_riukf.backends.targets.segments import Writer, ports_of
+from torch_riukf.backends.targets.cpu.single_filter import SingleFilterEmitter
+from torch_riukf.backends.targets.ir_builder import (
+    FunctionBuilder,
+    ModuleBuilder,
+    ProcessorFeatures,
+)
+from torch_riukf.backends.targets.segments import SegmentEmitter, ports_of
 from torch_riukf.backends.trace.graph import Port
 
 STEPS, FILTERS, NEXT_FILTER, SCRATCH, SHARED, SEGMENTS, STOP, HEADER = range(8)
-SEGMENT = 1500  # nodes
+MAX_SEGMENT_NODES = 1500  # nodes
 
 _ENTRY = """
 define void @{name}(ptr %call) {{
@@ -36,8 +40,8 @@ define void @{name}(ptr %call) {{
 }}"""
 
 
-class _Channel(NamedTuple):
-    """A port, and the registers that say where its tensor is."""
+class _PortArguments(NamedTuple):
+    """A port, and the registers that hold the address and the strides of its tensor."""
 
     port: Port
     node: Scalar
@@ -46,155 +50,181 @@ class _Channel(NamedTuple):
     batch_stride: str
 
 
-class Emitter:
-    """The modules of one kernel.
+class CpuEmitter:
+    """Emits the modules of one kernel.
 
-    A kernel with one stage has a scratch area for each thread. One with several stages has one
-    for each block of filters, where values wait for the next stage.
+    A kernel with one stage has a scratch buffer for each thread. One with several stages has one
+    for each block of filters, which keeps values for the next stage.
     """
 
-    def __init__(self, plan: Schedule, lanes: int, processor: Processor) -> None:
-        self.plan, self.lanes, self.processor = plan, lanes, processor
-        memory = Memory(plan)
-        self.writer = (Writer if lanes > 1 else SingleWriter)(plan, memory)
+    def __init__(self, schedule: ProgramSchedule, lanes: int, processor: ProcessorFeatures) -> None:
+        self.schedule, self.lanes, self.processor = schedule, lanes, processor
+        memory = MemoryLayout(schedule)
+        self.segment_emitter = (SegmentEmitter if lanes > 1 else SingleFilterEmitter)(
+            schedule, memory
+        )
         self.scratch_bytes = -(-memory.scratch_size * lanes // 128) * 128
         self.shared_bytes = memory.shared_size
-        self.segments = [(segment, 1) for segment in segments_in(plan.setup)]
-        self.segments += [(s, lanes) for stage in plan.stages for s in segments_in(stage)]
+        self.segments = [(segment, 1) for segment in all_segments(schedule.setup)]
+        self.segments += [(s, lanes) for stage in schedule.stages for s in all_segments(stage)]
         self._numbers = {id(segment): number for number, (segment, _) in enumerate(self.segments)}
 
     def modules(self) -> Iterator[tuple[str, float]]:
-        """The text of each module, and the share of the kernel's nodes that it holds."""
+        """Yield the IR of each module, and the share of the kernel's nodes that it holds."""
         sizes = [sum(len(block.nodes) + 4 for block in s.blocks) for s, _ in self.segments]
-        yield self._entries(), SEGMENT / (SEGMENT + sum(sizes))
-        module, size = Module(self.processor), 0
+        yield self._entries(), MAX_SEGMENT_NODES / (MAX_SEGMENT_NODES + sum(sizes))
+        module, size = ModuleBuilder(self.processor), 0
         for number, (segment, lanes) in enumerate(self.segments):
-            f = Function(module, f"segment{number}", lanes, exported=True)
-            self.writer.segment(f, segment)
+            f = FunctionBuilder(module, f"segment{number}", lanes, exported=True)
+            self.segment_emitter.segment(f, segment)
             f.finish()
             size += sizes[number]
-            if size >= SEGMENT or number == len(sizes) - 1:
-                yield module.text(), size / (SEGMENT + sum(sizes))
-                module, size = Module(self.processor), 0
+            if size >= MAX_SEGMENT_NODES or number == len(sizes) - 1:
+                yield module.text(), size / (MAX_SEGMENT_NODES + sum(sizes))
+                module, size = ModuleBuilder(self.processor), 0
 
     def _entries(self) -> str:
-        module, stages = Module(self.processor), len(self.plan.stages)
+        """Return the IR of the module that holds the entry points."""
+        module, stages = ModuleBuilder(self.processor), len(self.schedule.stages)
         entries = [("setup", self._setup(module), 0)]
-        own = self.scratch_bytes if stages == 1 else 0
-        entries += [(f"stage{k}", self._stage(module, k), own) for k in range(stages)]
+        thread_bytes = self.scratch_bytes if stages == 1 else 0
+        entries += [(f"stage{k}", self._stage(module, k), thread_bytes) for k in range(stages)]
         for name, work, size in entries:
             text = _ENTRY.format(name=name, work=work, size=size, scratch=SCRATCH, shared=SHARED)
-            module.pieces[name] = text
+            module.definitions[name] = text
         return module.text()
 
-    def _setup(self, module: Module) -> str:
-        f = Function(module, "setup.work", 1, ", ptr %call")
-        for channel in self._channels(f, 0, shared=True)[1]:
-            size = channel.port.size * channel.node.dtype.itemsize
-            transpose.copy(f, channel.address, self.writer.slot(f, channel.node), size)
-        self._drive(f, self.plan.setup, _word(f, SEGMENTS, "ptr"))
+    def _setup(self, module: ModuleBuilder) -> str:
+        """Emit the function that fills the shared buffer, and return its name."""
+        f = FunctionBuilder(module, "setup.work", 1, ", ptr %call")
+        for argument in self._port_arguments(f, 0, shared=True)[1]:
+            size = argument.port.size * argument.node.dtype.itemsize
+            transpose.copy(
+                f, argument.address, self.segment_emitter.address_of(f, argument.node), size
+            )
+        self._emit_calls(f, self.schedule.setup, _load_word(f, SEGMENTS, "ptr"))
         return f.finish()
 
-    def _stage(self, module: Module, stage: int) -> str:
-        step = Function(module, f"step{stage}", self.lanes, ", ptr %table")
-        self._drive(step, self.plan.stages[stage], "%table")
-        block = Function(module, f"block{stage}", self.lanes, ", ptr %call, i64 %first")
+    def _stage(self, module: ModuleBuilder, stage: int) -> str:
+        """Emit the function in which a thread claims blocks of filters, and return its name."""
+        step = FunctionBuilder(module, f"step{stage}", self.lanes, ", ptr %table")
+        self._emit_calls(step, self.schedule.stages[stage], "%table")
+        block = FunctionBuilder(module, f"block{stage}", self.lanes, ", ptr %call, i64 %first")
         self._block(block, stage, step.finish())
 
-        f = Function(module, f"stage{stage}.work", self.lanes, ", ptr %call")
-        filters, counter = _word(f, FILTERS), f.offset("%call", 8 * NEXT_FILTER)
-        f.do("br label %claim")
-        f.start("claim")
+        f = FunctionBuilder(module, f"stage{stage}.work", self.lanes, ", ptr %call")
+        filters, counter = _load_word(f, FILTERS), f.offset("%call", 8 * NEXT_FILTER)
+        f.emit("br label %claim")
+        f.start_block("claim")
         first = f.value(f"atomicrmw add ptr {counter}, i64 {self.lanes} monotonic")
-        f.go_on_if(f.value(f"icmp slt i64 {first}, {filters}"), "done")
-        f.go_on_if(_may_go_on(f), "done")
-        each = self.scratch_bytes // self.lanes if len(self.plan.stages) > 1 else 0
-        scratch = f.offset("%scratch", f.value(f"mul i64 {first}, {each}"))
-        f.do(f"call void {block.finish()}(ptr {scratch}, ptr %shared, ptr %call, i64 {first})")
-        f.do("br label %claim")
-        f.start("done")
+        f.continue_if(f.value(f"icmp slt i64 {first}, {filters}"), "done")
+        f.continue_if(_is_not_stopped(f), "done")
+        filter_bytes = self.scratch_bytes // self.lanes if len(self.schedule.stages) > 1 else 0
+        scratch = f.offset("%scratch", f.value(f"mul i64 {first}, {filter_bytes}"))
+        f.emit(f"call void {block.finish()}(ptr {scratch}, ptr %shared, ptr %call, i64 {first})")
+        f.emit("br label %claim")
+        f.start_block("done")
         return f.finish()
 
-    def _block(self, f: Function, stage: int, step: str) -> None:
-        """All steps for the filters from `%first` on, one in each lane."""
-        carry, inputs, next_carry, outputs = self._channels(f, stage, shared=False)
-        steps, table = _word(f, STEPS), _word(f, SEGMENTS, "ptr")
-        last_lane = f.value(f"sub i64 {f.value(f'sub i64 {_word(f, FILTERS)}, %first')}, 1")
+    def _block(self, f: FunctionBuilder, stage: int, step: str) -> None:
+        """Emit the time loop for the filters from `%first` on, one in each lane."""
+        carry, inputs, next_carry, outputs = self._port_arguments(f, stage, shared=False)
+        steps, table = _load_word(f, STEPS), _load_word(f, SEGMENTS, "ptr")
+        last_lane = f.value(f"sub i64 {f.value(f'sub i64 {_load_word(f, FILTERS)}, %first')}, 1")
 
-        def rows(channel: _Channel, time: str) -> str:
-            along = f.value(f"mul i64 {time}, {channel.time_stride}")
-            across = f.value(f"mul i64 %first, {channel.batch_stride}")
+        def row_address(argument: _PortArguments, time: str) -> str:
+            time_offset = f.value(f"mul i64 {time}, {argument.time_stride}")
+            batch_offset = f.value(f"mul i64 %first, {argument.batch_stride}")
             # Not `inbounds`: a prefetch may look past the last step.
-            distance = f.value(f"add i64 {along}, {across}")
-            return f.value(f"getelementptr i8, ptr {channel.address}, i64 {distance}")
+            distance = f.value(f"add i64 {time_offset}, {batch_offset}")
+            return f.value(f"getelementptr i8, ptr {argument.address}, i64 {distance}")
 
-        def move(channel: _Channel, time: str, inward: bool) -> None:
-            port, dtype = channel.port, channel.node.dtype
-            size, first = port.size // port.points, self.writer.slot(f, channel.node)
+        def move(argument: _PortArguments, time: str, is_load: bool) -> None:
+            port, dtype = argument.port, argument.node.dtype
+            size, first = (
+                port.size // port.points,
+                self.segment_emitter.address_of(f, argument.node),
+            )
             with f.loop(port.points) as point:
                 vectors = f.offset(
                     first, f.value(f"mul i64 {point}, {size * dtype.itemsize * f.lanes}")
                 )
-                where = rows(channel, f.value(f"add i64 {time}, {point}"))
-                stride = channel.batch_stride
-                transpose.move(f, vectors, where, stride, last_lane, size, dtype, inward)
+                address = row_address(argument, f.value(f"add i64 {time}, {point}"))
+                stride = argument.batch_stride
+                transpose.move(f, vectors, address, stride, last_lane, size, dtype, is_load)
 
-        for channel in carry:
-            move(channel, "0", inward=True)
+        for argument in carry:
+            move(argument, "0", is_load=True)
         with f.only_if("true") as stopped:
             with f.loop(steps) as time:
-                f.go_on_if(_may_go_on(f), stopped)
-                for channel in inputs:
-                    moves = f.value(f"icmp ne i64 {channel.time_stride}, 0")
-                    with f.only_if(f.value(f"or i1 {moves}, {f.value(f'icmp eq i64 {time}, 0')}")):
-                        move(channel, time, inward=True)
+                f.continue_if(_is_not_stopped(f), stopped)
+                for argument in inputs:
+                    varies = f.value(f"icmp ne i64 {argument.time_stride}, 0")
+                    with f.only_if(f.value(f"or i1 {varies}, {f.value(f'icmp eq i64 {time}, 0')}")):
+                        move(argument, time, is_load=True)
                         if carry:
-                            _prefetch(f, channel, rows(channel, f.value(f"add i64 {time}, 1")), 0)
-                for channel in outputs if carry else ():
-                    _prefetch(f, channel, rows(channel, time), 1)
+                            _prefetch(
+                                f, argument, row_address(argument, f.value(f"add i64 {time}, 1")), 0
+                            )
+                for argument in outputs if carry else ():
+                    _prefetch(f, argument, row_address(argument, time), 1)
                 f.call(step, f", ptr {table}")
-                for channel in outputs:
-                    move(channel, time, inward=False)
+                for argument in outputs:
+                    move(argument, time, is_load=False)
                 for old, new in zip(carry, next_carry, strict=True):
-                    source, target = (self.writer.slot(f, c.node) for c in (new, old))
+                    source, target = (
+                        self.segment_emitter.address_of(f, c.node) for c in (new, old)
+                    )
                     size = new.port.size * new.node.dtype.itemsize * f.lanes
                     transpose.copy(f, source, target, size)
-            for channel in next_carry:
-                move(channel, "0", inward=False)
+            for argument in next_carry:
+                move(argument, "0", is_load=False)
 
-    def _channels(self, f: Function, stage: int, shared: bool) -> list[list[_Channel]]:
-        """The carry, inputs, next carry and outputs that one entry moves."""
+    def _port_arguments(
+        self, f: FunctionBuilder, stage: int, shared: bool
+    ) -> list[list[_PortArguments]]:
+        """Load the arguments of an entry point's carry, inputs, next carry and outputs."""
         groups, position = [], HEADER
-        for ports in ports_of(self.plan, stage, shared):
-            channels = []
+        for ports in ports_of(self.schedule, stage, shared):
+            arguments = []
             for port, node in ports:
-                words = _word(f, position, "ptr"), _word(f, position + 1), _word(f, position + 2)
-                channels.append(_Channel(port, node, *words))
+                words = (
+                    _load_word(f, position, "ptr"),
+                    _load_word(f, position + 1),
+                    _load_word(f, position + 2),
+                )
+                arguments.append(_PortArguments(port, node, *words))
                 position += 3
-            groups.append(channels)
+            groups.append(arguments)
         return groups
 
-    def _drive(self, f: Function, work: list, table: str) -> None:
-        def callee(segment: Segment) -> str:
+    def _emit_calls(self, f: FunctionBuilder, work: list, table: str) -> None:
+        """Emit the calls of the segments of `work`, through the table of their addresses."""
+
+        def callee(segment: CodeSegment) -> str:
             return f.value(f"load ptr, ptr {f.offset(table, 8 * self._numbers[id(segment)])}")
 
-        self.writer.drive(f, work, callee)
+        self.segment_emitter.emit_calls(f, work, callee)
 
 
-def _word(f: Function, position: int, kind: str = "i64") -> str:
+def _load_word(f: FunctionBuilder, position: int, kind: str = "i64") -> str:
     return f.value(f"load {kind}, ptr {f.offset('%call', 8 * position)}")
 
 
-def _may_go_on(f: Function) -> str:
+def _is_not_stopped(f: FunctionBuilder) -> str:
+    """Emit a test of the `STOP` word, which Python sets on Ctrl-C."""
     stop = f.value(f"load atomic i64, ptr {f.offset('%call', 8 * STOP)} monotonic, align 8")
     return f.value(f"icmp eq i64 {stop}, 0")
 
 
-def _prefetch(f: Function, channel: _Channel, rows: str, to_write: int) -> None:
-    """Successive steps of a batch lie too far apart for the processor to see them coming."""
+def _prefetch(f: FunctionBuilder, argument: _PortArguments, rows: str, to_write: int) -> None:
+    """Emit prefetches of a port's rows.
+
+    Successive steps of a batch lie too far apart for the processor to prefetch them by itself.
+    """
     if f.lanes <= 2:
         return
-    f.module.pieces["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
-    with f.loop(1 + channel.port.size * channel.node.dtype.itemsize * f.lanes // 64) as line:
+    f.module.definitions["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+    with f.loop(1 + argument.port.size * argument.node.dtype.itemsize * f.lanes // 64) as line:
         address = f.value(f"getelementptr [64 x i8], ptr {rows}, i64 {line}")
-        f.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 {to_write}, i32 2, i32 1)")
+        f.emit(f"call void @llvm.prefetch.p0(ptr {address}, i32 {to_write}, i32 2, i32 1)")

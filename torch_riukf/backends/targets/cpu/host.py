@@ -1,23 +1,25 @@
-"""The processor that this process runs on, and loading machine code into the process."""
+"""Detects the processor that this process runs on, and loads machine code into the process."""
 
 import functools
 import struct
 from typing import Any, NamedTuple
 
 from torch_riukf._core.errors import LoweringError
-from torch_riukf.backends.targets.compiler import binding
-from torch_riukf.backends.targets.llvm import Processor
+from torch_riukf.backends.targets.compiler import llvm_binding
+from torch_riukf.backends.targets.ir_builder import ProcessorFeatures
 
 
-class Host(NamedTuple):
+class HostCpu(NamedTuple):
+    """The host's processor, as LLVM names it."""
+
     triple: str
     cpu: str
     features: str
 
     @property
-    def processor(self) -> Processor:
+    def processor(self) -> ProcessorFeatures:
         if not self.triple.startswith(("x86_64", "i686", "i386")):
-            return Processor()
+            return ProcessorFeatures()
         return _x86_processor(self)
 
     @property
@@ -25,15 +27,17 @@ class Host(NamedTuple):
         return 64 if "+avx512f" in self.features.split(",") else 32
 
     def machine(self) -> Any:
-        target = binding().Target.from_triple(self.triple)
+        """Create LLVM's target machine for this processor."""
+        target = llvm_binding().Target.from_triple(self.triple)
         return target.create_target_machine(
             self.cpu, self.features, opt=2, reloc="pic", codemodel="small", jit=True
         )
 
 
 @functools.cache
-def host() -> Host:
-    llvm = binding()
+def host() -> HostCpu:
+    """Initialise LLVM for the host, and detect its processor."""
+    llvm = llvm_binding()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -42,12 +46,15 @@ def host() -> Host:
         features = ""
     # LLVM's loader takes only ELF objects on Windows.
     triple = llvm.get_process_triple()
-    return Host(triple + "-elf" * ("windows" in triple), llvm.get_host_cpu_name(), features)
+    return HostCpu(triple + "-elf" * ("windows" in triple), llvm.get_host_cpu_name(), features)
 
 
 @functools.cache
-def _x86_processor(target: Host) -> Processor:
-    """Ask LLVM itself: a processor's name implies features that the list may leave out."""
+def _x86_processor(target: HostCpu) -> ProcessorFeatures:
+    """Find the features of an x86 processor by compiling small probes.
+
+    A processor's name implies features that its list of features may leave out.
+    """
 
     def has(name: str, arity: int) -> bool:
         types, values = ", ".join(["double"] * arity), ", ".join(["double %x"] * arity)
@@ -56,17 +63,17 @@ def _x86_processor(target: Host) -> Processor:
                 %y = call double @llvm.{name}.f64({values})
                 ret double %y
             }}"""
-        code = target.machine().emit_assembly(binding().parse_assembly(text))
+        code = target.machine().emit_assembly(llvm_binding().parse_assembly(text))
         return not any(
             line.split()[:1] in (["jmp"], ["callq"], ["jmpq"]) for line in code.splitlines()
         )
 
-    return Processor(has("fma", 3), has("floor", 1))
+    return ProcessorFeatures(has("fma", 3), has("floor", 1))
 
 
 def load(objects: list[bytes]) -> Any:
-    """An engine that holds the code. Its `get_function_address` finds the functions."""
-    llvm = binding()
+    """Link object code into the process. The result's `get_function_address` finds functions."""
+    llvm = llvm_binding()
     for code in objects:
         # LLVM would end the process if it could not link one.
         if missing := _undefined_symbols(code):
@@ -79,7 +86,7 @@ def load(objects: list[bytes]) -> Any:
 
 
 def _undefined_symbols(code: bytes) -> list[str]:
-    """Those of a little-endian 64-bit ELF object. Other formats are not looked into."""
+    """List the undefined symbols of a little-endian 64-bit ELF object. Other formats give none."""
     if code[:6] != b"\x7fELF\x02\x01":
         return []
     (start,), (size, count) = (
@@ -89,8 +96,8 @@ def _undefined_symbols(code: bytes) -> list[str]:
     sections = [struct.unpack_from("<4xI16xQQI", code, start + k * size) for k in range(count)]
     names = []
     for _, offset, length, link in [section for section in sections if section[0] == 2]:
-        for name, home in struct.iter_unpack("<I2xH16x", code[offset : offset + length]):
-            if name and not home:
+        for name, section_index in struct.iter_unpack("<I2xH16x", code[offset : offset + length]):
+            if name and not section_index:
                 first = sections[link][1] + name
                 names.append(code[first : code.index(0, first)].decode())
     # Windows provides this one, which touches the pages of a large stack frame.

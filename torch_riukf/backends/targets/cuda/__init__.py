@@ -1,1 +1,1 @@
-"""Kernels for NVIDIA's GPUs: one filter for each thread, and PTX straight to the driver."""
+"""The target for NVIDIA's GPUs: one filter for each thread, and PTX straight to the driver."""

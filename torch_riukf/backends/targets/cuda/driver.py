@@ -15,7 +15,8 @@ _BLOCK = 64  # threads; small blocks spread a small batch over more multiprocess
 _LOG_BYTES = 4096
 
 
-def serves(device: torch.device) -> bool:
+def supports(device: torch.device) -> bool:
+    """Return whether NVIDIA's driver runs this device."""
     # ROCm's torch calls its devices "cuda" too.
     return device.type == "cuda" and torch.version.hip is None
 
@@ -37,7 +38,7 @@ def package_version() -> str:
 
 
 def _call(name: str, *arguments: Any) -> Any:
-    """The result of a function of the driver, or None if it has none."""
+    """Call a function of the driver, and return any result. Raise `DeviceError` on failure."""
     api = _bindings()
     try:
         status, *results = getattr(api, name)(*arguments)
@@ -48,8 +49,8 @@ def _call(name: str, *arguments: Any) -> Any:
     return results[0] if results else None
 
 
-class Card(NamedTuple):
-    """A device as the driver knows it."""
+class GpuInfo(NamedTuple):
+    """A device's properties, as the driver reports them."""
 
     name: str
     capability: tuple[int, int]
@@ -71,25 +72,28 @@ def _handle(device: torch.device) -> Any:
 
 
 @functools.cache
-def card(device: torch.device) -> Card:
-    handle, known = _handle(device), _bindings().CUdevice_attribute
+def gpu_info(device: torch.device) -> GpuInfo:
+    handle, attributes = _handle(device), _bindings().CUdevice_attribute
     major, minor, count = (
-        _call("cuDeviceGetAttribute", getattr(known, f"CU_DEVICE_ATTRIBUTE_{name}"), handle)
+        _call("cuDeviceGetAttribute", getattr(attributes, f"CU_DEVICE_ATTRIBUTE_{name}"), handle)
         for name in ("COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR", "MULTIPROCESSOR_COUNT")
     )
-    name = _text(_call("cuDeviceGetName", 256, handle))
-    return Card(name, (major, minor), count, _call("cuDriverGetVersion"))
+    name = _decode(_call("cuDeviceGetName", 256, handle))
+    return GpuInfo(name, (major, minor), count, _call("cuDriverGetVersion"))
 
 
 @functools.cache
 def _primary_context(device: torch.device) -> Any:
-    """The context that torch uses. It is held until the process ends."""
+    """Return the context that torch uses. It is held until the process ends."""
     return _call("cuDevicePrimaryCtxRetain", _handle(device))
 
 
 @contextlib.contextmanager
-def _inside(device: torch.device) -> Iterator[None]:
-    """Autograd's thread may have no context, and the caller's may be that of another device."""
+def _in_context(device: torch.device) -> Iterator[None]:
+    """Make the device's context current.
+
+    Autograd's thread may have no context, and the caller's may be that of another device.
+    """
     _call("cuCtxPushCurrent", _primary_context(device))
     try:
         yield
@@ -98,14 +102,17 @@ def _inside(device: torch.device) -> Iterator[None]:
 
 
 def load(device: torch.device, ptx: bytes, entries: Sequence[str]) -> list[Any]:
-    """The named functions of a module. It is never unloaded, as a launch may still be running."""
+    """Load PTX, and return the named functions.
+
+    The module is never unloaded, because a launch may still be running.
+    """
     option, log = _bindings().CUjit_option, bytearray(_LOG_BYTES)
     options = [option.CU_JIT_ERROR_LOG_BUFFER, option.CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES]
-    with _inside(device):
+    with _in_context(device):
         try:
             module = _call("cuModuleLoadDataEx", ptx + b"\0", 2, options, [log, len(log)])
         except DeviceError as error:
-            raise DeviceError(f"{error} {_text(log)}".strip()) from error
+            raise DeviceError(f"{error} {_decode(log)}".strip()) from error
         return [_call("cuModuleGetFunction", module, name.encode()) for name in entries]
 
 
@@ -125,9 +132,9 @@ def launch(device: torch.device, function: Any, threads: int, words: Sequence[in
     # To torch, 0 is the legacy stream. The package can be told to take 0 for another one.
     stream = api.CUstream(current_stream(device) or api.CU_STREAM_LEGACY)
     shape = (-(-threads // _BLOCK), 1, 1, _BLOCK, 1, 1)
-    with _inside(device):
+    with _in_context(device):
         _call("cuLaunchKernel", function, *shape, 0, stream, 0, ctypes.addressof(extra))
 
 
-def _text(buffer: bytes | bytearray) -> str:
+def _decode(buffer: bytes | bytearray) -> str:
     return bytes(buffer).partition(b"\0")[0].decode(errors="replace").strip()

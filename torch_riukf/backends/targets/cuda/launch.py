@@ -1,4 +1,4 @@
-"""Running a kernel on CUDA tensors. Nothing here waits for the device.
+"""Runs a kernel on CUDA tensors. Nothing here waits for the device.
 
 All memory comes from torch's allocator on the current stream, where the launches go too. So it
 may be freed as soon as the last launch that needs it is in the queue.
@@ -14,114 +14,138 @@ from torch import Tensor
 from torch_riukf.backends.problem import FlatResults
 from torch_riukf.backends.targets.cuda import driver
 from torch_riukf.backends.targets.cuda.emit import WARP
-from torch_riukf.backends.targets.kernels import Extent, Facts
-from torch_riukf.backends.targets.rows import Rows, rows
+from torch_riukf.backends.targets.kernels import KernelMetadata, ScanRange
+from torch_riukf.backends.targets.strided_rows import StridedRows, as_strided_rows
 from torch_riukf.backends.trace.graph import Graph, Slot
 
-_THREADS_AT_ONCE = 1024  # on a multiprocessor
+_THREADS_PER_MULTIPROCESSOR = 1024
 
 
-class Limits(NamedTuple):
-    """Of one launch, which never takes less than one warp through one step."""
+class LaunchLimits(NamedTuple):
+    """The limits of one launch. A launch still takes at least one warp through one step."""
 
     # A display's watchdog ends a launch after about 2 s, and the estimate is rough.
     seconds: float = 0.05
     scratch_bytes: int = 2**28
 
 
-limits = Limits()
+limits = LaunchLimits()
 
 
-def step_seconds(operations: float, dtype: torch.dtype, filters: int, card: driver.Card) -> float:
-    """A cautious guess, from published rates of slow cards. It has not been fitted to any GPU."""
+def step_seconds(operations: float, dtype: torch.dtype, filters: int, gpu: driver.GpuInfo) -> float:
+    """Estimate the time of one step.
+
+    This is a cautious guess from the published rates of slow cards. It is not fitted to any GPU.
+    """
     # A few threads wait for memory and for their own results. Many are bound by the arithmetic.
-    each = 0.4e-9 if dtype == torch.float64 else 0.05e-9
-    return operations * max(8e-9, each * filters / card.multiprocessors)
+    instruction_seconds = 0.4e-9 if dtype == torch.float64 else 0.05e-9
+    return operations * max(8e-9, instruction_seconds * filters / gpu.multiprocessors)
 
 
-class Kernel:
+class CudaKernel:
     """A module that has been loaded on a device."""
 
-    def __init__(self, graph: Graph, facts: Facts, ptx: bytes, device: torch.device) -> None:
-        self.graph, self.facts, self.device = graph, facts, device
+    def __init__(
+        self, graph: Graph, metadata: KernelMetadata, ptx: bytes, device: torch.device
+    ) -> None:
+        self.graph, self.metadata, self.device = graph, metadata, device
         names = [f"stage{k}" for k in range(graph.stages)]
         self.setup, *self.stages = driver.load(device, ptx, ["setup", *names])
 
     def seconds(self, filters: int) -> float:
-        card = driver.card(self.device)
-        return step_seconds(self.facts["operations"], self.graph.dtype, filters, card)
+        gpu = driver.gpu_info(self.device)
+        return step_seconds(self.metadata["operations"], self.graph.dtype, filters, gpu)
 
-    def filters_at_once(self, filters: int) -> int:
-        """How many a launch takes: whole warps, which fill the device and are not too slow."""
-        count = min(filters, _THREADS_AT_ONCE * driver.card(self.device).multiprocessors)
-        count = min(count, limits.scratch_bytes // self.facts["scratch_bytes"])
+    def filters_per_launch(self, filters: int) -> int:
+        """Return how many filters a launch takes: whole warps, within the device and `limits`."""
+        count = min(
+            filters, _THREADS_PER_MULTIPROCESSOR * driver.gpu_info(self.device).multiprocessors
+        )
+        count = min(count, limits.scratch_bytes // self.metadata["scratch_bytes"])
         while count > WARP and self.seconds(count) > max(limits.seconds, self.seconds(WARP)):
             count //= 2
         return -(-max(count, 1) // WARP) * WARP
 
-    def bytes(self, count: int) -> Tensor:
+    def allocate(self, count: int) -> Tensor:
         return torch.empty(count, dtype=torch.uint8, device=self.device)
 
     def scratch(self, filters: int) -> Tensor:
-        return self.bytes(-(-filters // WARP) * WARP * self.facts["scratch_bytes"])
+        return self.allocate(-(-filters // WARP) * WARP * self.metadata["scratch_bytes"])
 
-    def shared_area(self, tensors: Sequence[Tensor]) -> Tensor:
-        """What all filters have in common, computed from the graph's shared inputs."""
-        area = self.bytes(self.facts["shared_bytes"])
-        for offset, tensor in zip(self.facts["shared_inputs"], tensors, strict=True):
-            place = area[offset : offset + tensor.nbytes]
-            place.view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())
-        driver.launch(self.device, self.setup, 1, [1, 1, area.data_ptr(), area.data_ptr()])
-        return area
+    def make_shared_buffer(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Compute what all filters have in common, from the graph's shared inputs."""
+        buffer = self.allocate(self.metadata["shared_bytes"])
+        for offset, tensor in zip(self.metadata["shared_inputs"], tensors, strict=True):
+            target = buffer[offset : offset + tensor.nbytes]
+            target.view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())
+        driver.launch(self.device, self.setup, 1, [1, 1, buffer.data_ptr(), buffer.data_ptr()])
+        return buffer
 
 
 def scan(
-    kernel: Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], extent: Extent
+    kernel: CudaKernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], scan_range: ScanRange
 ) -> FlatResults:
-    """Cuts the run by filters and by steps. Between launches, the carry waits in the results."""
-    (length, batch, reverse), graph, device = extent, kernel.graph, kernel.device
+    """Run a kernel of one stage in launches that are cut by filters and by steps.
+
+    Between launches, the carry is kept in the tensors of the results.
+    """
+    (length, batch, reverse), graph, device = scan_range, kernel.graph, kernel.device
     rank, filters = len(batch), math.prod(batch)
     next_carry = [torch.empty(t.shape, dtype=t.dtype, device=device) for t in carry]
     outputs = [
-        torch.empty((length, *batch, *each.shape[rank:]), dtype=each.dtype, device=device)
-        for each in [port.operand for port in graph.outputs]
+        torch.empty((length, *batch, *operand.shape[rank:]), dtype=operand.dtype, device=device)
+        for operand in [port.operand for port in graph.outputs]
     ]
     pairs = list(zip(graph.inputs, inputs, strict=True))
-    start, end = ([rows(tensor, 0, rank) for tensor in group] for group in (carry, next_carry))
-    taken = [rows(tensor, 1, rank) for port, tensor in pairs if not port.shared]
-    given = [rows(tensor, 1, rank) for tensor in outputs]
+    start, end = (
+        [as_strided_rows(tensor, 0, rank) for tensor in group] for group in (carry, next_carry)
+    )
+    input_rows = [as_strided_rows(tensor, 1, rank) for port, tensor in pairs if not port.shared]
+    output_rows = [as_strided_rows(tensor, 1, rank) for tensor in outputs]
 
-    shared = kernel.shared_area([tensor for port, tensor in pairs if port.shared])
-    width = kernel.filters_at_once(filters)
-    scratch, span = kernel.scratch(width), max(1, int(limits.seconds / kernel.seconds(width)))
-    for first, count in _pieces(filters, width):
-        for done, steps in _pieces(length, span):
-            time, sense = (length - 1 - done, -1) if reverse else (done, 1)
+    shared = kernel.make_shared_buffer([tensor for port, tensor in pairs if port.shared])
+    width = kernel.filters_per_launch(filters)
+    scratch, steps_per_launch = (
+        kernel.scratch(width),
+        max(1, int(limits.seconds / kernel.seconds(width))),
+    )
+    for first, count in _chunks(filters, width):
+        for done, steps in _chunks(length, steps_per_launch):
+            time, direction = (length - 1 - done, -1) if reverse else (done, 1)
             words = [steps, count, scratch.data_ptr(), shared.data_ptr()]
-            for tensor, along, across in (*(end if done else start), *taken, *end, *given):
-                words += [tensor.data_ptr() + time * along + first * across, sense * along, across]
+            for tensor, outer_stride, batch_stride in (
+                *(end if done else start),
+                *input_rows,
+                *end,
+                *output_rows,
+            ):
+                words += [
+                    tensor.data_ptr() + time * outer_stride + first * batch_stride,
+                    direction * outer_stride,
+                    batch_stride,
+                ]
             driver.launch(device, kernel.stages[0], count, words)
     return next_carry, outputs
 
 
-class StageLauncher:
-    """The `Stages` of a kernel on a device."""
+class CudaStageLauncher:
+    """The `StageLauncher` of a kernel on a CUDA device."""
 
     def __init__(
-        self, kernel: Kernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
+        self, kernel: CudaKernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
     ) -> None:
         self.kernel, self.rank, self.ports = kernel, len(batch), ports
         self._filters = math.prod(batch)
-        self._width = kernel.filters_at_once(self._filters)
+        self._width = kernel.filters_per_launch(self._filters)
         sizes = [math.prod(slot.own) * slot.dtype.itemsize for slots in ports for slot in slots]
         self._largest_row = max(sizes, default=0)
-        self._fixed: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._buffers_by_stream: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
     def begin(self) -> Tensor:
         return self.kernel.scratch(self._filters)
 
     def end(self, scratch: Tensor) -> None:
-        """torch's allocator keeps the memory for the next step."""
+        """Do nothing, because torch's allocator keeps the memory for the next step."""
 
     def run(
         self,
@@ -130,30 +154,37 @@ class StageLauncher:
         inputs: Sequence[Tensor | None],
         outputs: Sequence[Tensor | None],
     ) -> None:
-        kernel, (shared, zeros, waste) = self.kernel, self._on_this_stream()
+        kernel, (shared, zeros, discard) = self.kernel, self._stream_buffers()
         ports = [
-            Rows(zeros if place < len(inputs) else waste, 0, 0)
+            StridedRows(zeros if position < len(inputs) else discard, 0, 0)
             if tensor is None
-            else rows(tensor, len(slot.outer), 0 if slot.shared else self.rank)
-            for place, (slot, tensor) in enumerate(
+            else as_strided_rows(tensor, len(slot.outer), 0 if slot.shared else self.rank)
+            for position, (slot, tensor) in enumerate(
                 zip(self.ports[stage], (*inputs, *outputs), strict=True)
             )
         ]
-        for first, count in _pieces(self._filters, self._width):
-            piece = scratch.data_ptr() + first * kernel.facts["scratch_bytes"]
-            words = [1, count, piece, shared.data_ptr()]
-            for tensor, along, across in ports:
-                words += [tensor.data_ptr() + first * across, along, across]
+        for first, count in _chunks(self._filters, self._width):
+            address = scratch.data_ptr() + first * kernel.metadata["scratch_bytes"]
+            words = [1, count, address, shared.data_ptr()]
+            for tensor, outer_stride, batch_stride in ports:
+                words += [tensor.data_ptr() + first * batch_stride, outer_stride, batch_stride]
             driver.launch(kernel.device, kernel.stages[stage], count, words)
 
-    def _on_this_stream(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The shared area, a row of zeros and a row for waste. Another stream may lag behind."""
+    def _stream_buffers(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the shared buffer, a row of zeros, and a row for discarded outputs.
+
+        Each stream has its own, because another stream may not have filled them yet.
+        """
         kernel = self.kernel
-        if (stream := driver.current_stream(kernel.device)) not in self._fixed:
-            zeros, waste = kernel.bytes(self._largest_row).zero_(), kernel.bytes(self._largest_row)
-            self._fixed[stream] = kernel.shared_area([]), zeros, waste
-        return self._fixed[stream]
+        if (stream := driver.current_stream(kernel.device)) not in self._buffers_by_stream:
+            zeros, discard = (
+                kernel.allocate(self._largest_row).zero_(),
+                kernel.allocate(self._largest_row),
+            )
+            self._buffers_by_stream[stream] = kernel.make_shared_buffer([]), zeros, discard
+        return self._buffers_by_stream[stream]
 
 
-def _pieces(total: int, size: int) -> Iterator[tuple[int, int]]:
+def _chunks(total: int, size: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and the length of each chunk of at most `size`."""
     return ((start, min(size, total - start)) for start in range(0, total, size))

@@ -1,4 +1,4 @@
-"""A CUDA device as a target."""
+"""CUDA's implementation of `KernelSet`, and the compilation of LLVM IR to PTX."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,27 +8,28 @@ from torch import Tensor
 
 from torch_riukf._core.errors import DeviceError
 from torch_riukf.backends.problem import FlatResults
-from torch_riukf.backends.program.schedule import Schedule
+from torch_riukf.backends.program.schedule import ProgramSchedule
 from torch_riukf.backends.targets import compiler
-from torch_riukf.backends.targets.cuda import driver, launch, trust
-from torch_riukf.backends.targets.cuda.emit import SEGMENT, Emitter
-from torch_riukf.backends.targets.cuda.launch import Kernel, StageLauncher
-from torch_riukf.backends.targets.kernels import Extent, Facts, Kernels
+from torch_riukf.backends.targets.cuda import device_status, driver, launch
+from torch_riukf.backends.targets.cuda.emit import MAX_SEGMENT_NODES, CudaEmitter
+from torch_riukf.backends.targets.cuda.launch import CudaKernel, CudaStageLauncher
+from torch_riukf.backends.targets.kernels import KernelMetadata, KernelSet, ScanRange
 from torch_riukf.backends.trace.graph import Graph, Slot
 
 # A driver compiles PTX for any newer card, and refuses a newer version of PTX than it knows.
 # Kernels need nothing recent, so one text serves every card and driver that torch runs on.
 _ARCHITECTURE, _PTX_VERSION = "sm_50", "+ptx60"
 
-_WITH_THE_DRIVER = 4.0  # the time of LLVM and then the driver's compiler, over LLVM's alone
+_DRIVER_COMPILE_FACTOR = 4.0  # the time of LLVM and then the driver's compiler, over LLVM's alone
 
 
-def to_ptx(text: str, advance: Callable[[float], None]) -> bytes:
-    return compiler.compile_all([(text, 1.0)], _machine, advance, assembly=True)[0]
+def to_ptx(text: str, on_progress: Callable[[float], None]) -> bytes:
+    return compiler.compile_all([(text, 1.0)], _machine, on_progress, assembly=True)[0]
 
 
 def _machine() -> Any:
-    llvm = compiler.binding()
+    """Create LLVM's target machine for PTX."""
+    llvm = compiler.llvm_binding()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
@@ -38,47 +39,51 @@ def _machine() -> Any:
     return target.create_target_machine(_ARCHITECTURE, _PTX_VERSION, opt=2, codemodel="small")
 
 
-class CudaKernels(Kernels):
-    """Its `code` is PTX, and needs no device."""
+class CudaKernelSet(KernelSet):
+    """A graph's kernel on a CUDA device. Its `code` is PTX, and building that needs no device."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
-        super().__init__(graph, device, SEGMENT)
+        super().__init__(graph, device, MAX_SEGMENT_NODES)
 
     def scan(
-        self, kernel: Kernel, carry: Sequence[Tensor], inputs: Sequence[Tensor], extent: Extent
+        self,
+        kernel: CudaKernel,
+        carry: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        scan_range: ScanRange,
     ) -> FlatResults:
-        return launch.scan(kernel, carry, inputs, extent)
+        return launch.scan(kernel, carry, inputs, scan_range)
 
     def stages(
-        self, kernel: Kernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
-    ) -> StageLauncher:
-        return StageLauncher(kernel, batch, ports)
+        self, kernel: CudaKernel, batch: tuple[int, ...], ports: Sequence[Sequence[Slot]]
+    ) -> CudaStageLauncher:
+        return CudaStageLauncher(kernel, batch, ports)
 
     def seconds(self, filters: int, lanes: int | None = None) -> float:
-        card = driver.card(self.device)
-        return launch.step_seconds(self.operations, self.graph.dtype, filters, card)
+        gpu = driver.gpu_info(self.device)
+        return launch.step_seconds(self.operations, self.graph.dtype, filters, gpu)
 
     def price(self, filters: int, budget: float) -> float:
         # The forward and the backward kernel share the self-test.
-        trial = trust.seconds_to_earn(self.device) / 2
-        return trial + super().price(filters, budget - 2 * trial)
+        selftest = device_status.pending_selftest_seconds(self.device) / 2
+        return selftest + super().price(filters, budget - 2 * selftest)
 
-    def get(self, filters: int, steps: int) -> Kernel:
-        trust.require(self.device)
+    def get(self, filters: int, steps: int) -> CudaKernel:
+        device_status.ensure_tested(self.device)
         return super().get(filters, steps)
 
-    def _setting(self) -> object:
+    def _target_key(self) -> object:
         return _ARCHITECTURE, _PTX_VERSION
 
     def _compile(
-        self, plan: Schedule, lanes: int, advance: Callable[[float], None]
-    ) -> tuple[Facts, bytes]:
-        emitter = Emitter(plan)
+        self, schedule: ProgramSchedule, lanes: int, on_progress: Callable[[float], None]
+    ) -> tuple[KernelMetadata, bytes]:
+        emitter = CudaEmitter(schedule)
         names = ("scratch_bytes", "shared_bytes", "shared_inputs")
-        return {name: getattr(emitter, name) for name in names}, to_ptx(emitter.text(), advance)
+        return {name: getattr(emitter, name) for name in names}, to_ptx(emitter.text(), on_progress)
 
     def _compile_seconds(self) -> float:
-        return _WITH_THE_DRIVER * self.blueprint.compile_seconds(1)
+        return _DRIVER_COMPILE_FACTOR * self.build_plan.compile_seconds(1)
 
-    def _load(self, facts: Facts, code: bytes) -> Kernel:
-        return Kernel(self.graph, facts, code, self.device)
+    def _load(self, metadata: KernelMetadata, code: bytes) -> CudaKernel:
+        return CudaKernel(self.graph, metadata, code, self.device)

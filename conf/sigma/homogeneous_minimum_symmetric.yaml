@@ -1,2 +1,0 @@
-_target_: torch_riukf.sigma.HomogeneousMinimumSymmetric
-center_weight: 0.0

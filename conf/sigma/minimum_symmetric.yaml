@@ -1,2 +1,0 @@
-_target_: torch_riukf.sigma.MinimumSymmetric
-weights: null

@@ -1,0 +1,85 @@
+"""Detection of numerical problems within one step, as flags for the `Status` bits."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_riukf.filtering import status
+from torch_riukf.filtering.algorithm.estimate import Estimate
+from torch_riukf.filtering.specs import ModelSpec
+from torch_riukf.manifolds import Manifold
+from torch_riukf.unscented.covariance_forms import SqrtCovariance
+from torch_riukf.unscented.linalg import CholeskyFactor, diagonal
+
+if TYPE_CHECKING:
+    from torch_riukf.filtering.algorithm.gating import GateResult
+    from torch_riukf.filtering.algorithm.joint import Joint
+
+
+def factorization_flags(factor: CholeskyFactor, estimate: Estimate) -> status.StatusFlags:
+    """Flag a dense covariance whose `factor` shows that it is indefinite or nearly singular."""
+    if isinstance(estimate.covariance, SqrtCovariance):
+        return []
+    # Each pivot is what is left of a variance, and has the rounding error of the whole. The
+    # least eigenvalue can be far below the least pivot, which calls for a wide margin.
+    pivots, variances = diagonal(factor.lower).square(), estimate.covariance.variance()
+    cancelled = (pivots < variances * (256 * torch.finfo(pivots.dtype).eps)).any(-1)
+    return [(status.INDEFINITE, factor.indefinite), (status.NEARLY_SINGULAR, cancelled)]
+
+
+def prediction_flags(
+    flags: status.StatusFlags,
+    space: Manifold,
+    before: Estimate,
+    after: Estimate,
+    amplification: float,
+) -> status.StatusFlags:
+    """Return the flags of a prediction, given the `flags` of its unscented transform."""
+    # A covariance that is nearly singular does no harm before the process noise is added.
+    flags = [pair for pair in flags if pair[0] != status.NEARLY_SINGULAR]
+    return [
+        *flags,
+        (status.BELOW_RESOLUTION, _below_resolution(space, before, after, amplification)),
+    ]
+
+
+def correction_flags(
+    sensor: ModelSpec,
+    y: Tensor,
+    has_measurement: Tensor,
+    joint: "Joint",
+    factor: CholeskyFactor,
+    gate: "GateResult",
+) -> status.StatusFlags:
+    """Return the flags of a correction. `factor` is that of the innovation's covariance.
+
+    A filter with no measurement gets no flag, unless its `y` is infinite.
+    """
+    below_resolution = diagonal(factor.lower) < 2 * sensor.target.resolution(joint.mean.detach())
+    is_exact = (joint.noise.variance() <= 0).any(-1) & (sensor.additive and not sensor.augmented)
+    flags = [
+        *joint.flags,
+        (status.INDEFINITE, factor.indefinite),
+        (status.SINGULAR_INNOVATION, factor.empty.any(-1)),
+        (status.BELOW_RESOLUTION, (gate.informative & below_resolution).any(-1)),
+        (status.NON_FINITE, ~gate.accepted & ~gate.rejected),
+        (status.EXACT_SENSOR, is_exact),
+    ]
+    flags = [(bit, torch.where(has_measurement, mask, False)) for bit, mask in flags]
+    infinite = y.isinf().flatten(-sensor.target.ndim).any(-1)
+    return [*flags, (status.NON_FINITE, infinite)]
+
+
+def _below_resolution(
+    space: Manifold, before: Estimate, after: Estimate, amplification: float
+) -> Tensor:
+    """Find where a variance that matters to the prediction is below the rounding of its mean."""
+    variance = before.covariance.variance()
+    smallest = (2 * amplification * space.resolution(before.mean)).square()
+    # An exact measurement leaves a trace of variance that the process noise then swamps, and an
+    # exact start leaves the rounding error of a rounding error. Neither is a loss.
+    negligible = (
+        1e-4 * after.covariance.variance() + smallest * torch.finfo(smallest.dtype).eps ** 1.5
+    )
+    return ((variance < smallest) & (variance > negligible)).any(-1)

@@ -1,0 +1,1 @@
+"""Training a filter with Lightning: the module, its data, its loss and its metrics."""

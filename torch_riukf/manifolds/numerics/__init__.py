@@ -1,0 +1,1 @@
+"""The numerical routines that the manifolds are built from: vectors, matrices and quaternions."""

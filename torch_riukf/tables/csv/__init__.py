@@ -1,0 +1,1 @@
+"""Reads CSV files, and text tables with any other separator. Start at `reader.read_csv`."""

@@ -1,0 +1,1 @@
+"""Readers of the real data sets that the experiments use."""
