@@ -10,7 +10,8 @@ from types import ModuleType
 from typing import Any
 
 # Paths are relative to the package. "old": "new" moves a whole module, and
-# "module:Old": "module:New" moves or renames one class or function.
+# "module:Old": "module:New" moves or renames one class or function. A new path may itself have
+# moved since, and is then followed.
 MOVED = {
     "backends.memo": "backends.cache",
     "backends.memo:Memo": "backends.cache:Cache",
@@ -41,6 +42,19 @@ MOVED = {
     "manifolds.stock": "manifolds.from_geoopt.stock",
     "models._noise:Level": "models._noise:NoiseLevel",
     "models._vehicle:Sighting": "models._vehicle:MeasurementWithPoints",
+    "models.attitude.inputs:Feed": "models.attitude.inputs:PreprocessedLog",
+    "models.attitude.inputs:Piece": "models.attitude.batches:StepBatch",
+    "models.attitude.inputs:Since": "models.attitude.inputs:SampleIncrements",
+    "models.attitude.memory:remember": "models.attitude.memory:update_memory",
+    "models.attitude.model:Parts": "models.attitude.model:StateParts",
+    "models.attitude.model:bearing_of_field": "models.attitude.model:measure_bearing",
+    "models.attitude.model:bias_of": "models.attitude.model:measure_bias",
+    "models.attitude.model:move": "models.attitude.model:propagate",
+    "models.attitude.model:velocity_of": "models.attitude.model:measure_velocity",
+    "models.attitude.survey": "models.attitude.block_statistics",
+    "models.attitude.survey:Blocks": "models.attitude.block_statistics:BlockStatistics",
+    "models.attitude.survey:Spans": "models.attitude.block_statistics:ReadingIntervals",
+    "models.attitude.survey:Start": "models.attitude.initialization:InitialAttitude",
     "models.attitude_inputs": "models.attitude.inputs",
     "models.attitude_model": "models.attitude.model",
     "models.attitude_noise": "models.attitude.noise",

@@ -6,16 +6,17 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "name"),
+    ("old", "name", "new", "new_name"),
     [
-        ("attitude", "attitude.filter", "AttitudeFilter"),
-        ("attitude", "attitude.filter", "Attitude"),
-        ("attitude_noise", "attitude.noise", "AttitudeNoise"),
-        ("attitude_model", "attitude.model", "TiltAndHeading"),
-        ("attitude_inputs", "attitude.inputs", "Feed"),
-        ("attitude_survey", "attitude.survey", "Blocks"),
+        ("attitude", "AttitudeFilter", "attitude.filter", "AttitudeFilter"),
+        ("attitude", "Attitude", "attitude.filter", "Attitude"),
+        ("attitude_noise", "AttitudeNoise", "attitude.noise", "AttitudeNoise"),
+        ("attitude_model", "TiltAndHeading", "attitude.model", "TiltAndHeading"),
+        ("attitude_model", "move", "attitude.model", "propagate"),
+        ("attitude_inputs", "Feed", "attitude.inputs", "PreprocessedLog"),
+        ("attitude_survey", "Blocks", "attitude.block_statistics", "BlockStatistics"),
     ],
 )
-def test_an_old_path_finds_the_object(old, new, name):
+def test_an_old_path_finds_the_object(old, name, new, new_name):
     found = pickle.loads(f"ctorch_riukf.models.{old}\n{name}\n.".encode())
-    assert (found.__module__, found.__name__) == (f"torch_riukf.models.{new}", name)
+    assert (found.__module__, found.__name__) == (f"torch_riukf.models.{new}", new_name)

@@ -1,4 +1,4 @@
-"""The list of commands. Each imports its work only once its flags are parsed."""
+"""Registers the commands of `riukf`. Each imports what it needs only after parsing its flags."""
 
 import io
 import signal
@@ -9,7 +9,7 @@ import typer
 
 from torch_riukf import __version__
 from torch_riukf.cli import doctor, experiments
-from torch_riukf.cli.attitude import command as attitude
+from torch_riukf.cli.attitude.command import attitude, demo
 
 app = typer.Typer(
     add_completion=False,
@@ -17,16 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(attitude.attitude)
-app.command()(attitude.demo)
+app.command()(attitude)
+app.command()(demo)
 app.command(context_settings=experiments.PASS_ALL)(experiments.train)
 app.command()(experiments.predict)
 app.command()(experiments.export)
 app.command()(doctor.doctor)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"riukf {__version__}")
         raise typer.Exit
 
@@ -42,6 +42,7 @@ def riukf(
 
 
 def main() -> None:
+    """Run the command line. This is the entry point of `riukf`."""
     # Unwind on a kill as on Ctrl-C, so that no partial file is left.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,4 +1,4 @@
-"""How every command ends when it cannot go on."""
+"""Turns the errors that a user can correct into one line and an exit code."""
 
 import sys
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import typer
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Report what the user can mend in one line, with no traceback."""
+    """Print an error that the user can correct as one line with no traceback, and exit with 1."""
     from torch_riukf import LoweringError
 
     try:

@@ -1,4 +1,5 @@
-"""Checks of an IMU's readings against physics, for the reader and the attitude model alike.
+"""Checks of an IMU's readings against physics, shared by the log reader and the attitude model.
 
-They are plain NumPy, so that reading a log needs no torch. Nothing here is public API.
+`faults.find_faults` is the entry point. All of it is plain NumPy, so that reading a log needs no
+torch. Nothing here is public API.
 """

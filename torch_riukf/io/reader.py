@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_riukf.io.cleaning import clock, frames
-from torch_riukf.io.cleaning.inference import settle_units
-from torch_riukf.io.cleaning.join import join
+from torch_riukf.io.cleaning import clock
+from torch_riukf.io.cleaning.axes import add_gravity, apply_axes_flags, fix_gravity_sign
+from torch_riukf.io.cleaning.join import join_logs
 from torch_riukf.io.cleaning.missing import mark_missing
+from torch_riukf.io.cleaning.sensor_checks import check_sensors
+from torch_riukf.io.cleaning.unit_inference import resolve_units
 from torch_riukf.io.formats.discovery import find_parts
 from torch_riukf.io.formats.parts import load_parts
 from torch_riukf.io.options import ReadOptions, join_flag_items, parse_axes_flag
@@ -77,7 +79,7 @@ def read_imu(
     with prefix_errors(path):
         with ExitStack() as stack:
             logs = load_parts(find_parts(path, options, stack), options.parts, notes)
-        return _to_recording(join(logs, options.units.get("time"), notes), options, notes)
+        return _to_recording(join_logs(logs, options.units.get("time"), notes), options, notes)
 
 
 def _to_recording(log: RawLog, options: ReadOptions, notes: list[str]) -> Recording:
@@ -88,25 +90,25 @@ def _to_recording(log: RawLog, options: ReadOptions, notes: list[str]) -> Record
             "found no time column and no sample rate; give --rate HZ, or name a column with "
             "--columns time=NAME"
         )
-    frames.add_gravity(log, notes)
-    frames.remap(log, options.axes, notes)
+    add_gravity(log, notes)
+    apply_axes_flags(log, options.axes, notes)
     values = log.values
     mark_missing(log, notes)
     for quantity in values.keys() - {"movement"}:
         _check_range(log, quantity, 1e30, "")  # Before anything is squared.
     if rate is not None:
         values["time"] = np.arange(len(log))[:, None] / rate
-        steps = np.append(0.0, np.full(len(log) - 1, 1 / rate))
+        intervals = np.append(0.0, np.full(len(log) - 1, 1 / rate))
         given_units = given_units | {"time": "s"}
     else:
-        steps = clock.find_steps(log, notes)
+        intervals = clock.sample_intervals(log, notes)
         if log.units.get("time") == "date":
             given_units = given_units | {"time": "ns"}
         elif log.counted:
             given_units = given_units | {"time": log.units["time"]}
 
-    units = settle_units(log, steps, given_units, notes)
-    mappings = frames.turn_upward(log, units["accelerometer"], options.axes, notes)
+    units = resolve_units(log, intervals, given_units, notes)
+    mappings = fix_gravity_sign(log, units["accelerometer"], options.axes, notes)
     for quantity in values.keys() & units.keys() - {"time"}:
         values[quantity] *= unit_size(quantity, units[quantity])
     for quantity, (limit, unit) in _SENSOR_LIMITS.items():
@@ -115,9 +117,9 @@ def _to_recording(log: RawLog, options: ReadOptions, notes: list[str]) -> Record
     # Dividing by a power of ten rounds once, where multiplying by its inverse rounds twice.
     tick = Decimal(str(unit_size("time", units["time"])))
     per_second = float(1 / tick)
-    dt = steps / per_second
+    dt = intervals / per_second
     clock.note_gaps(log, dt, notes)
-    frames.check(values, dt, mappings, notes)
+    check_sensors(values, dt, mappings, notes)
     truth, movement = values.get("truth"), values.get("movement")
     return Recording(
         time=float(log.origin * tick) + values["time"][:, 0] / per_second,

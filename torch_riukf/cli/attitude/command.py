@@ -1,4 +1,7 @@
-"""The flags of `riukf attitude` and `riukf demo`. The work is imported once they are parsed."""
+"""Defines the flags of `riukf attitude` and `riukf demo`.
+
+The filter is imported only after they are parsed, so that `--help` is quick.
+"""
 
 import enum
 from pathlib import Path
@@ -16,11 +19,11 @@ class Backend(enum.StrEnum):
     AUTO = "auto"
 
 
-def _reading(metavar: str, text: str) -> Any:
+def _reader_option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
-def _output(text: str) -> Any:
+def _output_option(text: str) -> Any:
     return typer.Option("--output", "-o", metavar="OUT", help=text)
 
 
@@ -55,7 +58,7 @@ def attitude(
         ),
     ],
     output: Annotated[
-        str | None, _output("A CSV file for one log (- is stdout), or a folder for several.")
+        str | None, _output_option("A CSV file for one log (- is stdout), or a folder for several.")
     ] = None,
     smooth: Smooth = False,
     plot: Plot = None,
@@ -63,31 +66,36 @@ def attitude(
     noise: NoiseFile = None,
     columns: Annotated[
         str | None,
-        _reading(
+        _reader_option(
             "NAMES", "All in order, as time,-,gx,gy,gz,ax,ay,az; or some, as time=Clock,gx=4."
         ),
     ] = None,
     gyro_unit: Annotated[
-        str | None, _reading("UNIT", "rad/s, deg/s, mrad/s, mdeg/s, rpm, or a count: deg/s/16.4.")
+        str | None,
+        _reader_option("UNIT", "rad/s, deg/s, mrad/s, mdeg/s, rpm, or a count: deg/s/16.4."),
     ] = None,
     accel_unit: Annotated[
-        str | None, _reading("UNIT", "m/s2, g, mg, ft/s2, or a count: g/2048.")
+        str | None, _reader_option("UNIT", "m/s2, g, mg, ft/s2, or a count: g/2048.")
     ] = None,
     time_unit: Annotated[
-        str | None, _reading("UNIT", "s, ms, us, ns, min, or a tick: 0.1ms.")
+        str | None, _reader_option("UNIT", "s, ms, us, ns, min, or a tick: 0.1ms.")
     ] = None,
-    rate: Annotated[float | None, _reading("HZ", "Samples a second, in place of stamps.")] = None,
-    encoding: Annotated[str | None, _reading("NAME", "Such as utf-8 or cp1252.")] = None,
+    rate: Annotated[
+        float | None, _reader_option("HZ", "Samples a second, in place of stamps.")
+    ] = None,
+    encoding: Annotated[str | None, _reader_option("NAME", "Such as utf-8 or cp1252.")] = None,
     date_order: Annotated[
-        str | None, _reading("ORDER", "dmy or mdy, for dates like 01/02/2024.")
+        str | None, _reader_option("ORDER", "dmy or mdy, for dates like 01/02/2024.")
     ] = None,
     gyro_axes: Annotated[
-        str | None, _reading("AXES", "Those that become x, y and z, as y,x,-z.")
+        str | None, _reader_option("AXES", "Those that become x, y and z, as y,x,-z.")
     ] = None,
     accel_axes: Annotated[
-        str | None, _reading("AXES", "Likewise; -x,-y,-z for iOS's signs.")
+        str | None, _reader_option("AXES", "Likewise; -x,-y,-z for iOS's signs.")
     ] = None,
-    mag_axes: Annotated[str | None, _reading("AXES", "Likewise, for the magnetometer.")] = None,
+    mag_axes: Annotated[
+        str | None, _reader_option("AXES", "Likewise, for the magnetometer.")
+    ] = None,
     part: Annotated[
         str | None,
         typer.Option(
@@ -97,7 +105,7 @@ def attitude(
 ) -> None:
     """Estimate the orientation at each sample of each LOG, and score it if the log holds truth."""
     with plain_errors():
-        from torch_riukf.cli.attitude import destinations, work
+        from torch_riukf.cli.attitude import destinations, pipeline
         from torch_riukf.io import read_imu
         from torch_riukf.io.formats.discovery import group_recordings
         from torch_riukf.io.options import ReadOptions
@@ -119,12 +127,12 @@ def attitude(
             )
 
         logs, files = group_recordings(logs, ReadOptions(columns=columns, encoding=encoding))
-        targets = destinations.plan(logs, output, plot, inputs=[*files, *filter(None, [noise])])
-        work.run(logs, read, targets, smooth, backend and backend.value, noise)
+        outputs = destinations.resolve(logs, output, plot, inputs=[*files, *filter(None, [noise])])
+        pipeline.run(logs, read, outputs, smooth, backend and backend.value, noise)
 
 
 def demo(
-    output: Annotated[str | None, _output("A CSV file for the orientations.")] = None,
+    output: Annotated[str | None, _output_option("A CSV file for the orientations.")] = None,
     smooth: Smooth = False,
     plot: Plot = None,
     backend: BackendName = None,
@@ -132,9 +140,9 @@ def demo(
 ) -> None:
     """Simulate a hand-held IMU, filter it and score the result. Needs no file."""
     with plain_errors():
-        from torch_riukf.cli.attitude import destinations, simulation, work
+        from torch_riukf.cli.attitude import destinations, pipeline, simulation
 
         names = [Path("demo")]
-        targets = destinations.plan(names, output, plot, inputs=[*filter(None, [noise])])
+        outputs = destinations.resolve(names, output, plot, inputs=[*filter(None, [noise])])
         backend_name = backend and backend.value
-        work.run(names, lambda _: simulation.hand_held(), targets, smooth, backend_name, noise)
+        pipeline.run(names, lambda _: simulation.hand_held(), outputs, smooth, backend_name, noise)

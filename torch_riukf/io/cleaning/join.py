@@ -1,22 +1,26 @@
-"""Brings sensors that have time stamps of their own onto the gyro's."""
+"""Joins sensors that have their own time stamps into one log, on the gyro's stamps."""
 
 from decimal import Decimal
 
 import numpy as np
 
+from torch_riukf.imu.samples import median_interval
 from torch_riukf.io.cleaning import clock
-from torch_riukf.io.cleaning.missing import drop_held
+from torch_riukf.io.cleaning.missing import drop_held_readings
 from torch_riukf.io.headers.names import SENSORS
 from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.io.units import unit_size
 from torch_riukf.tables.errors import FileError
 
 
-def join(logs: list[RawLog], time_unit: str | None, notes: list[str]) -> RawLog:
-    """One log with a row for each sample of the gyro. `time_unit` is that of --time-unit."""
+def join_logs(logs: list[RawLog], time_unit: str | None, notes: list[str]) -> RawLog:
+    """Join logs into one with a row for each sample of the gyro.
+
+    `time_unit` is the value of --time-unit. The given logs are changed in place.
+    """
     if len(logs) == 1:
         return logs[0]
-    logs = sorted(map(_without_blanks, logs), key=lambda log: "gyro" not in log.values)
+    logs = sorted(map(_drop_empty_rows, logs), key=lambda log: "gyro" not in log.values)
     main, *others = logs
     # Zeros stand for no reading, except in an acceleration that is yet to get its gravity.
     may_be_zero = {"accelerometer" for log in logs if "gravity" in log.values}
@@ -25,7 +29,7 @@ def join(logs: list[RawLog], time_unit: str | None, notes: list[str]) -> RawLog:
             log.values[name][~log.values[name].any(axis=1)] = np.nan
     for other in others:
         if "time" in main.values and "time" in other.values:
-            readings = _on_clock(main, other, time_unit, notes)
+            readings = _resample_log(main, other, time_unit, notes)
         elif len(other) == len(main):
             readings = other.values
             main.origin = other.origin if "time" in readings else main.origin
@@ -41,8 +45,8 @@ def join(logs: list[RawLog], time_unit: str | None, notes: list[str]) -> RawLog:
     return main
 
 
-def _without_blanks(log: RawLog) -> RawLog:
-    """Where sensors stand side by side, the slower ones leave rows empty."""
+def _drop_empty_rows(log: RawLog) -> RawLog:
+    """Drop the empty rows that a slower sensor leaves beside a faster one, in place."""
     if "time" in log.values:
         filled = np.any([np.isfinite(x).any(axis=1) for x in log.values.values()], axis=0)
         if filled.any() and not filled.all():
@@ -51,34 +55,40 @@ def _without_blanks(log: RawLog) -> RawLog:
     return log
 
 
-def _on_clock(main: RawLog, other: RawLog, flag: str | None, notes: list[str]) -> dict[str, Array]:
-    """The readings of `other` at the times of `main`, NaN where it has none."""
+def _resample_log(
+    main: RawLog, other: RawLog, time_unit: str | None, notes: list[str]
+) -> dict[str, Array]:
+    """Resample the readings of `other` at the times of `main`, with NaN where it has none."""
     names = [name for name in other.values if name != "time"]
     if not any(np.isfinite(other.values[name]).any() for name in names):
         return {name: np.full((len(main), 3), np.nan) for name in names}
-    at, times = (
-        np.cumsum(clock.find_steps(log, notes)) + log.values["time"][0, 0] for log in (main, other)
+    main_times, times = (
+        np.cumsum(clock.sample_intervals(log, notes)) + log.values["time"][0, 0]
+        for log in (main, other)
     )
-    main_tick, tick = _ticks([main, other], [np.ptp(at), np.ptp(times)], flag)
+    main_tick, tick = _tick_sizes([main, other], [np.ptp(main_times), np.ptp(times)], time_unit)
     shift = float(other.origin * Decimal(str(tick)) - main.origin * Decimal(str(main_tick)))
-    at, times = at * main_tick, times * tick + shift
+    main_times, times = main_times * main_tick, times * tick + shift
     label = other.name or f"the {names[0]}"
-    shared = min(at[-1], times[-1]) - max(at[0], times[0])
-    if shared < 0.5 * min(np.ptp(at), np.ptp(times)):
+    overlap = min(main_times[-1], times[-1]) - max(main_times[0], times[0])
+    if overlap < 0.5 * min(np.ptp(main_times), np.ptp(times)):
         raise FileError(
             f"the time stamps of {label} hardly overlap those of {main.name or 'the gyro'}; they "
             "must come from one recording and one clock (--columns time=NAME chooses another)"
         )
     notes.append(f"brought {label} onto the gyro's time stamps")
     if "magnetometer" in names:
-        drop_held(other.values["magnetometer"], notes)
-    return {name: _resample(other.values[name], times, at, name == "gravity") for name in names}
+        drop_held_readings(other.values["magnetometer"], notes)
+    return {
+        name: _resample(other.values[name], times, main_times, name == "gravity") for name in names
+    }
 
 
-def _ticks(logs: list[RawLog], spans: list[float], flag: str | None) -> list[float]:
-    """The size of each clock's unit. If neither is known, they are taken to be equal."""
+def _tick_sizes(logs: list[RawLog], spans: list[float], time_unit: str | None) -> list[float]:
+    """Return the seconds in one unit of each log's clock, or 1 for both if neither is known."""
     units = [
-        "ns" if log.units.get("time") == "date" else flag or log.units.get("time") for log in logs
+        "ns" if log.units.get("time") == "date" else time_unit or log.units.get("time")
+        for log in logs
     ]
     ticks = [unit_size("time", unit) if unit else 0.0 for unit in units]
     if not any(ticks):
@@ -91,29 +101,39 @@ def _ticks(logs: list[RawLog], spans: list[float], flag: str | None) -> list[flo
     ]
 
 
-def _resample(values: Array, times: Array, at: Array, smooth: bool) -> Array:
-    """(len(at), 3) from readings at `times`. Unless `smooth`, none counts more than about once."""
+def _resample(values: Array, times: Array, new_times: Array, fill_all: bool) -> Array:
+    """Resample (n, 3) readings from `times` to `new_times`, with NaN where none is near.
+
+    Unless `fill_all` is set, a slower sensor's reading goes to one row only, so that the filter
+    does not count it several times.
+    """
     measured = np.isfinite(values).all(axis=1)
     values, times = values[measured], times[measured]
-    result = np.full((len(at), 3), np.nan)
+    result = np.full((len(new_times), 3), np.nan)
     if not len(times):
         return result
-    own, step = clock.usual(np.diff(times)), clock.usual(np.diff(at))
-    if own > 1.4 * step and not smooth:
-        rows = _nearest(at, times)
-        rows = rows[np.abs(at[rows] - times) <= step]
+    interval, new_interval = median_interval(np.diff(times)), median_interval(np.diff(new_times))
+    if interval > 1.4 * new_interval and not fill_all:
+        rows = _nearest(new_times, times)
+        rows = rows[np.abs(new_times[rows] - times) <= new_interval]
     else:
-        rows = np.flatnonzero(np.abs(times[_nearest(times, at)] - at) <= max(own, step / 2) * 1.001)
-    result[rows] = np.column_stack([np.interp(at[rows], times, axis) for axis in values.T])
-    if own < step / 1.4:
+        rows = np.flatnonzero(
+            np.abs(times[_nearest(times, new_times)] - new_times)
+            <= max(interval, new_interval / 2) * 1.001
+        )
+    result[rows] = np.column_stack([np.interp(new_times[rows], times, axis) for axis in values.T])
+    if interval < new_interval / 1.4:
         # The mean of a faster sensor's readings, so that its vibration cancels.
-        nearest = _nearest(at, times)
-        close = np.abs(at[nearest] - times) <= step
-        counts = np.bincount(nearest[close], minlength=len(at))
-        sums = np.column_stack([np.bincount(nearest[close], x[close], len(at)) for x in values.T])
+        nearest = _nearest(new_times, times)
+        close = np.abs(new_times[nearest] - times) <= new_interval
+        counts = np.bincount(nearest[close], minlength=len(new_times))
+        sums = np.column_stack(
+            [np.bincount(nearest[close], x[close], len(new_times)) for x in values.T]
+        )
         result[counts > 1] = sums[counts > 1] / counts[counts > 1, None]
     return result
 
 
 def _nearest(stamps: Array, times: Array) -> np.ndarray:
+    """Return the index of the nearest of the sorted `stamps` for each of `times`."""
     return np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)

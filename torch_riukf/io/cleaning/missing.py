@@ -1,13 +1,14 @@
-"""Readings that were not taken: empty cells, zeros, and a slower sensor's held values."""
+"""Handles readings that were not taken: empty cells, zeros, and a slower sensor's held values."""
 
 import numpy as np
 
+from torch_riukf.imu.samples import find_runs
 from torch_riukf.io.recording import Array, RawLog
 from torch_riukf.tables.errors import FileError, format_count
 
 
 def mark_missing(log: RawLog, notes: list[str]) -> None:
-    """In place: fill in the gyro, and make each unmeasured row of the others NaN throughout."""
+    """Interpolate holes in the gyro, and set other sensors' unmeasured rows to NaN, in place."""
     _fill_gyro(log, notes)
     for quantity in ("accelerometer", "magnetometer", "truth"):
         if quantity not in log.values:
@@ -29,11 +30,14 @@ def mark_missing(log: RawLog, notes: list[str]) -> None:
                 f"{format_count(len(log), 'sample')}, the first at {log.place(np.argmax(absent))}"
             )
     if "magnetometer" in log.values:
-        drop_held(log.values["magnetometer"], notes)
+        drop_held_readings(log.values["magnetometer"], notes)
 
 
 def _fill_gyro(log: RawLog, notes: list[str]) -> None:
-    """The gyro drives each step, so unlike a measurement it cannot be left out."""
+    """Interpolate the gyro over empty cells, in place.
+
+    The gyro drives each step of the filter, so unlike a measurement it cannot be left out.
+    """
     gyro = log.values["gyro"]
     empty = ~np.isfinite(gyro)
     if not empty.any():
@@ -42,28 +46,29 @@ def _fill_gyro(log: RawLog, notes: list[str]) -> None:
         raise FileError("one of the gyro's columns holds no readings; check --columns")
     for axis, holes in zip(gyro.T, empty.T, strict=True):
         axis[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), axis[~holes])
-    rows = empty.any(axis=1)
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
+    rows = np.asarray(empty.any(axis=1))
+    begins, ends = find_runs(rows)
     notes.append(
         f"interpolated the gyro over empty cells in {format_count(int(rows.sum()), 'sample')} "
-        f"(at most {(edges[1::2] - edges[::2]).max():,} in a row), "
-        f"the first at {log.place(edges[0])}"
+        f"(at most {(ends - begins).max():,} in a row), "
+        f"the first at {log.place(begins[0])}"
     )
 
 
-def drop_held(field: Array, notes: list[str]) -> None:
-    """A reading repeated until the next is one measurement, and must not count as several.
+def drop_held_readings(field: Array, notes: list[str]) -> None:
+    """Set a slow magnetometer's repeats to NaN in the (T, 3) `field`, in place.
 
-    The repeats have to be regular: a coarse sensor at rest also repeats itself, but at random.
+    A reading that is held until the next is one measurement, and must not count as several. The
+    repeats have to be regular: a coarse sensor at rest also repeats itself, but at random.
     """
     held = np.append(False, (field[1:] == field[:-1]).all(axis=1))
-    runs = np.diff(np.flatnonzero(~held))
-    if len(runs) < 5 or held.mean() < 0.3:
+    run_lengths = np.diff(np.flatnonzero(~held))
+    if len(run_lengths) < 5 or held.mean() < 0.3:
         return
-    period = np.median(runs)
-    if period >= 2 and np.mean(np.abs(runs - period) <= max(1, 0.2 * period)) > 0.9:
+    period = np.median(run_lengths)
+    if period >= 2 and np.mean(np.abs(run_lengths - period) <= max(1, 0.2 * period)) > 0.9:
         field[held] = np.nan
         notes.append(
-            f"the magnetometer is slower, with a new value every {runs.mean():.3g} samples; "
+            f"the magnetometer is slower, with a new value every {run_lengths.mean():.3g} samples; "
             "its repeats count as not measured"
         )

@@ -63,7 +63,7 @@ def load_parts(parts: list[LogPart], wanted: Sequence[str], notes: list[str]) ->
     for part in used:
         with prefix_errors(part.name) if part.name else nullcontext():
             for log in part.load():
-                clock.complete(log)
+                clock.merge_nanoseconds(log)
                 unused = {name for name in part.ranks if chosen.get(name) is not part}
                 log.values = {name: x for name, x in log.values.items() if name not in unused}
                 log.name = part.name if len(used) > 1 else ""

@@ -1,4 +1,4 @@
-"""Orientation from a gyro, an accelerometer and, if there is one, a magnetometer."""
+"""`AttitudeFilter`: estimates orientation from a gyro, an accelerometer and a magnetometer."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 import torch_riukf as rk
 from torch_riukf.models.attitude import model, readout
-from torch_riukf.models.attitude.batches import split_logs, stacked
-from torch_riukf.models.attitude.inputs import Feed, Log, Piece, as_array, piece
+from torch_riukf.models.attitude.batches import StepBatch, batch_steps, split_logs, stack_estimates
+from torch_riukf.models.attitude.inputs import Log, PreprocessedLog, as_array
 from torch_riukf.models.attitude.noise import AttitudeNoise
 
-_PIECE = 2**12  # steps of all logs together that are filtered at a time
-_SHORTEST_PIECE = 8  # steps
+_CHUNK_STEPS = 2**12  # steps of all logs together that are filtered at a time
+_MIN_CHUNK_STEPS = 8  # steps
 
 Progress = Callable[[int], object]
 
@@ -48,7 +48,7 @@ class AttitudeFilter(nn.Module):
     Args:
         noise: by default, values learned on five sets of recordings.
         backend: the back end, as for `RiUKF`.
-        on_failure: as for `RiUKF`. Sensor trouble warns, and never raises.
+        on_failure: as for `RiUKF`. A sensor fault only warns, and never raises.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class AttitudeFilter(nn.Module):
         if on_failure not in ("warn", "raise", "ignore"):
             raise ValueError(f"on_failure must be 'warn', 'raise' or 'ignore', got {on_failure!r}")
         self.on_failure = on_failure
-        # It sees only pieces of reordered logs, so it could not say where the trouble lies.
+        # It sees only chunks of reordered logs, so it could not say where a failure is.
         self.ukf = rk.RiUKF(model.make_cell(self.noise), backend, on_failure="ignore")
 
     def forward(
@@ -84,7 +84,7 @@ class AttitudeFilter(nn.Module):
         """
         logs, (steps, *batch) = split_logs(gyro, accelerometer, magnetometer, dt, lengths)
         estimates = self.run(logs, smooth=smooth)
-        fields = stacked(estimates, steps)
+        fields = stack_estimates(estimates, steps)
         quaternion, std, bias, status = (x.reshape(steps, *batch, *x.shape[2:]) for x in fields)
         floating = isinstance(gyro, Tensor) and gyro.is_floating_point()
         like = gyro if floating else quaternion
@@ -102,59 +102,65 @@ class AttitudeFilter(nn.Module):
     ) -> list[Attitude]:
         """Estimate for logs of any lengths, such as `io.Recording`s, as one batch.
 
-        The work goes in pieces, so that covariances are never held for a whole log. `progress`
+        It filters in chunks, so that covariances are never held for a whole log. `progress`
         gets the number of samples in each; smoothing passes over every sample twice. `warn`
-        gets the index of a log and a sentence for each kind of sensor trouble in it, in place of
+        gets the index of a log and a sentence for each kind of sensor fault in it, in place of
         Python's warning.
         """
         if not logs:
             return []
-        # With the longest first, the logs that reach a piece are the first few of the batch.
-        surveyed = [Feed(log, smooth) for log in logs]
-        order = sorted(range(len(logs)), key=lambda index: -len(surveyed[index].ends))
-        feeds = [surveyed[index] for index in order]
-        like = self._like()
+        # With the longest first, the logs that reach a chunk are the first few of the batch.
+        preprocessed = [PreprocessedLog(log, smooth) for log in logs]
+        order = sorted(range(len(logs)), key=lambda index: -len(preprocessed[index].ends))
+        by_length = [preprocessed[index] for index in order]
+        like = self._template()
         results = [
-            [like.new_empty(len(feed.ends), size) for size in (4, 3, 3, 3)]
-            + [like.new_empty(len(feed.ends), dtype=torch.int32)]
-            for feed in feeds
+            [like.new_empty(len(each.ends), size) for size in (4, 3, 3, 3)]
+            + [like.new_empty(len(each.ends), dtype=torch.int32)]
+            for each in by_length
         ]
         backends = {}
-        sweep = self._smoothed if smooth else self._filtered
-        for begin, steps, track in sweep(feeds, progress or (lambda count: None)):
-            fields = self._read(track, steps)
+        run_chunks = self._smooth_chunks if smooth else self._filter_chunks
+        for begin, steps, track in run_chunks(by_length, progress or (lambda count: None)):
+            fields = self._step_estimates(track, steps)
             for index, length in enumerate(steps.lengths.tolist()):
                 for whole, part in zip(results[index], fields, strict=True):
                     whole[begin : begin + length] = part[:length, index]
             backends[track.backend] = True
         by_log = dict(zip(order, results, strict=True))
         estimates = [
-            _checked(self._attitude(by_log[index], feed, " and ".join(backends)), feed)
-            for index, feed in enumerate(surveyed)
+            _check_against_gravity(
+                self._sample_estimates(by_log[index], each, " and ".join(backends)), each
+            )
+            for index, each in enumerate(preprocessed)
         ]
-        self._warn(surveyed, warn)
-        self._report([estimate.status for estimate in estimates])
+        self._warn_of_faults(preprocessed, warn)
+        self._report_status([estimate.status for estimate in estimates])
         return estimates
 
     def bind(self, logs: Sequence[Log], *, smooth: bool = False) -> Callable[[], Attitude]:
-        """A function that filters these logs with the noise as it then is, for a training loop.
+        """Return a function that filters these logs with the current noise, for a training loop.
 
-        The logs are surveyed and padded once, and filtered in one piece. The estimate leads with
+        The logs are preprocessed and padded once, and filtered whole. The estimate leads with
         `(T, len(logs))`.
         """
-        feeds = [Feed(log, smooth) for log in logs]
-        steps = self._piece(feeds, 0, max(len(feed.ends) for feed in feeds))
-        self._warn(feeds, None)
+        preprocessed = [PreprocessedLog(log, smooth) for log in logs]
+        steps = self._batch_steps(preprocessed, 0, max(len(log.ends) for log in preprocessed))
+        self._warn_of_faults(preprocessed, None)
 
         def estimate() -> Attitude:
-            track = (self.ukf.smooth if smooth else self.ukf)(self._start(feeds), *steps)
-            by_log = zip(*[field.unbind(1) for field in self._read(track, steps)], strict=True)
+            run = self.ukf.smooth if smooth else self.ukf
+            track = run(self._initial_belief(preprocessed), *steps)
+            at_steps = self._step_estimates(track, steps)
+            by_log = zip(*[field.unbind(1) for field in at_steps], strict=True)
             estimates = [
-                self._attitude(fields, feed, track.backend)
-                for fields, feed in zip(by_log, feeds, strict=True)
+                self._sample_estimates(fields, log, track.backend)
+                for fields, log in zip(by_log, preprocessed, strict=True)
             ]
-            self._report([each.status for each in estimates])
-            return Attitude._make([*stacked(estimates, max(map(len, feeds))), track.backend])
+            self._report_status([each.status for each in estimates])
+            return Attitude._make(
+                [*stack_estimates(estimates, max(map(len, preprocessed))), track.backend]
+            )
 
         return estimate
 
@@ -163,18 +169,22 @@ class AttitudeFilter(nn.Module):
         super().__setstate__(state)
         self.ukf = rk.RiUKF(model.make_cell(self.noise), self.ukf.backend, on_failure="ignore")
 
-    def _warn(self, feeds: list[Feed], warn: Callable[[int, str], object] | None) -> None:
-        found = [(k, text) for k, feed in enumerate(feeds) for text in feed.trouble.messages]
+    def _warn_of_faults(
+        self, logs: list[PreprocessedLog], warn: Callable[[int, str], object] | None
+    ) -> None:
+        """Pass each log's sensor faults to `warn`, or else give one warning for them all."""
+        messages = [(k, text) for k, log in enumerate(logs) for text in log.faults.messages]
         if warn is not None:
-            for index, text in found:
+            for index, text in messages:
                 warn(index, text)
-        elif found and self.on_failure != "ignore":
-            first, others = found[0][0], len({index for index, _ in found}) - 1
-            texts = ". Also, ".join(text for index, text in found if index == first)
+        elif messages and self.on_failure != "ignore":
+            first, others = messages[0][0], len({index for index, _ in messages}) - 1
+            texts = ". Also, ".join(text for index, text in messages if index == first)
             more = f" (other logs with sensor trouble: {others})" if others else ""
             warnings.warn(f"in log {first}, {texts}{more}", RuntimeWarning, stacklevel=3)
 
-    def _report(self, statuses: Sequence[Tensor]) -> None:
+    def _report_status(self, statuses: Sequence[Tensor]) -> None:
+        """Warn or raise, as `on_failure` says, at the first sample with a status bit set."""
         for index, status in enumerate(statuses):
             if self.on_failure != "ignore" and status.any():
                 sample = int(status.nonzero()[0])
@@ -187,58 +197,70 @@ class AttitudeFilter(nn.Module):
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
                 return
 
-    def _read(self, track: rk.Track, steps: Piece) -> readout.Estimates:
+    def _step_estimates(self, track: rk.Track, steps: StepBatch) -> readout.StepEstimates:
+        """Compute the estimate at each step of a track."""
         assert track.memory is not None
         belief = track.mean, track.covariance, track.memory
-        return readout.at_steps(*belief, track.status, steps.us, self.noise)
+        return readout.step_estimates(*belief, track.status, steps.us, self.noise)
 
-    def _attitude(self, steps: Sequence[Tensor], feed: Feed, backend: str) -> Attitude:
-        fields = readout.at_samples(readout.Estimates(*steps), feed, self.noise)
-        return _widened(Attitude._make([*fields, backend]), feed.trouble.floor())
+    def _sample_estimates(
+        self, steps: Sequence[Tensor], log: PreprocessedLog, backend: str
+    ) -> Attitude:
+        """Expand one log's step estimates to its samples, with std widened for its faults."""
+        fields = readout.sample_estimates(readout.StepEstimates(*steps), log, self.noise)
+        return _apply_std_floor(Attitude._make([*fields, backend]), log.faults.std_floor())
 
-    def _like(self) -> Tensor:
+    def _template(self) -> Tensor:
+        """Return a tensor with the dtype and the device that the filter computes in."""
         return self.noise.log["gyro"].detach()
 
-    def _start(self, feeds: list[Feed]) -> rk.Belief:
-        starts = [feed.start for feed in feeds]
-        return model.first_belief(starts, [feed.field is not None for feed in feeds], self.noise)
+    def _initial_belief(self, logs: list[PreprocessedLog]) -> rk.Belief:
+        starts = [log.start for log in logs]
+        return model.initial_belief(starts, [log.field is not None for log in logs], self.noise)
 
-    def _piece(self, feeds: list[Feed], begin: int, end: int) -> Piece:
-        return piece([feed for feed in feeds if len(feed.ends) > begin], begin, end, self._like())
+    def _batch_steps(self, logs: list[PreprocessedLog], begin: int, end: int) -> StepBatch:
+        """Batch the steps from `begin` to `end` of the logs that reach `begin`."""
+        return batch_steps(
+            [log for log in logs if len(log.ends) > begin], begin, end, self._template()
+        )
 
-    def _filtered(
-        self, feeds: list[Feed], progress: Progress
-    ) -> Iterator[tuple[int, Piece, rk.Track]]:
-        belief = self._start(feeds)
-        for begin, end, samples in _bounds(feeds):
-            steps = self._piece(feeds, begin, end)
+    def _filter_chunks(
+        self, logs: list[PreprocessedLog], progress: Progress
+    ) -> Iterator[tuple[int, StepBatch, rk.Track]]:
+        """Filter the logs, longest first, and yield each chunk's first step, inputs and track."""
+        belief = self._initial_belief(logs)
+        for begin, end, samples in _chunk_bounds(logs):
+            steps = self._batch_steps(logs, begin, end)
             track = self.ukf(belief[: len(steps.lengths)], *steps)
             yield begin, steps, track
             belief = track.final
             progress(samples)
 
-    def _smoothed(
-        self, feeds: list[Feed], progress: Progress
-    ) -> Iterator[tuple[int, Piece, rk.Track]]:
-        """Filter forward, keeping one belief a piece; then smooth each piece from its belief."""
-        bounds = list(_bounds(feeds))
-        beliefs = [self._start(feeds)]
+    def _smooth_chunks(
+        self, logs: list[PreprocessedLog], progress: Progress
+    ) -> Iterator[tuple[int, StepBatch, rk.Track]]:
+        """Smooth the logs, and yield as `_filter_chunks` does, but from the last chunk back.
+
+        A forward pass keeps one belief for each chunk, from which that chunk is then smoothed.
+        """
+        bounds = list(_chunk_bounds(logs))
+        beliefs = [self._initial_belief(logs)]
         for begin, end, samples in bounds[:-1]:
-            steps = self._piece(feeds, begin, end)
+            steps = self._batch_steps(logs, begin, end)
             beliefs.append(self.ukf(beliefs[-1][: len(steps.lengths)], *steps).final)
             progress(samples)
         progress(bounds[-1][2])
 
         last = None
         for index, (begin, end, samples) in reversed(list(enumerate(bounds))):
-            # A piece ends on the first step of the next, whose smoothed belief is known.
-            steps = self._piece(feeds, begin, end + 1)
+            # A chunk ends on the first step of the next, whose smoothed belief is known.
+            steps = self._batch_steps(logs, begin, end + 1)
             count = len(steps.lengths)
             if last is not None:
-                going_on, ended = last, beliefs[index + 1][len(last.mean) : count]
+                continuing, ended = last, beliefs[index + 1][len(last.mean) : count]
                 last = rk.Belief(
-                    torch.cat([going_on.mean, ended.mean]),
-                    torch.cat([going_on.covariance, ended.covariance]),
+                    torch.cat([continuing.mean, ended.mean]),
+                    torch.cat([continuing.covariance, ended.covariance]),
                     memory=beliefs[index + 1][:count].memory,
                 )
             track = self.ukf.smooth(beliefs[index][:count], *steps, last=last)
@@ -248,9 +270,9 @@ class AttitudeFilter(nn.Module):
 
 
 def attitude_error(estimate: Any, truth: Any) -> Tensor:
-    """The total, heading and inclination errors `(..., 3)` of quaternions `(..., 4)`, in radians.
+    """Return the total, heading and inclination errors `(..., 3)` of quaternions `(..., 4)`.
 
-    These are the measures of the BROAD benchmark. They are NaN where `truth` is.
+    These are the measures of the BROAD benchmark, in radians. They are NaN where `truth` is.
     """
     estimate = torch.as_tensor(estimate)
     truth = torch.as_tensor(truth).to(estimate)
@@ -263,20 +285,24 @@ def attitude_error(estimate: Any, truth: Any) -> Tensor:
     return 2 * torch.atan2(opposite, torch.stack([w.abs(), w.abs(), length(w, z)], -1))
 
 
-def _checked(estimate: Attitude, feed: Feed) -> Attitude:
-    return _widened(estimate, feed.trouble.check(as_array(estimate.quaternion), feed.blocks.first))
+def _check_against_gravity(estimate: Attitude, log: PreprocessedLog) -> Attitude:
+    """Widen std wherever the estimate disagrees with the mean direction of gravity."""
+    return _apply_std_floor(
+        estimate, log.faults.check_against_gravity(as_array(estimate.quaternion), log.blocks.first)
+    )
 
 
-def _widened(estimate: Attitude, floor: np.ndarray | None) -> Attitude:
+def _apply_std_floor(estimate: Attitude, floor: np.ndarray | None) -> Attitude:
+    """Raise the estimate's std to at least the (T, 3) `floor`, if there is one."""
     if floor is None:
         return estimate
     return estimate._replace(std=estimate.std.maximum(torch.from_numpy(floor).to(estimate.std)))
 
 
-def _bounds(feeds: list[Feed]) -> Iterator[tuple[int, int, int]]:
-    """Each piece's first step, the next piece's first step, and its number of samples."""
+def _chunk_bounds(logs: list[PreprocessedLog]) -> Iterator[tuple[int, int, int]]:
+    """Yield each chunk's first step, the next chunk's first step, and its number of samples."""
     begin = 0
-    while reached := [feed for feed in feeds if len(feed.ends) > begin]:
-        end = begin + max(_PIECE // len(reached), _SHORTEST_PIECE)
-        yield begin, end, sum(feed.samples(begin, end) for feed in reached)
+    while active := [log for log in logs if len(log.ends) > begin]:
+        end = begin + max(_CHUNK_STEPS // len(active), _MIN_CHUNK_STEPS)
+        yield begin, end, sum(log.count_samples(begin, end) for log in active)
         begin = end

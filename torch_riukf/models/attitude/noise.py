@@ -1,4 +1,4 @@
-"""The attitude model's noise: its values, how they are learned, and their file."""
+"""Holds the attitude model's learnable noise parameters, and reads and writes their file."""
 
 import json
 import math
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 _FORMAT, _VERSION = "torch-riukf attitude noise", 2
 # Files, state dicts and pickles of version 1 lack these.
-_ADDED = (
+_ADDED_IN_VERSION_2 = (
     "accelerometer_bias",
     "gyro_scale",
     "bias_least",
@@ -22,8 +22,8 @@ _ADDED = (
     "tilt_bias",
     "heading_straying",
 )
-_DEFAULTS = Path(__file__).with_name("noise.json")
-_LEAST, _MOST = 1e-9, 1e3
+_DEFAULTS_FILE = Path(__file__).with_name("noise.json")
+_MIN_VALUE, _MAX_VALUE = 1e-9, 1e3
 _MAX_BYTES = 2**16
 
 
@@ -36,32 +36,33 @@ class AttitudeNoise(nn.Module):
 
     def __init__(self, /, **values: float) -> None:
         super().__init__()
-        defaults = _read(_DEFAULTS)
+        defaults = _read_values(_DEFAULTS_FILE)
         for name, value in values.items():
             if name not in defaults:
                 raise ValueError(f"no noise is named {name!r}; there are {', '.join(defaults)}")
             number = isinstance(value, int | float) and not isinstance(value, bool)
-            if not number or not _LEAST <= value <= _MOST:
+            if not number or not _MIN_VALUE <= value <= _MAX_VALUE:
                 raise ValueError(
-                    f"the noise {name!r} must be a number from {_LEAST:g} to {_MOST:g}, "
+                    f"the noise {name!r} must be a number from {_MIN_VALUE:g} to {_MAX_VALUE:g}, "
                     f"got {value!r}"
                 )
         self.log = nn.ParameterDict(
-            [(name, _logarithm(value)) for name, value in (defaults | values).items()]
+            [(name, _log_parameter(value)) for name, value in (defaults | values).items()]
         )
 
     def variance(self, name: str) -> Tensor:
-        """The square of a value."""
+        """Return the square of the value `name`."""
         return (2 * self.log[name]).exp()
 
     def values(self) -> dict[str, float]:
+        """Return all values by name, as plain numbers."""
         return {name: math.exp(log.item()) for name, log in self.log.items()}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that `save` wrote. Values that it leaves out keep their defaults."""
         try:
-            return cls(**_read(Path(path)))
+            return cls(**_read_values(Path(path)))
         except OSError as error:
             raise ValueError(f"{path}: cannot be read: {error.strerror or error}") from None
         except ValueError as error:
@@ -79,26 +80,29 @@ class AttitudeNoise(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, value in _read(_DEFAULTS).items():
+        for name, value in _read_values(_DEFAULTS_FILE).items():
             if name not in self.log:
-                self.log[name] = _logarithm(value, self.log["gyro"])
+                self.log[name] = _log_parameter(value, self.log["gyro"])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        keys = {f"{prefix}log.{name}": name for name in _ADDED}
+        """Load a state dict, with defaults for the values that version 1 did not have."""
+        keys = {f"{prefix}log.{name}": name for name in _ADDED_IN_VERSION_2}
         if f"{prefix}log.gyro" in state and not keys.keys() & state.keys():
-            defaults, like = _read(_DEFAULTS), state[f"{prefix}log.gyro"]
-            state.update({key: _logarithm(defaults[name], like) for key, name in keys.items()})
+            defaults, like = _read_values(_DEFAULTS_FILE), state[f"{prefix}log.gyro"]
+            state.update({key: _log_parameter(defaults[name], like) for key, name in keys.items()})
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _logarithm(value: float, like: Tensor | None = None) -> nn.Parameter:
+def _log_parameter(value: float, like: Tensor | None = None) -> nn.Parameter:
+    """Return the logarithm of `value` as a parameter: frozen float64, or the same as `like`."""
     log = torch.tensor(math.log(value), dtype=torch.float64)
     if like is None:
         return nn.Parameter(log, False)
     return nn.Parameter(log.to(like), like.requires_grad)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read_values(path: Path) -> dict[str, Any]:
+    """Read the values of a noise file, after checking its format and version."""
     with path.open("rb") as stream:
         content = stream.read(_MAX_BYTES)
     try:

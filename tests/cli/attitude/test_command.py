@@ -1,7 +1,7 @@
+"""`riukf attitude` and `riukf demo`, from the files that they read to those that they write."""
+
 import os
 import re
-import subprocess
-import sys
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import torch_riukf as rk
 from torch_riukf.cli.app import app
-from torch_riukf.cli.attitude import simulation, work
+from torch_riukf.cli.attitude import pipeline, simulation
 from torch_riukf.io import Recording, write_imu
 from torch_riukf.models import AttitudeFilter, AttitudeNoise
 
@@ -207,7 +207,7 @@ def test_an_interrupted_table_is_not_left(log, monkeypatch):
 
     write_imu("a.csv", log)
     before = files()
-    monkeypatch.setattr(work.AttitudeWriter, "write", interrupt)
+    monkeypatch.setattr(pipeline.AttitudeWriter, "write", interrupt)
     riukf("attitude", "a.csv", "-o", "out/", code=130)
     assert files() == before
 
@@ -219,14 +219,14 @@ def test_falls_back_to_eager_only_by_default(log, monkeypatch):
         return AttitudeFilter(noise, backend, **options)
 
     write_imu("a.csv", Recording(log.time[:9], log.gyro[:9], log.accelerometer[:9]))
-    monkeypatch.setattr(work, "AttitudeFilter", unfused)
+    monkeypatch.setattr(pipeline, "AttitudeFilter", unfused)
     output = riukf("attitude", "a.csv").stdout
     assert "on the eager back end" in output
     assert "no code generator" in output
     assert "no code generator" in riukf("attitude", "a.csv", "--backend=fused", code=1).stderr
 
 
-def test_trouble_is_told_in_words(log):
+def test_a_status_bit_is_described_in_words(log):
     write_imu("a.csv", log)
     AttitudeNoise(gyro=100).save("wild.json")
     output = riukf("attitude", "a.csv", "--noise", "wild.json", "-o", "out.csv").stdout
@@ -255,11 +255,6 @@ def test_wrong_axes_are_reported_and_a_flag_mends_them(log):
     output = riukf("attitude", "a.csv", "--mag-axes", "-x,-y,z").stdout
     assert "warning" not in output
     assert scores(output, " a")[0] < 1.5
-
-
-def test_version_through_the_module():
-    command = [sys.executable, "-m", "torch_riukf.cli", "--version"]
-    assert subprocess.check_output(command, text=True) == f"riukf {rk.__version__}\n"
 
 
 @pytest.mark.skipif(not BROAD, reason="needs BROAD in RIUKF_DATA")

@@ -1,3 +1,5 @@
+"""The attitude model's noise parameters, and their file."""
+
 import json
 
 import pytest
