@@ -5,11 +5,14 @@ BIN := .venv/bin
 INSTALL := install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs fuzz bench
+.PHONY: demo check test lint docs fuzz bench
 
 demo: .venv/installed
 	mkdir -p outputs
 	$(BIN)/riukf demo --plot outputs/demo.png
+
+check: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 @tests/quick.txt
 
 test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2

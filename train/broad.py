@@ -77,6 +77,7 @@ def run(
     fixed: list[str],
     models: dict[str, list[str]],
 ) -> Result:
+    """Learn the noise on folds of the trials, and score each trial that was held out."""
     require_positive(updates=updates, lr=lr, rate=rate, rough_weight=rough_weight, pull=pull)
     paths = sorted(DataFolder(data).find("broad").glob("*.mat"))
     if not 2 <= folds <= len(paths):
@@ -144,6 +145,7 @@ def run(
 
 
 def _figure(names: list[str], scores: dict[str, np.ndarray]) -> Figure:
+    """Plot each trial's errors as bars."""
     figure = Figure(figsize=(11, 1.5 + 0.4 * len(names)), layout="constrained")
     rows, height = np.arange(len(names) + 1), 0.8 / len(scores)
     for column, axes in enumerate(figure.subplots(1, 2, sharey=True)):

@@ -41,6 +41,7 @@ def run(
     outliers: float,
     runs: int,
 ) -> Result:
+    """Learn the noise on the first part of the drive, and score the outages."""
     require_positive(rate=rate, updates=updates, runs=runs)
     if not _OPENING <= split <= FIRST_OUTAGE + PERIOD * (OUTAGES - 1) or not 0 <= outliers < 1:
         raise ValueError(
@@ -95,9 +96,10 @@ def fit(car: Car, start: rk.Belief, steps: Steps, updates: int, backend: str) ->
 def evaluate(
     car: Car, start: rk.Belief, steps: Steps, split: float, share: float, runs: int, backend: str
 ) -> Result:
+    """Filter and smooth the drive, with and without outliers, and score each case."""
     out, device = withheld(steps.time), start.mean.device
     clean = _given(steps, out[:, None], device)
-    dirty = clean + _throws(clean[:, 0].isfinite().all(-1).cpu(), share, runs).to(device)
+    dirty = clean + _outlier_offsets(clean[:, 0].isfinite().all(-1).cpu(), share, runs).to(device)
     cases = {"none": (clean, {}), "outliers and a gate": (dirty, GATE)}
     rows, tracks = [], {}
     for case, (fixes, gate) in cases.items():
@@ -116,9 +118,10 @@ def _given(steps: Steps, out: Tensor, device: torch.device) -> Tensor:
     return torch.where(out[..., None], math.nan, steps.fixes[:, None]).to(device)
 
 
-def _throws(heard: Tensor, share: float, runs: int) -> Tensor:
+def _outlier_offsets(has_fix: Tensor, share: float, runs: int) -> Tensor:
     """Offsets `(T, runs, 3)` in random horizontal directions, for that share of the fixes."""
-    places, offsets = heard.nonzero()[:, 0], torch.zeros(len(heard), runs, 3, dtype=torch.float64)
+    places = has_fix.nonzero()[:, 0]
+    offsets = torch.zeros(len(has_fix), runs, 3, dtype=torch.float64)
     for each in range(runs):
         chosen = places[torch.randperm(len(places))[: round(share * len(places))]]
         directions = filters.normal(len(chosen), 2)
@@ -141,6 +144,7 @@ def _antenna(car: Car, track: rk.Track, steps: Steps) -> rk.Belief:
 
 
 def _scores(track: rk.Belief, steps: Steps, out: Tensor, split: float) -> dict[str, float]:
+    """Compute the position errors and the NEES during the outages."""
     truth, scored = steps.fixes[:, None, :2].flip(-1), out & steps.scored
     later = scored & (steps.time >= split - 1e-6)
     squares = (track.mean - truth).square().sum(-1)
@@ -154,6 +158,7 @@ def _scores(track: rk.Belief, steps: Steps, out: Tensor, split: float) -> dict[s
 
 
 def _draw(tracks: dict[str, rk.Belief], steps: Steps, out: Tensor, split: float) -> Figure:
+    """Plot the path and its errors."""
     figure, plane = Figure(figsize=(15, 8), layout="constrained"), Euclidean(2)
     axes = figure.subplot_mosaic("ma;mb;mc;md", width_ratios=(2, 3))
     truth, at = steps.fixes[:, :2].flip(-1), steps.scored

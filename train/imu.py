@@ -82,6 +82,7 @@ def run(
     fixed: list[str],
     emphasis: dict[str, float],
 ) -> Result:
+    """Learn the noise with each data set left out in turn, and score that set."""
     require_positive(updates=updates, lr=lr, rate=rate, pull=pull)
     require_positive(**{f"emphasis.{name}": value for name, value in emphasis.items()})
     check_names(guess, fixed)
@@ -101,7 +102,7 @@ def run(
         descend(loss, free, updates, lr, pull, label)
         return noise.cpu().double().requires_grad_(False)
 
-    def judged(label: str, noise: AttitudeNoise | None, members: np.ndarray) -> pd.DataFrame:
+    def score_tables(label: str, noise: AttitudeNoise | None, members: np.ndarray) -> pd.DataFrame:
         chosen, tables = [trials[k] for k in np.flatnonzero(members)], []
         for estimator, smooth in (("filter", False), ("smoother", True)):
             if noise is None:
@@ -116,12 +117,14 @@ def run(
     everyone = np.ones(len(trials), bool)
     noise = learn(everyone, "all sets")
     noise.save(output / "attitude_noise.json")
-    tables = [judged("all sets", noise, everyone)]
+    tables = [score_tables("all sets", noise, everyone)]
     for name in dict.fromkeys(sets.tolist()) if hold_out else ():
-        tables.append(judged("held out", learn(sets != name, f"without {name}"), sets == name))
+        tables.append(
+            score_tables("held out", learn(sets != name, f"without {name}"), sets == name)
+        )
     note = f"Use the noise with riukf attitude --noise {output / 'attitude_noise.json'}"
     if importlib.util.find_spec("vqf"):
-        tables.append(judged("VQF", None, everyone))
+        tables.append(score_tables("VQF", None, everyone))
     else:
         note += "\nTo compare with VQF, pip install vqf."
 

@@ -32,6 +32,7 @@ def run(
     position_std: float,
     landmarks_noise: float,
 ) -> Result:
+    """Simulate the flights, filter them, and score the estimates."""
     require_positive(
         runs=runs,
         attitude_std=attitude_std,

@@ -55,6 +55,7 @@ def dataset(sequences: int, test_sequences: int, steps: int) -> dict[str, list[l
 
 
 def study(experiment: Experiment, gru_epochs: int) -> Result:
+    """Train the model, and compare its estimates with those of the baselines."""
     epochs = experiment.settings["trainer"]["max_epochs"]
     require_counts(epochs=epochs, gru_epochs=gru_epochs)
     true = experiment.variant("true", {"model.cell": {"_target_": f"{__name__}.true_cell"}})
@@ -115,6 +116,7 @@ def _table(estimates: dict[str, Tensor], truth: Tensor) -> pd.DataFrame:
 
 
 def _plot(estimates: dict[str, Tensor], truth: Tensor, ys: Tensor) -> Figure:
+    """Plot one swing, its speed and the learning curve."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     path, speed, curve = figure.subplots(1, 3)
     time = particle.STEP * torch.arange(1, len(truth) + 1)

@@ -64,6 +64,7 @@ def dataset(sequences: int, steps: int) -> dict[str, list[learning.Episode]]:
 
 
 def study(experiment: Experiment) -> Result:
+    """Train the model, and compare the learned noise with the true noise."""
     module, truth = experiment.model(), torch.tensor(list(TRUE_STD.values()))
 
     def current() -> Tensor:
@@ -104,6 +105,7 @@ def _record(cell: rk.RiUKFCell, start: rk.Belief, count: int, steps: int) -> lis
 
 
 def _plot(history: Tensor) -> Figure:
+    """Plot the ratio of each learned noise level to the true one, against the epoch."""
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     for (name, std), values in zip(TRUE_STD.items(), history.T, strict=True):

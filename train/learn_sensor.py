@@ -80,6 +80,7 @@ def dataset(sequences: int, test_sequences: int, steps: int) -> dict[str, list[l
 
 
 def study(experiment: Experiment) -> Result:
+    """Train the encoder and the filter, and compare them with the encoder alone."""
     epochs = experiment.settings["trainer"]["max_epochs"]
     require_counts(epochs=epochs)
     apart, together = experiment.model(), experiment.model()
@@ -130,6 +131,7 @@ def _on_the_plane(track: rk.Track) -> rk.Belief:
 
 
 def _plot(images: Tensor, truth: Tensor, beliefs: dict[str, rk.Belief]) -> Figure:
+    """Plot some of the images, and the estimates of the angle."""
     figure = Figure(figsize=(10, 5), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=[1, 2.6])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -147,8 +149,8 @@ def _plot(images: Tensor, truth: Tensor, beliefs: dict[str, rk.Belief]) -> Figur
         axes.set(title=f"frame {k}", xticks=[], yticks=[])
     axes, steps = bottom.subplots(), range(len(truth))
     alone, _, together = (each[:, 0] for each in beliefs.values())
-    guess, doubt = alone.mean[:, 0].numpy(), 2 * alone.std[:, 0].numpy()
-    axes.errorbar(steps, guess, doubt, fmt=".", label="encoder alone ± 2σ")
+    guess, half_width = alone.mean[:, 0].numpy(), 2 * alone.std[:, 0].numpy()
+    axes.errorbar(steps, guess, half_width, fmt=".", label="encoder alone ± 2σ")
     centre, reach = together.mean[:, 0].numpy(), 2 * together.std[:, 0].numpy()
     axes.fill_between(
         steps, centre - reach, centre + reach, color="C1", alpha=0.4, label="end to end ± 2σ"

@@ -30,6 +30,7 @@ def run(
     position_noise: float,
     iterations: int,
 ) -> Result:
+    """Simulate the laps, filter them, and score the estimates."""
     require_positive(runs=runs, heading_std=heading_std, position_noise=position_noise)
     turn_rate, heading_std = math.tau / SECONDS, math.radians(heading_std)
     heading = turn_rate * torch.arange(1, SECONDS * RATE + 1, dtype=torch.float64)[:, None] / RATE

@@ -37,6 +37,7 @@ def run(
     candidates: int,
     rounds: int,
 ) -> Result:
+    """Fit the filter's noise, and compare its forecasts with those of the baselines."""
     require_positive(candidates=candidates, rounds=rounds)
     days = torch.from_numpy(np.load(DataFolder(data).find("realvar", "realvar.npy"))).to(dtype)
     if not 1 < training_days < len(days):
@@ -137,6 +138,8 @@ def _slide(average: Tensor, day: Tensor, share: Tensor) -> Tensor:
 
 
 def _draw(days: Tensor, forecast: Tensor, draws: Tensor, training_days: int) -> Figure:
+    """Plot the volatilities and the correlation, with the bands of the forecasts."""
+
     def summary(matrices: Tensor) -> Tensor:
         std = matrices.diagonal(0, -2, -1).sqrt()
         return torch.cat([100 * std, matrices[..., 0, 1:] / std.prod(-1, keepdim=True)], -1)

@@ -46,6 +46,7 @@ def run(
     steps: int,
     dt: float,
 ) -> Result:
+    """Simulate the satellite, and score the chosen filters."""
     require_positive(runs=runs, steps=steps, dt=dt)
     # The names of Table I fix their sigma sets, so another set has only two filters to try.
     names = [filter] if filter else ["RiAuUKF", "RiAdUKF"] if sigma else [*TABLE_I, "UKFRM"]
@@ -155,6 +156,7 @@ def _union(status: Tensor) -> int:
 
 
 def _scalar_note(name: str) -> str:
+    """Describe how the filters do on the paper's scalar example."""
     results = {each: scalar_example(each) for each in dict.fromkeys([name, "UKFRM"])}
     found = [
         f"{each} gives x = {belief.mean.item():.4g}, P = {belief.covariance.item():.4g}"

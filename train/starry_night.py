@@ -50,6 +50,7 @@ def run(
     device: torch.device,
     data: str | None,
 ) -> Result:
+    """Filter the recording, and score the poses against the truth."""
     time, twist, pixels, truth, calibration = read_starry_night(
         DataFolder(data).find("starry_night", "dataset3.mat")
     )
@@ -92,6 +93,7 @@ def _errors(poses: Tensor, truth: Tensor) -> dict[str, Any]:
 
 
 def _draw(time: Tensor, tracks: dict[str, rk.Belief], truth: Tensor, landmarks: Tensor) -> Figure:
+    """Plot the path from above, and the errors of the pose."""
     figure = Figure(figsize=(15, 6), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     above, panels = left.subplots(), right.subplots(3, 2, sharex=True).T

@@ -87,6 +87,7 @@ def dataset(data: str | None) -> dict[str, list[learning.Episode]]:
 
 
 def study(experiment: Experiment, data: str | None, score_on: str) -> Result:
+    """Train the model, and compare its forecasts with those of the baselines."""
     if score_on not in ("test", "val"):
         raise ValueError(f"score_on must be test or val, got {score_on!r}")
     splits = _read(data)
@@ -150,6 +151,7 @@ def _plot(
     batch: learning.Batch,
     storms: list[Storm],
 ) -> Figure:
+    """Plot the errors against the lead time, and the forecasts of one storm."""
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     curve, chart = figure.subplots(1, 2, width_ratios=[1, 1.5])
     # The storm with the most forecasts, and one of them every two days.

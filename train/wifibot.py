@@ -38,6 +38,7 @@ def run(
     position_noise: float,
     fix_rate: float,
 ) -> Result:
+    """Filter and smooth each recording, and score the poses against the truth."""
     require_positive(
         runs=runs, heading_std=heading_std, position_noise=position_noise, fix_rate=fix_rate
     )
@@ -87,6 +88,7 @@ def _scores(track: rk.Belief, truth: Tensor) -> dict[str, float]:
 def _draw(
     panel: SubFigure, time: Tensor, tracks: dict[str, rk.Belief], truth: Tensor, fixes: Tensor
 ) -> None:
+    """Plot one recording's path and its errors."""
     axes = panel.subplot_mosaic("pa;pb;pc", width_ratios=(2, 3))
     axes["p"].set(xlabel="x (m)", ylabel="y (m)")
     plot.plane(POSES, tracks["filtered"][:, 0], truth, measurements=fixes, ax=axes["p"])

@@ -201,7 +201,7 @@ class CpuBuild(TorchFunctionMode):
 @pytest.mark.parametrize("space", CATALOGUE, ids=repr)
 def test_a_step_on_fake_cuda_tensors_mixes_no_devices_and_never_waits(space, monkeypatch):
     # Fake tensors never converge, and a second iteration would only repeat the first.
-    monkeypatch.setattr("torch_riukf.manifolds.stiefel._SHOTS", 1)
+    monkeypatch.setattr("torch_riukf.manifolds.stiefel._MAX_SHOOTING_STEPS", 1)
     monkeypatch.setattr(
         "torch_riukf.manifolds.numerics.decompositions._SWEEPS", {1: 0, 2: 1, 3: 1, 4: 1}
     )

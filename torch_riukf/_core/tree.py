@@ -31,6 +31,7 @@ def map_tensors(function: Callable[..., Any], *trees: Any) -> Any:
 
 
 def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
+    """Append the tree's tensors to `tensors`, and return its structure."""
     if tree is None:
         return None, None
     if isinstance(tree, Tensor):
@@ -44,6 +45,7 @@ def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
 
 
 def _put_together(tensors: Iterator[Any], structure: Structure) -> Any:
+    """Build the tree that `structure` describes, with the next of `tensors` at each leaf."""
     if structure is None:
         return next(tensors)
     kind, content = structure[:2]

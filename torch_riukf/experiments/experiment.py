@@ -112,7 +112,7 @@ class Experiment:
             module = self.model() if module is None else module
             keys = section(self.settings.get("checkpoint"), "checkpoint")
             check_keys(keys, ("monitor", "mode", "every_n_steps"), "checkpoint")
-            recorder = folder.Recorder(self.output, **keys)
+            recorder = folder.RunRecorder(self.output, **keys)
             trainer = build_trainer(self.settings, self.output, [*callbacks, recorder])
             data, resumed = self.data, self._checkpoint(module)
             if is_first_process():
@@ -146,7 +146,7 @@ class Experiment:
             return data, torch.get_rng_state()
 
     def _checkpoint(self, module: lightning.LightningModule) -> Path | None:
-        """The file to resume from. "last" is that of this folder, if it has one yet."""
+        """Find the file to resume from. "last" is that of this folder, if it has one yet."""
         name = self.settings.get("ckpt_path")
         if name is None:
             return None
@@ -168,6 +168,7 @@ class Experiment:
         return Result(pd.DataFrame([scores]), note=note)
 
     def _draw(self, module: lightning.LightningModule) -> None:
+        """Save the plots of the run."""
         if (self.output / folder.METRICS).exists():
             history = pd.read_csv(self.output / folder.METRICS)
             figures.learning_curve(history).savefig(self.output / folder.CURVE, dpi=120)
@@ -180,6 +181,7 @@ class Experiment:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
+        """Run the block with the user's import path and dtype, and without needless messages."""
         with (
             user_code(self.dtype, to_absolute_path(".")),
             _quiet_loggers(),
@@ -215,6 +217,7 @@ def is_read(key: str, config: DictConfig) -> bool:
 
 
 def _check_every_key_is_read(config: DictConfig) -> None:
+    """Refuse a top-level key that nothing reads, since it is probably misspelt."""
     own = [str(key) for key in config if key not in KEYS]
     read = [key for key in own if is_read(key, config)]
     for key in own:

@@ -16,6 +16,7 @@ _MOST_STEPS, _MOST_PANELS = 300, 8
 
 
 def learning_curve(history: pd.DataFrame) -> Figure:
+    """Plot the loss, and the RMSE and NEES if there are any, against the epoch."""
     kinds = [kind for kind in ("loss", "rmse", "nees") if history.filter(like=f"_{kind}").size]
     figure = Figure(figsize=(1 + 4.5 * max(len(kinds), 1), 3.6), layout="constrained")
     for index, kind in enumerate(kinds):
@@ -30,7 +31,7 @@ def learning_curve(history: pd.DataFrame) -> Figure:
 
 @torch.no_grad()
 def validation_track(module: FilterModule, batch: Batch) -> Figure:
-    """The start of the batch's first episode: its states, and its measurements as foreseen."""
+    """Plot the states and the predicted measurements at the start of the first episode."""
     steps = min(int(batch.lengths[0]), _MOST_STEPS)
     batch = batch.window(0, steps)
     backend, module.filter.backend = module.filter.backend, "eager"  # Too short for a kernel.

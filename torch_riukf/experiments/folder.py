@@ -30,14 +30,14 @@ def checkpoint_path(folder: Path, name: str) -> Path:
 
 
 def chosen_checkpoint(folder: Path, choice: str) -> Path:
-    """`choice` is "best", "last" or a file."""
+    """Return the path of the checkpoint `choice`, which is "best", "last" or a file."""
     return checkpoint_path(folder, choice) if choice in ("best", "last") else Path(choice)
 
 
 def write_config(
     folder: Path, settings: dict[str, Any], directory: str, time_step: float | None
 ) -> None:
-    """`directory` is where the user's modules are, and `time_step` is typical of the data."""
+    """Store a run's settings, the `directory` of its modules and its typical `time_step`."""
     record = {"format": FORMAT_VERSION, "directory": directory, "time_step": time_step}
     text = yaml.safe_dump(settings | {"run": record}, sort_keys=False, allow_unicode=True)
     with atomic_output(folder / CONFIG) as stream:
@@ -45,6 +45,7 @@ def write_config(
 
 
 def read_config(folder: Path) -> dict[str, Any]:
+    """Read the settings of a run, and check the version of its format."""
     if not (folder / CONFIG).is_file():
         jobs = sorted(str(path.parent) for path in folder.glob(f"[!.]*/{CONFIG}"))
         hint = f"; it holds the runs {', '.join(jobs[:5])}" if jobs else ""
@@ -61,7 +62,7 @@ def read_config(folder: Path) -> dict[str, Any]:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """A checkpoint is data, and is never allowed to run code."""
+    """Read a checkpoint as plain data, so that it cannot run code."""
     with prefix_errors(path):
         path.stat()
         try:
@@ -74,6 +75,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_weights(module: lightning.LightningModule, path: Path) -> None:
+    """Load a checkpoint's weights into `module`, or say why they do not fit."""
     checkpoint = read_checkpoint(path)
     try:
         module.on_load_checkpoint(checkpoint)
@@ -101,7 +103,7 @@ def set_aside(folder: Path) -> None:
     )
 
 
-class Recorder(Checkpoint):
+class RunRecorder(Checkpoint):
     """Writes the best and the last checkpoint, and a row of metrics for each epoch.
 
     Unlike with Lightning's own, a kill leaves no broken file, a resumed run keeps its history,
@@ -128,6 +130,10 @@ class Recorder(Checkpoint):
         self.every_n_steps, self.validated = every_n_steps, False
         self.history: list[dict[str, float]] = []
         self.best: dict[str, float] | None = None
+
+    @property
+    def state_key(self) -> str:
+        return "Recorder"  # as in the checkpoints of all releases
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history, "best": self.best}

@@ -15,7 +15,7 @@ from torch_riukf.learning.training.module import FilterModule
 
 
 def load_run(run: str | os.PathLike[str], checkpoint: str = "best") -> FilterModule:
-    """The model that `riukf train` has trained, on the CPU and in evaluation mode.
+    """Load the model that `riukf train` has trained, on the CPU and in evaluation mode.
 
     Its `filter` is a `RiUKF`, and its `belief` is the initial belief or the function `(ys, us)`
     that gives it. The run's data are not needed. Its configuration names Python code, so load

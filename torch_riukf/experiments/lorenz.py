@@ -57,6 +57,7 @@ def dataset(sequences: int, steps: int, test_sequences: int, test_steps: int) ->
 
 
 def study(experiment: Experiment) -> Result:
+    """Train the model, and compare it on the test trajectory with the untrained filter."""
     module = experiment.fit()
     batch = learning.collate(list(experiment.data.splits["test"]))
     assert batch.truth is not None

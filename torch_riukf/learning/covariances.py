@@ -23,13 +23,13 @@ def bounded_exp(log_std: Tensor) -> Tensor:
 
 
 def correlation_factor(slopes: Tensor) -> Tensor:
-    """The Cholesky factor of a correlation matrix, from the strict lower triangle of `slopes`."""
+    """Make a correlation matrix's Cholesky factor from the strict lower triangle of `slopes`."""
     rows = slopes.tril(-1) + eye(slopes.shape[-1], slopes)
     return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
 
 def positive_scales(value: Scales, size: int, name: str, or_zero: bool = False) -> Tensor:
-    """One positive number or `size` of them, as a fresh `(size,)` tensor."""
+    """Check one positive number or `size` of them, and return a new `(size,)` tensor."""
     scales = as_float(value, name).detach()
     if not isinstance(value, Tensor):
         scales = scales.to(torch.get_default_dtype())
@@ -43,7 +43,7 @@ def positive_scales(value: Scales, size: int, name: str, or_zero: bool = False) 
 
 
 class _LearnableNoise(nn.Module):
-    """Standard deviations are learned by their logarithms, so one learning rate fits all units."""
+    """The base of constant noise. It learns logarithms, so one learning rate fits all units."""
 
     def __init__(self, dim: int, std: Tensor, dt: TimeStep, ambient: bool) -> None:
         super().__init__()

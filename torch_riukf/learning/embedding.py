@@ -36,7 +36,7 @@ _SEAMLESS = (
 
 
 def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
-    """Points `(..., *point_shape)` as inputs `(..., size)` for a network.
+    """Turn points `(..., *point_shape)` into inputs `(..., size)` for a network.
 
     They are smooth, and the same however the point is stored: a quaternion gives its rotation
     matrix, an angle its cosine and sine, a subspace its projector, an SPD matrix or a
@@ -47,7 +47,7 @@ def features(manifold: geoopt.Manifold, x: Tensor) -> Tensor:
 
 
 def checked_names(space: Manifold, reads: Names) -> tuple[str, ...] | None:
-    """The factors that a network reads. None stands for the whole point."""
+    """Check the names of the factors that a network reads. None stands for the whole point."""
     if reads is None:
         return None
     names = tuple(reads) if isinstance(reads, list | tuple) else (reads,)
@@ -60,7 +60,7 @@ def checked_names(space: Manifold, reads: Names) -> tuple[str, ...] | None:
 
 
 def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
-    """The `features` of the factors with these `checked_names`."""
+    """Compute the `features` of the factors with these `checked_names`."""
     if names is None:
         return features(space, x)
     space, x = as_manifold_and_points(space, x, "x")
@@ -71,7 +71,7 @@ def features_of(space: Any, x: Tensor, names: tuple[str, ...] | None) -> Tensor:
 
 
 def tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
-    """The coordinates `(..., dim)` at `x` of the vector that a network's `outputs` stand for."""
+    """Turn a network's `outputs` into the coordinates `(..., dim)` of a vector at `x`."""
     factors = plain_factors(space, x)
     shares = outputs.split([_outputs(part) for part, _ in factors], -1)
     return torch.cat([_tangent(*f, share) for f, share in zip(factors, shares, strict=True)], -1)
@@ -94,6 +94,7 @@ class Sizes:
 
     @classmethod
     def of(cls, space: Manifold) -> "Sizes":
+        """Work out the sizes for `space`."""
         origin = torch.as_tensor(space.origin()).as_subclass(Tensor)
         parts = [part for part, _ in plain_factors(space, origin)]
         blocks = [[1] * p.dim if isinstance(p, _SEAMLESS) else [p.dim] for p in parts]
@@ -105,7 +106,7 @@ class Sizes:
 
 
 def plain_factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
-    """The plain manifolds that `space` is made of, each with its share of `x`."""
+    """List the plain manifolds that `space` is made of, each with its share of `x`."""
     if isinstance(space, Wrapped):
         return plain_factors(space.base, space.unwrap(x))
     if isinstance(space, manifolds.Product):
@@ -115,6 +116,7 @@ def plain_factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:
 
 
 def _features(space: Manifold, x: Tensor) -> Tensor:
+    """Compute the features of a point on a manifold that is no product."""
     if isinstance(space, manifolds.Circle | manifolds.SE2):
         angle = x[..., :1]
         return torch.cat([angle.cos(), angle.sin(), x[..., 1:]], -1)
@@ -134,6 +136,7 @@ def _outputs(space: Manifold) -> int:
 
 
 def _tangent(space: Manifold, x: Tensor, outputs: Tensor) -> Tensor:
+    """Do what `tangent` does, on a manifold that is no product."""
     if isinstance(space, _SEAMLESS):
         return outputs
     if isinstance(space, manifolds.Grassmann):

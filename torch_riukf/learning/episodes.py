@@ -45,7 +45,7 @@ class Batch(NamedTuple):
     ids: Tensor
 
     def window(self, start: int, steps: int) -> "Batch":
-        """The steps from `start` on. Past the end, it is one step that counts for no episode."""
+        """Cut out `steps` steps from `start` on. Past the end, one step that counts for nothing."""
         first = min(start, _duration(self.ys, "ys") - 1)
         ys, us, truth = (
             map_leaves(lambda t: t if len(t) == 1 else t[first : first + steps], part)
@@ -123,17 +123,20 @@ def collate(items: Sequence[Episode], ids: Sequence[int] | None = None) -> Batch
 
 
 def sample(items: Any) -> list[Batch]:
-    """Up to 256 episodes from all over a data set, the same whatever the processes and batches."""
+    """Batch up to 256 episodes from all over a data set, the same ones on every process."""
     chosen = range(0, len(items), -(-len(items) // 256))
     groups = [chosen[start : start + 32] for start in range(0, len(chosen), 32)]
     return [collate([items[i] for i in group], group) for group in groups]
 
 
 class _Padder(NamedTuple):
+    """Pads the parts of episodes to one length, and names an episode whose part does not fit."""
+
     ids: list[int]
     lengths: list[int]
 
     def join(self, parts: list[Any], name: str) -> Any:
+        """Stack one field of all episodes along the batch axis."""
         given = [part for part in parts if part is not None]
         if not given:
             return None
@@ -145,6 +148,7 @@ class _Padder(NamedTuple):
         return torch.stack([self._pad(*column, like, name) for column in columns], 1)
 
     def _pad(self, part: Any, episode: int, length: int, like: Tensor, name: str) -> Tensor:
+        """Pad one tensor to the longest episode. A missing one becomes NaN."""
         label, steps = f"{name} of episode {episode}", max(self.lengths)
         is_input, own = name.startswith("us"), like.shape[1:]
         if part is None:
@@ -159,6 +163,7 @@ class _Padder(NamedTuple):
 
 
 def _stack_beliefs(beliefs: list[Belief | None]) -> Belief | None:
+    """Stack the episodes' own initial beliefs, if they have any."""
     given = [belief for belief in beliefs if belief is not None]
     if not given:
         return None

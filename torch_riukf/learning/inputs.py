@@ -19,7 +19,7 @@ def check_time_step(dt: Any) -> None:
 
 
 def time_step(dt: str | Callable[[Any], Tensor], x: Tensor, u: Any) -> Tensor:
-    """The time step `(*batch, 1)`, from `(*batch, 1)` or `(*batch,)` in `u`."""
+    """Read the time step `(*batch, 1)`, from `(*batch, 1)` or `(*batch,)` in `u`."""
     step = _entry(u, dt) if isinstance(dt, str) else dt(u)
     if step.ndim < x.ndim and step.shape == x.shape[: step.ndim]:
         return step.unsqueeze(-1)
@@ -41,7 +41,7 @@ def input_width(inputs: InputSizes) -> int:
 
 
 def with_inputs(seen: Tensor, inputs: InputSizes, u: Any) -> Tensor:
-    """`seen` `(..., k)`, joined by the parts of `u` that `inputs` names."""
+    """Append to `seen` `(..., k)` the parts of `u` that `inputs` names."""
     if isinstance(inputs, Mapping):
         parts = [(f"u[{key!r}]", _entry(u, key), size) for key, size in inputs.items()]
     elif inputs and not isinstance(u, Tensor):

@@ -80,7 +80,7 @@ def state_loss(
 
 
 def compare_within(track: Track, truth: Any, lengths: Any, batch_first: bool) -> TruthComparison:
-    """The error of a track, with the truth past each sequence's end taken as unknown."""
+    """Compute the error of a track, with the truth past each sequence's end as unknown."""
     truth = as_tensor(truth, "truth").to(track.mean)
     if truth.shape != track.mean.shape:
         raise ValueError(

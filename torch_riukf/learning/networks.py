@@ -280,7 +280,7 @@ class NeuralNoise(_StateNetwork):
 
 
 def _perceptron(n_in: int, hidden: int | Sequence[int], n_out: int) -> nn.Sequential:
-    """Tanh layers, and a linear one that starts at zero."""
+    """Build tanh layers, and a last linear layer that starts at zero."""
     layers = hidden if isinstance(hidden, Sequence) else [hidden]
     widths = [n_in, *[checked_size(width, 1, "a hidden width") for width in layers]]
     network = nn.Sequential()

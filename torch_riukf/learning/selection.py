@@ -104,11 +104,13 @@ class MeasuredBelief(nn.Module):
                 f"the belief starts from the sensors {list(self.selections)}, but ys has "
                 f"{list(named)}; None stands for a sensor with no name"
             )
-        heard = {name: self._read(name, named[name]) for name in self.selections if name in named}
-        like = next(iter(heard.values()))
+        measured = {
+            name: self._read(name, named[name]) for name in self.selections if name in named
+        }
+        like = next(iter(measured.values()))
         numbers = self.mean.to(like).flatten().repeat(like.shape[1], 1)
         found = torch.zeros_like(numbers, dtype=torch.bool)
-        for name, values in reversed(heard.items()):
+        for name, values in reversed(measured.items()):
             select, known = self.selections[name], values.isfinite()
             if not select.target.flat:
                 known = known.all(-1, keepdim=True).expand_as(known)
@@ -135,6 +137,7 @@ class MeasuredBelief(nn.Module):
         return ys.detach().flatten(2)
 
     def _warn_of_gaps(self, found: Tensor) -> None:
+        """Warn of each sensor that some sequence has no value of."""
         for name, select in self.selections.items():
             if not found[:, list(select.indices)].all():
                 warnings.warn(

@@ -22,6 +22,7 @@ class StereoRecording(NamedTuple):
 
 
 def read_starry_night(path: Path) -> StereoRecording:
+    """Read the recording from its MATLAB file."""
     fields = {
         name: torch.tensor(value, dtype=torch.float64).squeeze()
         for name, value in scipy.io.loadmat(path).items()

@@ -42,7 +42,7 @@ def on_steps(drive: Drive, rate: int, split: float) -> Steps:
         raise ValueError(f"rate must be a multiple of the fixes' rate, got {rate}")
     last = min(int(index[-1]), int(drive.imu_time[-1] * rate))
     edges = torch.arange(int(index[0]), last + 1, dtype=torch.float64) / rate
-    time, heard = edges[1:], (index > index[0]) & (index <= last)
+    time, has_fix = edges[1:], (index > index[0]) & (index <= last)
     latest = torch.searchsorted(drive.imu_time, time, right=True) - 1
 
     def mean_over_steps(values: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def on_steps(drive: Drive, rate: int, split: float) -> Steps:
 
     def at_fixes(values: Tensor, elsewhere: float) -> Tensor:
         rows = values.new_full((len(time), *values.shape[1:]), elsewhere)
-        return rows.index_put((index[heard] - index[0] - 1,), values[heard])
+        return rows.index_put((index[has_fix] - index[0] - 1,), values[has_fix])
 
     inputs = {
         "gyro": mean_over_steps(drive.gyro),

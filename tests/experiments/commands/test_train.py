@@ -62,7 +62,7 @@ def test_the_best_epoch_is_kept_when_later_ones_are_worse(train, no_plots):
 
 
 def test_an_epoch_does_not_win_by_losing_episodes(tmp_path):
-    rank = folder.Recorder(tmp_path, "val_loss")._rank
+    rank = folder.RunRecorder(tmp_path, "val_loss")._rank
     rows = [{"val_loss": 2.0}, {"val_loss": 1.0, "val_diverged": 1}, {"val_loss": float("nan")}]
     assert rank(rows[0]) < rank(rows[1]) < rank(rows[2])
 
@@ -84,7 +84,7 @@ def test_a_sweep_goes_on_past_a_failed_job_and_then_fails(train, no_plots, proje
 
 def test_the_released_keys_reach_the_filter(train, no_plots, monkeypatch):
     seen = []
-    monkeypatch.setattr(folder.Recorder, "on_fit_start", lambda _, __, module: seen.append(module))
+    monkeypatch.setattr(folder.RunRecorder, "on_fit_start", lambda _, __, module: seen.append(module))
     for words in ("filter=RiMiAdUKF dtype=float32", "sigma=scaled sigma.alpha=0.5 device=cpu"):
         train(f"{words} trainer.max_epochs=0")
     named, scaled = (module.filter for module in seen)

@@ -53,6 +53,7 @@ def export(
 
 
 def _example(keys: dict[str, Any], data: Path | None, home: str, dtype: torch.dtype) -> Batch:
+    """Read one episode, from `data` or from the run's own files, to show the shapes."""
     if data is not None:
         return collate([read_rows(keys, data, dtype).episodes[0]], [0])
     try:

@@ -35,7 +35,7 @@ _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-class Rows(NamedTuple):
+class InputRows(NamedTuple):
     """Episodes, their `lengths`, the row of each step, and the columns that name each row."""
 
     episodes: Any
@@ -109,13 +109,14 @@ def _destination(output: Path | None) -> AbstractContextManager[BinaryIO]:
     return nullcontext(sys.stdout.buffer) if output is None else atomic_output(output)
 
 
-def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> Rows:
+def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> InputRows:
+    """Read a file's episodes, with the labels and the order that its output rows need."""
     if "_target_" not in keys:
         form = dataclasses.replace(datasets.track_format(keys), truth=None)
         tracks = Tracks(path, form, dtype, labelled=True)
         named = [(form.episode or "episode", tracks.episode), (form.time, tracks.stamps)]
         labels = {str(name): column for name, column in named if column is not None}
-        return Rows(tracks, np.diff(tracks.bounds), tracks.order, labels)
+        return InputRows(tracks, np.diff(tracks.bounds), tracks.order, labels)
     if "path" not in keys:
         raise ValueError(f"{keys['_target_']} has no key `path`, so it cannot read a new file")
     found = datasets.read(keys | {"path": str(path)}, dtype)
@@ -124,11 +125,11 @@ def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> Rows:
     lengths = np.array([len(leaves(found[i].ys)[0]) for i in range(len(found))])
     order, episode = np.arange(lengths.sum()), np.repeat(np.arange(len(found)), lengths)
     step = order - (lengths.cumsum() - lengths)[episode]
-    return Rows(found, lengths, order, {"episode": episode, "step": step})
+    return InputRows(found, lengths, order, {"episode": episode, "step": step})
 
 
 def _batches(lengths: np.ndarray) -> Iterator[list[int]]:
-    """Episodes of like lengths together. The batches do not depend on the number of processes."""
+    """Group episodes of similar lengths, in a way that any number of processes agree on."""
     ids, start = np.argsort(-lengths, kind="stable").tolist(), 0
     while start < len(ids):
         size = min(max(_MOST_STEPS // int(lengths[ids[start]]), 1), _MOST_EPISODES)
@@ -163,7 +164,7 @@ def _track(module: FilterModule, batch: Batch, backends: list[str]) -> rk.Track:
 
 
 def _filtered(
-    module: FilterModule, rows: Rows, rank: int, world: int
+    module: FilterModule, rows: InputRows, rank: int, world: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each of this process's batches: its rows, and their means, deviations and statuses."""
     starts, console = rows.lengths.cumsum() - rows.lengths, Console(stderr=True)
@@ -184,6 +185,7 @@ def _filtered(
 def _write(
     stream: BinaryIO, labels: dict[str, np.ndarray], results: list[Any], dtype: torch.dtype
 ) -> None:
+    """Write the results as a CSV table, in the order of the input's rows."""
     places, mean, std, status = map(np.concatenate, zip(*results, strict=True))
     own = [f"mean_{i}" for i in range(mean.shape[1])] + [f"std_{i}" for i in range(std.shape[1])]
     header = [f"input_{name}" if name in (*own, "status") else name for name in labels]

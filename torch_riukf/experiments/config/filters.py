@@ -15,6 +15,7 @@ def build_sigma(settings: dict[str, Any]) -> rk.sigma.SigmaSet | None:
 
 
 def apply_filter_choice(cell: Any, name: str | None, sigma: Any) -> Any:
+    """Return `cell` as the paper's filter `name`, with the sigma set `sigma`, where given."""
     if name is None:
         for each in cell.modules():
             if sigma is not None and isinstance(each, rk.RiUKFCell):

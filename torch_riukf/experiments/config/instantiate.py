@@ -89,6 +89,7 @@ def build(node: Any, where: str) -> Any:
 
 
 def _check(node: Any, where: str) -> None:
+    """Check each `_target_` in a node before anything is built."""
     if not isinstance(node, Mapping | list):
         return
     if isinstance(node, Mapping) and "_target_" in node:
@@ -100,6 +101,7 @@ def _check(node: Any, where: str) -> None:
 
 
 def _check_call(node: Mapping[str, Any], target: Any, where: str) -> None:
+    """Check that the keys of a node are the arguments that its target takes."""
     if not callable(target):
         raise ValueError(f"{where}._target_ must name a function or a class: {node['_target_']}")
     try:

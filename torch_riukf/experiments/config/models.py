@@ -36,7 +36,7 @@ _NOISES: dict[str, Callable[..., nn.Module]] = {
 
 
 def build_model(settings: dict[str, Any]) -> lightning.LightningModule:
-    """The `model`, with the choices of `filter`, `sigma` and `backend` applied to it."""
+    """Build the `model`, and apply the choices of `filter`, `sigma` and `backend` to it."""
     node = section(settings.get("model"), "model")
     if "clip" in (settings.get("model") or {}):  # The one key whose null is not its default.
         node["clip"] = settings["model"]["clip"]
@@ -161,8 +161,8 @@ def neural_model(
         sensors = sensor(observe, sensor_std)
     spread = _stds(space, start_std, "start_std")
     options.setdefault("belief", learning.MeasuredBelief(space, observe, spread, start, memory))
-    heard = sum(each.manifold.dim for each in leaves(sensors))
-    recurrent = _Recurrent(heard, memory) if memory else None
+    measurements = sum(each.manifold.dim for each in leaves(sensors))
+    recurrent = _Recurrent(measurements, memory) if memory else None
     return FilterModule(rk.RiUKFCell(process, sensors, memory=recurrent), **options)
 
 
@@ -175,7 +175,7 @@ def _manifold(given: Any) -> manifolds.Manifold:
 
 
 def _stds(space: manifolds.Manifold, given: Any, key: str) -> Tensor:
-    """One standard deviation for each tangent coordinate. A factor that is left out gets 1."""
+    """Expand `given` to one value for each tangent coordinate. A missing factor gets 1."""
     if not isinstance(given, Mapping):
         return positive_scales(given, space.dim, key, or_zero=True)
     factors = space.factors if isinstance(space, manifolds.Product) else {}
@@ -186,19 +186,19 @@ def _stds(space: manifolds.Manifold, given: Any, key: str) -> Tensor:
 
 
 class _Recurrent(nn.Module):
-    """A GRU that hears each innovation in standard deviations, and whether it was measured."""
+    """A GRU that reads each innovation in standard deviations, and whether it was measured."""
 
     def __init__(self, measurements: int, size: int) -> None:
         super().__init__()
         self.gru = nn.GRUCell(2 * measurements, size)
 
     def forward(self, memory: Tensor, belief: rk.Belief, innovation: Any, u: Any) -> Tensor:
-        heard = []
+        inputs = []
         for each in leaves(innovation):
             variance = each.covariance.diagonal(0, -2, -1).where(each.measured, 1)
             residual = each.residual.where(each.measured, 0)
-            heard += [(residual * variance.rsqrt()).asinh(), each.measured.to(memory.dtype)]
-        rows = (t.reshape(-1, t.shape[-1]) for t in (torch.cat(heard, -1), memory))
+            inputs += [(residual * variance.rsqrt()).asinh(), each.measured.to(memory.dtype)]
+        rows = (t.reshape(-1, t.shape[-1]) for t in (torch.cat(inputs, -1), memory))
         return self.gru(*rows).reshape(memory.shape)
 
 

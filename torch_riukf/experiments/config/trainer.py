@@ -20,6 +20,7 @@ from torch_riukf.manifolds.base import checked_size
 def build_trainer(
     settings: dict[str, Any], folder: Path, callbacks: list[lightning.Callback]
 ) -> lightning.Trainer:
+    """Build the trainer of a run in `folder`, with `callbacks` after the user's own."""
     keys = section(settings.get("trainer"), "trainer")
     if not keys.pop("_target_", "Trainer").endswith("Trainer"):
         raise ValueError(
@@ -61,7 +62,7 @@ def build_trainer(
 
 
 def _placement(keys: dict[str, Any], name: Any) -> dict[str, Any]:
-    """The accelerator, the devices and the nodes: from the keys, `device` and the launcher."""
+    """Choose the accelerator, devices and nodes from the keys, `device` and the launcher."""
     found: dict[str, Any] = {"accelerator": keys.get("accelerator", "cpu")}
     if name is not None:
         device, asked = checked_device(name), keys.get("accelerator", "auto")
@@ -87,6 +88,7 @@ def _placement(keys: dict[str, Any], name: Any) -> dict[str, Any]:
 
 
 def _loggers(node: Any, folder: Path) -> list[Logger] | bool:
+    """Build the loggers that the key `logger` names. The default writes CSV files."""
     if node in (None, True):
         return [CSVLogger(folder / "logs", name="csv")]
     loggers = _each(node, "logger")
@@ -99,7 +101,7 @@ def _loggers(node: Any, folder: Path) -> list[Logger] | bool:
 
 
 def _each(node: Any, where: str) -> list[Any]:
-    """The objects of a node that is one `_target_`, or a list or a dict of them."""
+    """Build the objects of a node that is one `_target_`, or a list or a dict of them."""
     built = build(node, where)
     items = built.values() if isinstance(built, Mapping) else built
     return [each for each in (items if isinstance(built, Mapping | list) else [built]) if each]

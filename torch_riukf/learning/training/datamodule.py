@@ -72,6 +72,7 @@ class EpisodeDataModule(lightning.LightningDataModule):
         return self._loader("predict")
 
     def _loader(self, name: str, shuffle: bool = False, kind: type[DataLoader] = DataLoader) -> Any:
+        """Build the loader of one split, with this process's share of the episodes."""
         if self.splits[name] is None:
             raise ValueError(f"this EpisodeDataModule has no episodes for {name}=")
         data, trainer = _Numbered(self.splits[name]), self.trainer
@@ -86,6 +87,8 @@ class EpisodeDataModule(lightning.LightningDataModule):
 
 
 class _Numbered(Dataset):
+    """A data set whose items come with their indices."""
+
     def __init__(self, episodes: Any) -> None:
         self.episodes = episodes
 

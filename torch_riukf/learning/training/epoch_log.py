@@ -17,7 +17,7 @@ class EpochLog:
         self._has_diverged: set[str] = set()
 
     def attach(self, trainer: Any) -> None:
-        """Lightning ends an epoch in the callbacks before the module, so the log goes first."""
+        """Log before the other callbacks end an epoch, so that they see this epoch's scores."""
         others = [each for each in trainer.callbacks if not isinstance(each, _First)]
         trainer.callbacks = [_First(self), *others]
 
@@ -40,6 +40,8 @@ class EpochLog:
 
 
 class _First(lightning.Callback):
+    """The callback that logs an epoch's scores."""
+
     def __init__(self, log: EpochLog) -> None:
         self.epoch_log = log
 

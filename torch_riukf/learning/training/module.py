@@ -233,6 +233,7 @@ class FilterModule(lightning.LightningModule):
             )
 
     def _encode(self, batch: Batch) -> tuple[Any, Any]:
+        """Apply the encoder, if there is one, and return the filter's `ys` and `us`."""
         ys, us = encode(self.encoder, batch)
         learned = self.encoder is not None and any(y.requires_grad for y in leaves(ys))
         if learned and self.training and self.objective.loss == "innovation":
@@ -247,6 +248,7 @@ class FilterModule(lightning.LightningModule):
         return (self.filter.smooth if self.smooth else self.filter)(belief, ys, us, lengths)
 
     def _start(self, batch: Batch, ys: Any, us: Any) -> Belief:
+        """Return the initial belief of a batch, from the module or from its episodes."""
         if batch.belief is not None and self.belief is None:
             return batch.belief
         if batch.belief is None and self.belief is not None:
@@ -257,6 +259,7 @@ class FilterModule(lightning.LightningModule):
         )
 
     def _fit_scales(self) -> None:
+        """Filter a sample of the training data, and scale the networks from the result."""
         data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(data, EpisodeDataModule):
             batches = sample(data.splits["train"])
@@ -320,6 +323,7 @@ class FilterModule(lightning.LightningModule):
 
 
 def _check_start(belief: Any) -> None:
+    """Refuse an initial belief that cannot be shared or trained as it is given."""
     if not isinstance(belief, Belief):
         if belief is not None and not callable(belief):
             raise ValueError(f"belief must be a Belief, a function or None, got {type(belief)}")

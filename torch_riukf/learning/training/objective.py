@@ -58,7 +58,7 @@ class Objective(nn.Module):
 
 
 def diverged(track: Track, batch: Batch) -> Tensor:
-    """The episodes `(B,)` in which the belief stops being finite."""
+    """Find the episodes `(B,)` in which the belief stops being finite."""
     finite = track.mean.isfinite().flatten(2).all(-1) & track.std.isfinite().all(-1)
     if track.memory is not None:
         finite &= track.memory.isfinite().all(-1)
@@ -77,6 +77,7 @@ class Scores:
 
     @torch.no_grad()
     def add(self, loss: Tensor, count: Tensor, track: Track, batch: Batch) -> None:
+        """Add the summed `loss` of `count` steps, and their errors if there is a truth."""
         # The loss, the NEES and each coordinate's squared error; below them, their counts.
         sums = torch.zeros(2, 2 + track.final.std.shape[-1], dtype=torch.float64, device="cpu")
         sums[:, 0] = sums.new_tensor([float(loss), float(count)])
@@ -97,6 +98,7 @@ class Scores:
         return scores
 
     def means(self) -> dict[str, float]:
+        """Return the epoch's scores by name."""
         if self.sums is None or not self.sums[1, 0]:
             if self.sums is None or self.diverged:
                 return {"loss": math.nan} if self.diverged else {}

@@ -69,6 +69,7 @@ class Schedule:
 
     @classmethod
     def of(cls, given: Scheduler, optimizer: Optimizer) -> "Schedule":
+        """Build the schedule from any of the forms that `FilterModule(scheduler=)` takes."""
         made = given if isinstance(given, Mapping) else given(optimizer)
         if isinstance(made, Mapping):
             made = made.get("lr_scheduler", made)

@@ -113,6 +113,7 @@ def _on_points(function: Any, x: Tensor, *arguments: Any) -> Any:
 
 
 def _noiseless(model: Any, function: Any, x: Tensor, u: Any) -> Tensor:
+    """Evaluate a model's `function` with its noise at the mean."""
     if function is None or model.additive:
         return x if function is None else _on_points(function, x, u)
     noise = _on_points(model.noise, x, u) if callable(model.noise) else model.noise
@@ -126,7 +127,7 @@ def _noiseless(model: Any, function: Any, x: Tensor, u: Any) -> Tensor:
 def _fit(
     model: Any, function: Any, space: Manifold, x: Tensor, u: Any, residuals: Tensor | None
 ) -> None:
-    """Hooks catch what each network is given, since it may lie deep in the user's module."""
+    """Scale each network of one model. Hooks catch its arguments, however deep it lies."""
     seen: dict[Any, tuple[Any, ...]] = {}
 
     def catch(network: nn.Module, arguments: tuple[Any, ...]) -> None:

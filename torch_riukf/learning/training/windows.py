@@ -82,7 +82,7 @@ def encode(encoder: Any, batch: Batch) -> tuple[Any, Any]:
 
 
 def _without(batch: Batch, belief: Belief | None, failed: Tensor) -> tuple[Batch, Belief | None]:
-    """Idle copies of a sound episode take the failed ones' places, so the shapes stay the same."""
+    """Replace failed episodes with idle copies of a valid one, so the shapes stay the same."""
     lengths = batch.lengths.masked_fill(failed, 0)
     index = torch.arange(len(lengths), device=lengths.device).where(lengths > 0, lengths.argmax())
     ys, us, truth = (

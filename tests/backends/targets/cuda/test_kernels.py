@@ -51,7 +51,7 @@ def test_float32(backend, device):
 
 def test_a_manifold_whose_maps_are_loops(device, monkeypatch):
     # The first step runs as tensor code on the device, where no iteration is skipped.
-    monkeypatch.setattr("torch_riukf.manifolds.stiefel._SHOTS", 5)
+    monkeypatch.setattr("torch_riukf.manifolds.stiefel._MAX_SHOOTING_STEPS", 5)
     cell, belief, ys, us = cases.drifting(manifolds.Stiefel(3, 2), 2, (35,), F64)
     cell.mean_iterations = 2
     expected = rk.RiUKF(cell, "eager")(belief, ys, us)

@@ -12,7 +12,7 @@ from tests.backends.targets.cuda.compare import check_against_eager, small_job
 from tests.references import close
 from torch_riukf import manifolds
 from torch_riukf._core.devices import cached_to_device
-from torch_riukf.backends import auto
+from torch_riukf.backends.auto import budget
 from torch_riukf.backends.auto.timings import Timings
 from torch_riukf.backends.targets import registry, selftest_process
 from torch_riukf.backends.targets.cuda import device_status, emit, launch
@@ -137,21 +137,21 @@ def test_the_host_route_copies_as_often_whatever_the_length(device, counts, driv
 @pytest.mark.parametrize(("seconds", "route"), [(1.0, "host"), (1e-9, "fused")])
 def test_auto_takes_the_route_that_looks_quicker(seconds, route, device, driver, monkeypatch):
     monkeypatch.setattr(launch, "step_seconds", lambda *_: seconds)
-    monkeypatch.setattr(auto, "_TRACE", 0.0)
-    monkeypatch.setattr(auto._Account, "affords", lambda *_: True)
+    monkeypatch.setattr(budget, "TRACE_SECONDS", 0.0)
+    monkeypatch.setattr(budget.CompileBudget, "affords", lambda *_: True)
     check_against_eager(*small_job(steps=2), backend="auto", device=device, ran="fused")
     assert bool(driver.launches) == (route == "fused")
 
 
 def test_a_slightly_slower_route_is_seldom_retried_and_few_runs_wait(device, counts, monkeypatch):
-    race, costs, clock, picks = Timings(), {"host": 2.0, "fused": 1.0}, [0.0], []
-    race.estimates = dict(costs)
+    timings, costs, clock, picks = Timings(), {"host": 2.0, "fused": 1.0}, [0.0], []
+    timings.estimates = dict(costs)
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     for _ in range(1000):
-        picks.append(route := race.pick(*costs))
-        began = race.start(route, device)
+        picks.append(route := timings.pick(*costs))
+        began = timings.start(route, device)
         clock[0] += costs[route]
-        race.stop(route, device, began, 1)
+        timings.stop(route, device, began, 1)
     assert 3 < picks.count("host") < 10
     assert counts["waits"] == 2 * (3 + picks.count("host"))
 

@@ -67,6 +67,7 @@ def cos(x: Scalar) -> Scalar:
 
 
 def atan2(y: Scalar, x: Scalar) -> Scalar:
+    """Compute the angle of the point (x, y), from −π to π."""
     steep = abs(y) > abs(x)
     low, high = select(steep, abs(x), abs(y)), select(steep, abs(y), abs(x))
     # Past π/8 the angle is measured from the diagonal.
@@ -101,6 +102,7 @@ def tanh(x: Scalar) -> Scalar:
 
 
 def log(x: Scalar) -> Scalar:
+    """Compute the natural logarithm, from the exponent and a polynomial in the mantissa."""
     _, fraction_bits, _ = _FORMATS[x.dtype]
     subnormal = x < torch.finfo(x.dtype).tiny
     bits = _bits(select(subnormal, x * 2.0**fraction_bits, x))

@@ -184,6 +184,7 @@ def _distances_backward(
     order: float,
     distances: Array,
 ) -> Array:
+    """Lower the gradient of the pairwise distances of `torch.cdist`."""
     if order != 2:
         raise LoweringError(f"the model differentiates cdist with p = {order}")
     terms = ops.map(
