@@ -1,4 +1,4 @@
-"""Times this checkout and the first release, each case in a new process with an empty cache."""
+"""Times this checkout and the last release, each case in a new process with an empty cache."""
 
 import contextlib
 import os
@@ -11,12 +11,12 @@ from pathlib import Path
 from benchmarks import cases
 from benchmarks.measure import TimingRow, measure_interleaved
 
-RELEASE = "a3ccad7"
+RELEASE = "98b0d48"
 ROOT = Path(__file__).parents[1]
 
 
 def release(device: str) -> Iterator[TimingRow]:
-    """Builds and runs on `fused`, beside the first release. It needs the git history."""
+    """Builds and runs on `fused`, beside the last release. It needs the git history."""
     chosen = os.environ.get("RIUKF_CASES")
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)

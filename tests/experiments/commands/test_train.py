@@ -84,7 +84,9 @@ def test_a_sweep_goes_on_past_a_failed_job_and_then_fails(train, no_plots, proje
 
 def test_the_released_keys_reach_the_filter(train, no_plots, monkeypatch):
     seen = []
-    monkeypatch.setattr(folder.RunRecorder, "on_fit_start", lambda _, __, module: seen.append(module))
+    monkeypatch.setattr(
+        folder.RunRecorder, "on_fit_start", lambda _, __, module: seen.append(module)
+    )
     for words in ("filter=RiMiAdUKF dtype=float32", "sigma=scaled sigma.alpha=0.5 device=cpu"):
         train(f"{words} trainer.max_epochs=0")
     named, scaled = (module.filter for module in seen)
