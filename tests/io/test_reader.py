@@ -136,7 +136,7 @@ def test_bad_options_name_their_flag(option, value, lines, save):
         (b"time,gx,gy,gz,ax,ay,az\n", "a.csv", "no samples"),
         (np.random.default_rng(0).bytes(5000), "a.csv", "binary"),
         (bytes(5000), "a.csv", "binary"),
-        (gzip.compress(b"time"), "a.csv.gz", "gzip"),
+        (gzip.compress(b"time")[:-6], "a.csv.gz", "damaged, or not a gzip"),
         (b"not MATLAB's" * 50, "a.mat", "damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from torch_riukf.tables.errors import FileError
 from torch_riukf.tables.reader import read_table
+from torch_riukf.tables.table import TableRequest
 
 START = 1_700_000_000_000_000_001
 COLUMNS = {"id": [7, 7, 8], "t": [START, START + 3, START + 4], "x": [1.25, np.nan, -3.5]}
@@ -28,7 +29,7 @@ def path(request, tmp_path):
 
 
 def test_every_kind_of_file_gives_the_same_table(path):
-    table = read_table(path, numbers=["x"], labels=["id"], times=["t"])
+    table = read_table(path, TableRequest(numbers=["x"], labels=["id"], times=["t"]))
     assert len(table) == 3
     assert_array_equal(table.numbers["x"], COLUMNS["x"])
     assert list(map(int, table.labels["id"])) == COLUMNS["id"]
@@ -39,4 +40,4 @@ def test_every_kind_of_file_gives_the_same_table(path):
 
 def test_a_missing_column_gets_a_suggestion(path):
     with pytest.raises(FileError, match=f"{path.name}: has no column 'ids'; did you mean 'id'"):
-        read_table(path, numbers=["x"], labels=["ids"])
+        read_table(path, TableRequest(numbers=["x"], labels=["ids"]))

@@ -1,8 +1,9 @@
 """`riukf train`, `predict` and `export`. Their work is imported once the flags are parsed."""
 
 import importlib.util
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +11,14 @@ from torch_riukf.cli.errors import plain_errors
 
 # Hydra reads all the words of `riukf train`, a request for help among them.
 PASS_ALL = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+_DatasetKeys = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[dataset.KEY=VALUE]...",
+        help="Keys that differ from the run's for this file, such as dataset.rows=[0,500].",
+        show_default=False,
+    ),
+]
 
 
 def train(context: typer.Context) -> None:
@@ -43,6 +52,7 @@ def predict(
         Path,
         typer.Argument(metavar="DATA", readable=False, help="Tracks with the run's columns."),
     ],
+    keys: _DatasetKeys = None,
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="CSV", help="The table; - is stdout.")
     ] = "-",
@@ -88,12 +98,9 @@ def predict(
                 checkpoint=checkpoint,
                 backend=backend,
                 device=device,
-                reading={
-                    "time_unit": time_unit,
-                    "encoding": encoding,
-                    "date_order": date_order,
-                    "gaps": gaps,
-                },
+                reading=_dataset_keys(
+                    keys, time_unit=time_unit, encoding=encoding, date_order=date_order, gaps=gaps
+                ),
             )
 
 
@@ -102,6 +109,7 @@ def export(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to write the C files.")
     ],
+    keys: _DatasetKeys = None,
     name: Annotated[
         str, typer.Option("--name", metavar="NAME", help="Begins the names of files and functions.")
     ] = "filter",
@@ -124,9 +132,36 @@ def export(
 
         with jobs.plain_warnings("riukf: "):
             paths = export.export(
-                run, output, name=name, checkpoint=checkpoint, data=data, dtype=dtype
+                run,
+                output,
+                name=name,
+                checkpoint=checkpoint,
+                data=data,
+                dtype=dtype,
+                reading=_dataset_keys(keys),
             )
     print(*paths, sep="\n")
+
+
+def _dataset_keys(words: list[str] | None, **flags: str | None) -> dict[str, Any]:
+    """Parse words such as dataset.rows=[0,500] as riukf train does, and add the given flags."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    keys = {}
+    for word in words or ():
+        if not (match := re.fullmatch(r"\+*dataset\.(\w+)=.*", word)) or match[1] == "path":
+            raise ValueError(f"{word!r} is not a key of the file, such as dataset.rows=[0,500]")
+        try:
+            override = OverridesParser.create().parse_override(word)
+        except HydraException:
+            override = None
+        if override is None or override.is_sweep_override():
+            raise ValueError(
+                f"cannot parse {word!r}; write a list as [a,b], and quote a name as 'a (m)'"
+            )
+        keys[match[1]] = override.value()
+    return keys | {key: value for key, value in flags.items() if value is not None}
 
 
 def _require_extra() -> None:

@@ -31,7 +31,7 @@ from torch_riukf.experiments.config.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.config.trainer import build_trainer
 from torch_riukf.experiments.config.user_code import dtype_of, user_code
 from torch_riukf.experiments.data import sanity_checks
-from torch_riukf.experiments.data.datasets import data_module, typical_step
+from torch_riukf.experiments.data.datasets import data_module, set_manifolds, typical_step
 from torch_riukf.experiments.results import Result
 from torch_riukf.learning.episodes import collate
 from torch_riukf.learning.training.datamodule import EpisodeDataModule
@@ -103,7 +103,7 @@ class Experiment:
         for key, value in {**resume, **(changes or {})}.items():
             OmegaConf.update(config, key, value, merge=False, force_add=True)
         other = Experiment(config, self.output / name)
-        other._loaded = self._loaded
+        other._loaded, other._format = self._loaded, self._format
         return other
 
     def fit(self, module: Any = None, callbacks: Sequence[lightning.Callback] = ()) -> Any:
@@ -112,9 +112,12 @@ class Experiment:
             module = self.model() if module is None else module
             keys = section(self.settings.get("checkpoint"), "checkpoint")
             check_keys(keys, ("monitor", "mode", "every_n_steps"), "checkpoint")
-            recorder = folder.RunRecorder(self.output, **keys)
+            recorder = folder.RunRecorder(self.output, **keys, version=self._format)
             trainer = build_trainer(self.settings, self.output, [*callbacks, recorder])
-            data, resumed = self.data, self._checkpoint(module)
+            data, resumed = self.data, self._checkpoint()
+            if resumed is not None:
+                folder.load_weights(module, resumed)
+            set_manifolds(data, module)
             if is_first_process():
                 self.output.mkdir(parents=True, exist_ok=True)
                 if resumed is None or self.output.resolve() not in resumed.resolve().parents[:2]:
@@ -123,7 +126,9 @@ class Experiment:
                 if isinstance(data, EpisodeDataModule):
                     step = typical_step(data.splits["train"])
                     sanity_checks.warn_of_degrees(module, data.splits["train"])
-                folder.write_config(self.output, self.settings, to_absolute_path("."), step)
+                folder.write_config(
+                    self.output, self.settings, to_absolute_path("."), step, self._format
+                )
             try:
                 trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
             except MisconfigurationException as error:
@@ -142,10 +147,21 @@ class Experiment:
     def _loaded(self) -> tuple[lightning.LightningDataModule, torch.Tensor]:
         with self._running():
             lightning.seed_everything(self.seed % 2**32, verbose=False)
-            data = data_module(self.settings.get("dataset"), self.dtype, self.seed)
+            data = data_module(self.settings.get("dataset"), self.dtype, self.seed, self._format)
             return data, torch.get_rng_state()
 
-    def _checkpoint(self, module: lightning.LightningModule) -> Path | None:
+    @functools.cached_property
+    def _format(self) -> int:
+        """The format of the run. One that is resumed or repeated keeps its own."""
+        resumed = self._checkpoint()
+        if resumed is None and self.settings.get("ckpt_path") and self.settings.get("study"):
+            variants = self.output.glob(f"*/{folder.CHECKPOINTS}/last.ckpt")
+            resumed = next((p for p in variants if not p.parts[-3].startswith("earlier_")), None)
+        if resumed is not None:
+            return folder.checkpoint_format(resumed)
+        return section(self.settings.get("run"), "run").get("format", folder.FORMAT_VERSION)
+
+    def _checkpoint(self) -> Path | None:
         """Find the file to resume from. "last" is that of this folder, if it has one yet."""
         name = self.settings.get("ckpt_path")
         if name is None:
@@ -156,7 +172,6 @@ class Experiment:
             path = folder.checkpoint_path(self.output if own else path, name if own else "last")
             if name == "last" and not path.exists():
                 return None
-        folder.load_weights(module, path)
         return path
 
     def _summary(self, module: lightning.LightningModule) -> Result:

@@ -20,7 +20,7 @@ from torch_riukf.io import FileError, atomic_output
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.tables.files import prefix_errors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
 CURVE, TRACK = "learning_curve.png", "validation_track.png"
 
@@ -35,10 +35,10 @@ def chosen_checkpoint(folder: Path, choice: str) -> Path:
 
 
 def write_config(
-    folder: Path, settings: dict[str, Any], directory: str, time_step: float | None
+    folder: Path, settings: dict[str, Any], directory: str, time_step: float | None, version: int
 ) -> None:
     """Store a run's settings, the `directory` of its modules and its typical `time_step`."""
-    record = {"format": FORMAT_VERSION, "directory": directory, "time_step": time_step}
+    record = {"format": version, "directory": directory, "time_step": time_step}
     text = yaml.safe_dump(settings | {"run": record}, sort_keys=False, allow_unicode=True)
     with atomic_output(folder / CONFIG) as stream:
         stream.write(text.encode())
@@ -56,8 +56,8 @@ def read_config(folder: Path) -> dict[str, Any]:
             version = settings["run"]["format"]
         except (yaml.YAMLError, KeyError, TypeError):
             raise FileError("was not written by riukf train, or is damaged") from None
-        if version != FORMAT_VERSION:
-            raise FileError(f"has format {version}, and this release reads {FORMAT_VERSION}")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise FileError(f"has format {version}, and this release reads 1 to {FORMAT_VERSION}")
     return settings
 
 
@@ -72,6 +72,12 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
             raise FileError("is not a checkpoint that loads with weights_only=True")
     return checkpoint
+
+
+def checkpoint_format(path: Path) -> int:
+    """Return the format of the run that wrote a checkpoint, or the newest if no run did."""
+    recorded = read_checkpoint(path).get("callbacks", {}).get("Recorder")
+    return FORMAT_VERSION if recorded is None else recorded.get("format", 1)
 
 
 def load_weights(module: lightning.LightningModule, path: Path) -> None:
@@ -113,6 +119,7 @@ class RunRecorder(Checkpoint):
         monitor: the metric that picks the best epoch: `val_loss`, or else `train_loss`.
         mode: "min" or "max".
         every_n_steps: write the last checkpoint within an epoch too, after this many batches.
+        version: the format of the run, which a resumed run keeps.
     """
 
     def __init__(
@@ -121,12 +128,13 @@ class RunRecorder(Checkpoint):
         monitor: str | None = None,
         mode: str = "min",
         every_n_steps: int | None = None,
+        version: int = FORMAT_VERSION,
     ) -> None:
         if mode not in ("min", "max"):
             raise ValueError(f"checkpoint.mode must be min or max, got {mode!r}")
         if every_n_steps is not None:
             checked_size(every_n_steps, 1, "checkpoint.every_n_steps")
-        self.folder, self.monitor, self.mode = folder, monitor, mode
+        self.folder, self.version, self.monitor, self.mode = folder, version, monitor, mode
         self.every_n_steps, self.validated = every_n_steps, False
         self.history: list[dict[str, float]] = []
         self.best: dict[str, float] | None = None
@@ -136,7 +144,7 @@ class RunRecorder(Checkpoint):
         return "Recorder"  # as in the checkpoints of all releases
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "best": self.best}
+        return {"history": self.history, "best": self.best, "format": self.version}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history, self.best = state_dict["history"], state_dict["best"]

@@ -4,9 +4,10 @@ import difflib
 from collections.abc import Iterable
 
 MAX_BYTES = 16 * 2**30
-MAX_UNPACKED = 2 * 2**30  # bytes that a zip or a spreadsheet may unpack to
+MAX_UNPACKED = 2 * 2**30  # bytes that a compressed file may unpack to
 MAX_FILES = 1000  # tables in a folder or a zip
 MAX_ROWS = 100_000_000
+MAX_COLUMNS = 16_384  # of a text table, as in a spreadsheet
 
 
 class FileError(ValueError):
@@ -20,6 +21,15 @@ def check_row_limit(rows: float) -> None:
     if rows > MAX_ROWS:
         raise FileError(
             f"holds more than the limit of {MAX_ROWS:,} samples; split it into shorter logs"
+        )
+
+
+def check_unpacked_size(size: int) -> None:
+    """Refuse compressed data that take `size` bytes when they are unpacked."""
+    if size > MAX_UNPACKED:
+        raise FileError(
+            f"unpacks to {size / 2**30:.2f} GiB or more, past the limit of "
+            f"{MAX_UNPACKED / 2**30:g} GiB; unpack it yourself, or save it without compression"
         )
 
 

@@ -2,11 +2,10 @@
 
 import importlib
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from zipfile import ZipInfo
 
 from torch_riukf.tables import errors
 from torch_riukf.tables.errors import FileError
@@ -31,16 +30,6 @@ def read_head(path: Path) -> bytes:
     if not head:
         raise FileError("is empty")
     return head
-
-
-def check_unpacked_size(members: Iterable[ZipInfo]) -> None:
-    """Refuse the members of a zip archive if they unpack to more than `MAX_UNPACKED` bytes."""
-    # These sizes can be trusted, since zipfile stops reading a member at its stated size.
-    if (unpacked := sum(member.file_size for member in members)) > errors.MAX_UNPACKED:
-        raise FileError(
-            f"unpacks to {unpacked / 2**30:.1f} GiB, past the limit of "
-            f"{errors.MAX_UNPACKED / 2**30:g} GiB; unpack it yourself, and name the log"
-        )
 
 
 @contextmanager

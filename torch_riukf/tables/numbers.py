@@ -14,6 +14,10 @@ LineNumbers = NDArray[np.int64]
 EMPTY_CELLS = {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 EMPTY_CELLS |= {"<na>", "#na", "#n/a n/a", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 _BOOLEANS = {"true": "1", "false": "0"}
+_ANY_NUMBER = re.compile(
+    r"'?[-+−]?(?:[.,]?\d+(?:[.,'’\s]\d+)*\.?(?:e[-+−]?\d+)?|inf(?:inity)?)|true|false",
+    re.IGNORECASE,
+)
 
 
 def normalize_number(cell: object, decimal: str, is_stamp: bool = False) -> str:
@@ -34,6 +38,11 @@ def normalize_number(cell: object, decimal: str, is_stamp: bool = False) -> str:
     elif grouped:
         return "ambiguous"
     return _BOOLEANS.get(text.casefold(), text.replace(",", ".").replace("_", "?"))
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell holds a number, with either decimal mark. An empty cell does not."""
+    return bool(_ANY_NUMBER.fullmatch(cell))
 
 
 def parse_numbers(

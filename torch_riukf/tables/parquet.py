@@ -12,29 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from torch_riukf.tables.arrays import NamedArrays
+from torch_riukf.tables.arrays import ArrayFilter, NamedArrays, StoredArrays
 from torch_riukf.tables.errors import FileError, check_row_limit
 from torch_riukf.tables.files import optional_import, report_damage
 from torch_riukf.tables.numbers import cast_to_float
-from torch_riukf.tables.table import require_columns
 
-PARQUET_SIGNATURE = b"PAR1"
 _KIND = "a Parquet file"
 
 
-def read_parquet(path: Path, names: list[str]) -> NamedArrays:
-    """Read the named columns of a file or a partitioned folder. Lists in cells add an axis."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+def read_parquet(path: Path, is_wanted: ArrayFilter) -> StoredArrays:
+    """Read the wanted columns of a file or a partitioned folder. Lists in cells add an axis."""
+    with optional_import("pyarrow.parquet", "parquet", _KIND) as parquet:
+        from pyarrow import ArrowInvalid
 
-    path.stat()  # A missing file then gets the usual message.
-    try:
-        dataset = pq.ParquetDataset(path)
-        require_columns(names, dataset.schema.names, dataset.schema.names)
+        try:
+            dataset = parquet.ParquetDataset(path)
+        except ArrowInvalid as error:
+            raise FileError(f"cannot be read as Parquet: {error}") from None
+        row_count = sum(fragment.metadata.num_rows for fragment in dataset.fragments)
+        names = [name for name in dataset.schema.names if is_wanted(name, (row_count,))]
         table = dataset.read(names)
-    except pa.ArrowException as error:
-        raise FileError(f"cannot be read as Parquet: {error}") from None
-    return {name: _to_array(name, table[name].combine_chunks()) for name in names}
+    arrays = {name: _to_array(name, table[name].combine_chunks()) for name in names}
+    return dict.fromkeys(dataset.schema.names) | arrays
 
 
 class FlatParquetFile:

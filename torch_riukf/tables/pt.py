@@ -1,28 +1,36 @@
 """Reads named arrays from a `.pt` file, which holds a dict of tensors saved by `torch.save`."""
 
 import pickle
+import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torch_riukf.tables.arrays import NamedArrays
-from torch_riukf.tables.errors import FileError
-from torch_riukf.tables.table import require_columns
+from torch_riukf.tables.arrays import ArrayFilter, StoredArrays
+from torch_riukf.tables.errors import FileError, check_unpacked_size
 
 
-def read_pt(path: Path, names: list[str]) -> NamedArrays:
-    """Read the named tensors as arrays. Floating-point tensors become float64."""
+def read_pt(path: Path, is_wanted: ArrayFilter) -> StoredArrays:
+    """Read the wanted tensors as arrays. Floating-point tensors become float64."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        check_unpacked_size(
+            sum(each.file_size for each in archive.infolist() if each.compress_type)
+        )
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError):
         stored = None
     if not isinstance(stored, Mapping):
         raise FileError("must hold a dict of tensors that loads with weights_only=True")
-    require_columns(names, stored, stored)
-    return {name: _to_array(name, stored[name]) for name in names}
+    return {
+        name: _to_array(name, value) if is_wanted(name, getattr(value, "shape", ())) else None
+        for name, value in stored.items()
+        if isinstance(name, str)
+    }
 
 
 def _to_array(name: str, value: Any) -> np.ndarray:

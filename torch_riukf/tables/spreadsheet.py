@@ -6,29 +6,25 @@ converted to a CSV file, and then read as one.
 
 import csv
 import datetime
-from collections.abc import Collection
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from torch_riukf.tables.errors import FileError
-from torch_riukf.tables.files import optional_import
-
-XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+from torch_riukf.tables.errors import FileError, check_unpacked_size
+from torch_riukf.tables.files import optional_import, report_damage
 
 
-def is_zipped_spreadsheet(member_names: Collection[str]) -> bool:
-    """Tell whether a zip archive with these members is a spreadsheet, as .xlsx and .ods are."""
-    return not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}.isdisjoint(member_names)
-
-
-def sheets_to_csv(path: Path, stack: ExitStack) -> dict[str, Path]:
+def sheets_to_csv(path: Path, stack: ExitStack, notes: list[str]) -> dict[str, Path]:
     """Write each sheet that has cells to a temporary text file, and return the paths by sheet name.
 
     Line numbers in those files equal row numbers. The files are deleted when `stack` is closed.
     """
     folder = Path(stack.enter_context(TemporaryDirectory()))
     csv_paths: dict[str, Path] = {}
+    if zipfile.is_zipfile(path):
+        with report_damage("a spreadsheet"), zipfile.ZipFile(path) as archive:
+            check_unpacked_size(sum(member.file_size for member in archive.infolist()))
     with (
         optional_import("python_calamine", "excel", "a spreadsheet") as calamine,
         path.open("rb") as file,

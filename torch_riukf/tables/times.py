@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
@@ -20,7 +20,19 @@ _CLOCK = re.compile(
     r"\s*(?:Z|UTC|GMT)?\s*(?P<zone>[-+]\d\d(?::?\d\d)?)?$"
 )
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d\d?(?:\d\d)?|.*\b{_MONTH}\b.*\d\d", re.IGNORECASE)
+_DATE = re.compile(
+    rf"\d{{1,4}}([-/.])\d\d?\1\d\d?(?:\d\d)?|\d{{4}}-\d\d|.*\b{_MONTH}\b.*\d\d", re.IGNORECASE
+)
+_COMPACT_DAY = r"([12]\d{3})(0\d|1[012])([0-3]\d)"
+# ISO 8601 without some or all of its separators, as in 20240301T125930.
+_COMPACT = re.compile(
+    rf"^(?:{_COMPACT_DAY}|(\d{{4}})-(\d\d)-(\d\d))[T _-]([012]\d):?([0-5]\d):?([0-6]\d)?(?!\d)"
+)
+_ISO = r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d|$)|$)"
+_MIDNIGHT = r"[T ]00:00(?::00(?:\.0+)?)?$"
+_DATE_NAME = re.compile(
+    r"(?:^|[\W_])(?:date|datum|day|fecha|jour)(?:$|[\W_])|^(?:utc|gps|local)date", re.I
+)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}")
 _NS_PER_SECOND = 10**9
 _NS_PER_DAY = 86_400 * _NS_PER_SECOND
@@ -65,24 +77,73 @@ def first_nonempty(cells: Iterable[str]) -> str:
     return next((cell.strip() for cell in cells if cell.strip().casefold() not in EMPTY_CELLS), "")
 
 
+def is_date_or_clock(cell: str) -> bool:
+    """Tell whether a cell holds a date, a clock time or both."""
+    return len(cell) < 60 and bool(
+        re.search(r"\d:\d\d", cell) or _DATE.fullmatch(cell) or _COMPACT.match(cell)
+    )
+
+
+def is_clock(cell: str) -> bool:
+    """Tell whether a cell holds a clock time with no date."""
+    return 0 <= cell.find(":") <= 2
+
+
+def is_date_name(name: str) -> bool:
+    return bool(_DATE_NAME.search(name))
+
+
+def find_date_column(names: Sequence[str], first_cells: Sequence[str], clock: int) -> int | None:
+    """Find the column with the dates for column `clock`, if that holds a clock and no date.
+
+    It must hold dates, and be named so or stand beside the clock. Of several, the nearest wins.
+    """
+    if not is_clock(first_cells[clock]):
+        return None
+    candidates = []
+    for i, (name, cell) in enumerate(zip(names, first_cells, strict=False)):
+        day, is_named = re.sub(_MIDNIGHT, "", cell), is_date_name(name)
+        is_date = _DATE.fullmatch(day) or (is_named and re.fullmatch(_COMPACT_DAY, day))
+        if is_date and ":" not in day and (is_named or abs(i - clock) == 1):
+            candidates.append((not is_named, abs(i - clock), i))
+    return min(candidates)[2] if candidates else None
+
+
+def join_dates(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+    """Join the text of a column of dates and a column of clocks. Either one empty gives ""."""
+    days = dates.str.strip().str.replace(_MIDNIGHT, "", regex=True)
+    is_empty = [each.str.strip().str.casefold().isin(EMPTY_CELLS) for each in (days, clocks)]
+    return (days + " " + clocks.str.strip()).mask(is_empty[0] | is_empty[1], "")
+
+
+def as_text(cells: np.ndarray) -> pd.Series:
+    """Write the values of an array `(rows,)` as text. A missing one gives an empty string."""
+    return pd.Series(np.where(pd.isna(cells), "", cells.astype(str)), dtype=object)
+
+
 def times_from_array(
     stamps: np.ndarray,
     notes: list[str],
     date_order: str | None = None,
     advice: str = _DEFAULT_ADVICE,
+    *,
+    dates: np.ndarray | None = None,
+    rows: LineNumbers | None = None,
 ) -> TimeColumn:
     """Convert an array `(rows,)` of numbers, NumPy times or text, without losing a digit.
 
     NumPy times keep their own tick, or get one of a second if theirs is longer. Text goes through
-    `TimeParser`, which takes the other arguments.
+    `TimeParser`, which takes `date_order` and `advice`. `dates` belong to a clock in `stamps`, and
+    `rows` number the stamps for a message.
     """
     if stamps.dtype.kind == "f":
         return TimeColumn(stamps.astype(np.float64))
-    is_known = ~pd.isna(stamps)
     if stamps.dtype.kind not in "mMiu":
-        cells = pd.Series(np.where(is_known, stamps, "").astype(str), dtype=object)
-        parser = TimeParser(".", date_order, advice)
-        return parser.finish(parser.parse(cells, np.arange(1, len(cells) + 1)), notes)
+        cells = as_text(stamps) if dates is None else join_dates(as_text(dates), as_text(stamps))
+        parser = TimeParser(".", date_order, advice, place="row {} (counted from 0)")
+        rows = np.arange(len(cells)) if rows is None else rows
+        return parser.finish(parser.parse(cells, rows), notes)
+    is_known = ~pd.isna(stamps)
     ticks_per_second = None
     if stamps.dtype.kind in "mM":
         stamps = stamps.astype(np.promote_types(stamps.dtype, f"{stamps.dtype.kind}8[s]"))
@@ -124,6 +185,7 @@ class TimeParser:
         advice: The end of the message about a stamp that cannot be read.
         first_stamp: It decides whether the column holds numbers or dates. By default it is the
             first cell that `parse` finds not empty.
+        place: How a message names a row, given its number.
 
     Attributes:
         needs_text: Whether `parse` must get the cells as text. It is false once the stamps are
@@ -136,7 +198,9 @@ class TimeParser:
         date_order: str | None,
         advice: str = _DEFAULT_ADVICE,
         first_stamp: str | None = None,
+        place: str = "line {}",
     ) -> None:
+        self.place = place
         self.decimal, self.date_order, self.advice = decimal, date_order, advice
         self.origin = Decimal(0)
         self.needs_text = True
@@ -189,7 +253,7 @@ class TimeParser:
     def _set_first_stamp(self, stamp: str) -> None:
         """Decide whether the column holds dates, and take a long number as the origin."""
         self.has_first_stamp = True
-        self.are_dates = ":" in stamp or bool(_DATE.fullmatch(stamp))
+        self.are_dates = ":" in stamp or is_date_or_clock(stamp)
         with suppress(ArithmeticError):
             start = Decimal(normalize_number(stamp, self.decimal, is_stamp=True))
             self.needs_text = not start.is_finite() or abs(start) > 1e5
@@ -210,7 +274,9 @@ class TimeParser:
 
     def _parse_dates(self, cells: pd.Series, lines: LineNumbers) -> NDArray[np.int64]:
         """Parse dates to nanoseconds since 1970, or since midnight for a clock with no date."""
-        if re.match(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d|$)", cells.iloc[0]):
+        if _COMPACT.match(cells.iloc[0]) and not re.match(_ISO, cells.iloc[0]):
+            cells = cells.str.replace(_COMPACT, _add_separators, regex=True)
+        if re.match(_ISO, cells.iloc[0]):
             iso = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
             if iso.dt.year.between(1900, 2200).all():
                 self.has_days = True
@@ -252,12 +318,13 @@ class TimeParser:
         numeric = _NUMERIC_DATE.fullmatch(date)
         if numeric and self.date_order is None and int(numeric[1]) != int(numeric[3]):
             raise FileError(
-                f"line {line}: the date {quote(date)} could have the day or the month first; "
-                "give --date-order dmy or --date-order mdy"
+                f"{self.place.format(line)}: the date {quote(date)} could have the day or the "
+                "month first; give --date-order dmy or --date-order mdy"
             )
         if numeric and int(numeric[3 if self.date_order == "dmy" else 1]) > 12:
             raise FileError(
-                f"line {line}: the date {quote(date)} is not in the order {self.date_order}"
+                f"{self.place.format(line)}: the date {quote(date)} is not in the order "
+                f"{self.date_order}"
             )
         try:
             with warnings.catch_warnings(action="ignore"):  # pandas warns when it guesses a format.
@@ -267,7 +334,13 @@ class TimeParser:
             raise self._stamp_error(date, line) from None
 
     def _stamp_error(self, cell: object, line: int) -> FileError:
-        return FileError(f"line {line}: cannot read {quote(cell)} as a time; {self.advice}")
+        place = self.place.format(line)
+        return FileError(f"{place}: cannot read {quote(cell)} as a time; {self.advice}")
+
+
+def _add_separators(compact: re.Match[str]) -> str:
+    year, month, day, hours, minutes, *seconds = filter(None, compact.groups())
+    return f"{year}-{month}-{day}T{hours}:{minutes}:{seconds[0] if seconds else '00'}"
 
 
 def _add_seconds(cell: str) -> str:

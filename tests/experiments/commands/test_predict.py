@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import shutil
 from pathlib import Path
 
@@ -122,8 +123,8 @@ def test_refusals_change_no_file(riukf, run, words, message):
 
 def test_a_later_format_is_refused(riukf, run):
     config = Path("run/config.yaml")
-    config.write_text(config.read_text().replace("format: 1", "format: 2"))
-    assert "has format 2" in riukf("predict run tracks.csv", status=1).stderr
+    config.write_text(config.read_text().replace("format: 1", "format: 3"))
+    assert "has format 3" in riukf("predict run tracks.csv", status=1).stderr
 
 
 def test_a_stored_run_resumes(train, run, no_plots):
@@ -183,3 +184,52 @@ def test_the_manuals_vehicle_with_gaps_and_degrees(train, riukf, no_plots):
     rows.assign(heading=115).to_csv("new.csv", index=False)
     assert "--gaps hold" in riukf("predict run new.csv", status=1).stderr
     assert "['compass'] holds angles up to 115" in riukf("predict run new.csv --gaps hold").stderr
+
+
+SHIP = """
+defaults: [override /model: neural]
+model:
+  manifold: {speed: 1, place: {_target_: torch_riukf.manifolds.Sphere, n: 2}}
+  observe: place
+  hidden: 0
+  start_std: 0.01
+  process_std: 0.01
+  sensor_std: 1e-7
+dataset:
+  path: ship.txt
+  columns: [t, null, lon, lat]
+  rows: [0, 3]
+  time: t
+  ys: [lon, lat]
+  degrees: [lat, lon]
+trainer: {max_epochs: 0}
+"""
+
+
+def test_latitude_and_longitude_come_out_as_they_went_in(train, riukf, no_plots):
+    Path("conf/experiment/ship.yaml").write_text(SHIP)
+    rows = np.c_[range(5), range(5), [179.8, 179.9, -180 + 1e-3, -179.9, -179.8], [-40] * 5]
+    np.savetxt("ship.txt", rows)
+    assert not train(experiment="ship").stderr
+    for keys, expected in (("", rows), ("dataset.rows=[3,5]", rows[3:])):
+        found = pd.read_csv(io.StringIO(riukf(f"predict run ship.txt {keys}").stdout))
+        assert_allclose(found[["t", "lon", "lat"]], expected[:, [0, 2, 3]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "start"),
+    [
+        ("track,t,x,y\na,01/02/2024,1,2\n", ("dataset.date_order=", "--date-order ")),
+        ("track,t,x,y\na,0,1,2\n,1,1,2\n", ("dataset.invalid=",) * 2),
+    ],
+)
+def test_each_command_takes_its_own_advice(train, riukf, run, no_plots, text, start):
+    Path("new.csv").write_text(text)
+    commands = {
+        "train --config-dir conf experiment=mine trainer.max_epochs=0 dataset.path=new.csv": 0,
+        "predict run new.csv": 1,
+    }
+    for command, kind in commands.items():
+        advice = re.search(rf"{start[kind]}\w+", riukf(command, status=1).stderr)[0]
+        riukf(f"{command} {advice}")
+    assert start[0] in riukf("export run -o c --data new.csv", status=1).stderr

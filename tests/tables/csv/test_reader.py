@@ -6,8 +6,14 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torch_riukf.tables.csv import reader
-from torch_riukf.tables.csv.reader import read_csv
 from torch_riukf.tables.errors import FileError
+from torch_riukf.tables.reader import read_table
+from torch_riukf.tables.table import TableRequest
+
+
+def read_csv(path, **request):
+    return read_table(path, TableRequest(**request))
+
 
 PLAIN = "track,t,x,remark\nNA,0.5,1.25,a\nNA,1.5,,b\n007,0.25,-3.5,c\n"
 FORMS = {
@@ -30,9 +36,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_columns(form, block, save, monkeypatch):
     monkeypatch.setattr(reader, "BLOCK_CHARS", block)
-    table = read_csv(
-        save(FORMS[form]), numbers=["x", "y"], labels=["track"], times=["t"], optional=["y"]
-    )
+    table = read_csv(save(FORMS[form]), numbers=["x"], labels=["track"], times=["t"])
     assert list(table.numbers) == ["x"]
     assert_array_equal(table.numbers["x"], [1.25, np.nan, -3.5])
     assert table.labels["track"].tolist() == ["NA", "NA", "007"]
@@ -74,7 +78,7 @@ def test_times_keep_every_digit(cells, origin, step, save):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("t,y\n1,2\n", "has no column 'x' among 't', 'y'"),
+        ("t,y\n1,2\n", "has no column 'x'; the choices are 't', 'y'"),
         ("1,2\n3,4\n", "has no header"),
         ("t,x\n", "holds no rows"),
         ("t,x,x\n1,2,3\n", "columns 2 and 3 are both named 'x'"),

@@ -26,7 +26,14 @@ from torch_riukf.tables.files import prefix_errors
 
 
 def export(
-    run: Path, output: Path, *, name: str, checkpoint: str, data: Path | None, dtype: str | None
+    run: Path,
+    output: Path,
+    *,
+    name: str,
+    checkpoint: str,
+    data: Path | None,
+    dtype: str | None,
+    reading: Mapping[str, Any] | None = None,
 ) -> list[Path]:
     """The first episode of `data`, or of the run's own data, shows the shapes of the arguments."""
     if dtype not in (None, "float32", "float64"):
@@ -40,9 +47,7 @@ def export(
                 f"the model of {run} has an encoder, which works on whole sequences and cannot be "
                 "exported; pass the cell alone to rk.export_c, and feed it what the encoder gives"
             )
-        batch = _example(
-            section(settings.get("dataset"), "dataset"), data, home, dtype_of(settings)
-        )
+        batch = _example(settings, reading or {}, data, module)
         belief = _start(module, batch).to(precision)
         y, u = map_tensors(
             lambda t: t[0, 0].to(precision if t.is_floating_point() else t.dtype),
@@ -52,14 +57,19 @@ def export(
             return rk.export_c(module.filter.cell.to(precision), belief, y, u, output, name)
 
 
-def _example(keys: dict[str, Any], data: Path | None, home: str, dtype: torch.dtype) -> Batch:
+def _example(
+    settings: dict[str, Any], changes: Mapping[str, Any], data: Path | None, module: FilterModule
+) -> Batch:
     """Read one episode, from `data` or from the run's own files, to show the shapes."""
     if data is not None:
-        return collate([read_rows(keys, data, dtype).episodes[0]], [0])
+        return collate([read_rows(settings, changes, data, module).episodes[0]], [0])
+    keys = section(section(settings.get("dataset"), "dataset") | dict(changes), "dataset")
+    home = settings["run"]["directory"]
     try:
         # The run names its files from the folder in which it was started.
         with contextlib.chdir(home if os.path.isdir(home) else "."):
-            found = datasets.read(keys, dtype)
+            found = datasets.read(keys, dtype_of(settings), settings["run"]["format"])
+        datasets.set_manifolds(found, module)
     except FileError as error:
         raise FileError(f"{error}; name any file with the run's columns in --data") from None
     if isinstance(found, lightning.LightningDataModule):

@@ -1,7 +1,6 @@
 """`riukf predict`: a trained run on a new file, as a table with a row for each of its rows."""
 
 import csv
-import dataclasses
 import io
 import os
 import re
@@ -23,7 +22,7 @@ from torch_riukf.experiments import folder
 from torch_riukf.experiments.config.device import checked_device
 from torch_riukf.experiments.config.instantiate import section
 from torch_riukf.experiments.config.user_code import dtype_of, user_code
-from torch_riukf.experiments.data import datasets, sanity_checks
+from torch_riukf.experiments.data import datasets, geographic, sanity_checks
 from torch_riukf.experiments.data.tracks import Tracks
 from torch_riukf.experiments.loading import load_run
 from torch_riukf.io import FileError, atomic_output
@@ -32,6 +31,7 @@ from torch_riukf.learning.training.module import FilterModule
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
 _WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
+_READING_FLAGS = ("time_unit", "encoding", "date_order", "gaps")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -53,7 +53,7 @@ def predict(
     checkpoint: str = "best",
     backend: str | None = None,
     device: str | None = None,
-    reading: Mapping[str, str | None] | None = None,
+    reading: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the table to `output`, or to standard output.
 
@@ -78,8 +78,7 @@ def predict(
         module.filter = rk.RiUKF(module.filter.cell, backend, on_failure="ignore")
         if world > 1 and target.type == "cuda" and target.index is None:
             target = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        keys = section(settings.get("dataset"), "dataset")
-        rows = read_rows(keys | section(reading, "reading"), data, dtype)
+        rows = read_rows(settings, reading or {}, data, module, _READING_FLAGS)
         sanity_checks.warn_of_time_unit(rows.episodes, settings["run"].get("time_step"), data)
         sanity_checks.warn_of_degrees(module, rows.episodes)
         results = list(_filtered(module.to(target), rows, rank, world))
@@ -89,7 +88,7 @@ def predict(
             results = [each for share in shares for each in share or ()]
         if stream is not None:
             sanity_checks.warn_of_new_states(module, [mean for _, mean, *_ in results], data)
-            _write(stream, rows.labels, results, dtype)
+            _write(stream, rows.labels, results, dtype, geographic.converter(rows.episodes, module))
 
 
 @contextmanager
@@ -109,14 +108,24 @@ def _destination(output: Path | None) -> AbstractContextManager[BinaryIO]:
     return nullcontext(sys.stdout.buffer) if output is None else atomic_output(output)
 
 
-def read_rows(keys: dict[str, Any], path: Path, dtype: torch.dtype) -> InputRows:
-    """Read a file's episodes, with the labels and the order that its output rows need."""
+def read_rows(
+    settings: dict[str, Any],
+    changes: Mapping[str, Any],
+    path: Path,
+    module: FilterModule,
+    flags: tuple[str, ...] = (),
+) -> InputRows:
+    """Read a file's episodes for a run, with the labels and the order that its output rows need.
+
+    `changes` replace keys of the run's `dataset`. The command has a flag for the keys in `flags`.
+    """
+    keys = datasets.keys_for_new_file(section(settings.get("dataset"), "dataset"), changes)
+    dtype = dtype_of(settings)
     if "_target_" not in keys:
-        form = dataclasses.replace(datasets.track_format(keys), truth=None)
+        form = datasets.track_format(keys, settings["run"]["format"], flags).without_truth()
         tracks = Tracks(path, form, dtype, labelled=True)
-        named = [(form.episode or "episode", tracks.episode), (form.time, tracks.stamps)]
-        labels = {str(name): column for name, column in named if column is not None}
-        return InputRows(tracks, np.diff(tracks.bounds), tracks.order, labels)
+        datasets.set_manifolds(tracks, module)
+        return InputRows(tracks, np.diff(tracks.bounds), tracks.order, tracks.labels)
     if "path" not in keys:
         raise ValueError(f"{keys['_target_']} has no key `path`, so it cannot read a new file")
     found = datasets.read(keys | {"path": str(path)}, dtype)
@@ -183,11 +192,17 @@ def _filtered(
 
 
 def _write(
-    stream: BinaryIO, labels: dict[str, np.ndarray], results: list[Any], dtype: torch.dtype
+    stream: BinaryIO,
+    labels: dict[str, np.ndarray],
+    results: list[Any],
+    dtype: torch.dtype,
+    to_geographic: geographic.Converter,
 ) -> None:
     """Write the results as a CSV table, in the order of the input's rows."""
     places, mean, std, status = map(np.concatenate, zip(*results, strict=True))
     own = [f"mean_{i}" for i in range(mean.shape[1])] + [f"std_{i}" for i in range(std.shape[1])]
+    angles = to_geographic(mean)
+    own += _cells(np.array(list(angles), dtype=object))
     header = [f"input_{name}" if name in (*own, "status") else name for name in labels]
     stream.write(
         ",".join([*_cells(np.array(header, dtype=object)), *own, "status"]).encode() + b"\n"
@@ -198,7 +213,9 @@ def _write(
     for start in range(0, len(order), _CHUNK):
         chosen = order[start : start + _CHUNK]
         text = [_cells(column[start : start + _CHUNK]) for column in labels.values()]
-        values = np.column_stack([mean[chosen], std[chosen], status[chosen]]).T.tolist()
+        values = np.column_stack(
+            [x[chosen] for x in (mean, std, *angles.values(), status)]
+        ).T.tolist()
         stream.write("".join(form % row for row in zip(*text, *values, strict=True)).encode())
     if flagged := np.count_nonzero(status):
         causes = rk.Status(int(np.bitwise_or.reduce(status))).name

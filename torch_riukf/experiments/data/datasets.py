@@ -1,8 +1,7 @@
 """Builds the `dataset` of a configuration, from files or from the user's `_target_`."""
 
-import dataclasses
 import glob
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +12,23 @@ from torch.utils.data import ConcatDataset, Dataset
 
 from torch_riukf._core.tensor import as_tensor
 from torch_riukf.experiments.config.instantiate import arguments, build, check_keys, locate, section
-from torch_riukf.experiments.data.track_files import TrackFormat
+from torch_riukf.experiments.data.track_format import KEYS, TrackFormat
 from torch_riukf.experiments.data.tracks import Tracks
+from torch_riukf.experiments.folder import FORMAT_VERSION
+from torch_riukf.filtering.validation.cells import member_cells, sensors_of
 from torch_riukf.learning.episodes import Episode, map_leaves
 from torch_riukf.learning.training.datamodule import EpisodeDataModule
+from torch_riukf.learning.training.module import FilterModule
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.tables.errors import FileError
 
 _LOADER_KEYS = ("batch_size", "shuffle", "num_workers", "seed")
 _SPLIT_KEYS = ("val", "test")
-_FORMAT_KEYS = tuple(field.name for field in dataclasses.fields(TrackFormat))
 
 
-def data_module(node: Any, dtype: torch.dtype, seed: int) -> lightning.LightningDataModule:
+def data_module(
+    node: Any, dtype: torch.dtype, seed: int, run_format: int = FORMAT_VERSION
+) -> lightning.LightningDataModule:
     """Build the data module for the `dataset` section of a configuration, split by episode."""
     keys = section(node, "dataset")
     module_keys = _data_module_keys(keys)
@@ -36,7 +39,7 @@ def data_module(node: Any, dtype: torch.dtype, seed: int) -> lightning.Lightning
     for key, least in (("seed", 0), ("batch_size", 1), ("num_workers", 0)):
         checked_size(options.get(key, least), least, f"dataset.{key}")
 
-    source = read(keys, dtype)
+    source = read(keys, dtype, run_format)
     splits: dict[str, Any]
     if isinstance(source, lightning.LightningDataModule):
         _refuse_ignored_keys(module_keys, "a data module")
@@ -49,15 +52,16 @@ def data_module(node: Any, dtype: torch.dtype, seed: int) -> lightning.Lightning
         shares = {"val": 0.2, "test": 0} | {
             key: module_keys[key] for key in _SPLIT_KEYS if key in module_keys
         }
-        files = {name: path for name, path in shares.items() if isinstance(path, str | list)}
+        files = {k: given for k, given in shares.items() if isinstance(given, str | list | Mapping)}
         splits = _split_episodes(
             source, {k: shares[k] for k in shares if k not in files}, dtype, options
         )
-        splits |= {name: read(keys | {"path": path}, dtype) for name, path in files.items()}
+        for name, given in files.items():
+            splits[name] = read(_split_keys(keys, given, f"dataset.{name}"), dtype, run_format)
     return EpisodeDataModule(**splits, **options)
 
 
-def read(keys: dict[str, Any], dtype: torch.dtype) -> Any:
+def read(keys: dict[str, Any], dtype: torch.dtype, run_format: int = FORMAT_VERSION) -> Any:
     """Read the episodes from the files that `keys` names, or build the user's `_target_`.
 
     A `_target_` may also give a dict of splits or a data module, which is returned as it is.
@@ -68,16 +72,37 @@ def read(keys: dict[str, Any], dtype: torch.dtype) -> Any:
         )
         is_split = isinstance(source, lightning.LightningDataModule | Mapping)
         return source if is_split else _Episodes(source, dtype)
-    file_format = track_format(keys)
+    file_format = track_format(keys, run_format)
     if "path" not in keys:
         raise ValueError("dataset needs a path to a file of tracks, or a _target_ of your own")
     return ConcatDataset([Tracks(path, file_format, dtype) for path in _expand_paths(keys["path"])])
 
 
-def track_format(keys: dict[str, Any]) -> TrackFormat:
+def track_format(keys: dict[str, Any], run_format: int, flags: tuple[str, ...] = ()) -> TrackFormat:
     """Check the keys of `dataset`, and collect those that describe its files."""
-    check_keys(keys, ("path", *_FORMAT_KEYS, *_SPLIT_KEYS, *_LOADER_KEYS, "_target_"), "dataset")
-    return TrackFormat(**{key: keys[key] for key in _FORMAT_KEYS if key in keys})
+    check_keys(keys, ("path", *KEYS, *_SPLIT_KEYS, *_LOADER_KEYS, "_target_"), "dataset")
+    described = {key: keys[key] for key in KEYS if key in keys}
+    return TrackFormat(**described, run_format=run_format, flags=flags)
+
+
+def keys_for_new_file(keys: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the keys of a run's `dataset` for another file, which has rows of its own."""
+    kept = {key: keys[key] for key in keys if key != "rows" or "_target_" in keys}
+    return section(kept | dict(changes), "dataset")
+
+
+def set_manifolds(data: Any, module: Any) -> None:
+    """Check the files in a data module or a data set against a model, and make their rows points.
+
+    Episodes from the user's own reader are left to the checks of the filter.
+    """
+    if isinstance(module, FilterModule):
+        cell = module.filter.cell
+        sensors = {name: sensor.manifold for name, sensor in sensors_of(cell).items()}
+        for tracks in dict.fromkeys(files_in(data)):
+            # An encoder may turn any numbers into the measurements.
+            measured = sensors if module.encoder is None else {}
+            tracks.set_manifolds(measured, member_cells(cell)[0].process.manifold)
 
 
 def typical_step(items: Any) -> float | None:
@@ -90,6 +115,29 @@ def typical_step(items: Any) -> float | None:
     ]
     all_steps = torch.cat(steps) if steps else torch.zeros(0)
     return float(all_steps[all_steps > 0].median()) if (all_steps > 0).any() else None
+
+
+def files_in(data: Any) -> Iterator[Tracks]:
+    """Yield the files that a data module or a data set has read through the keys of `dataset`."""
+    if isinstance(data, Tracks):
+        yield data
+    elif isinstance(data, _Episodes):
+        yield from files_in(data.items)
+    elif isinstance(data, ConcatDataset | EpisodeDataModule):
+        for part in data.datasets if isinstance(data, ConcatDataset) else data.splits.values():
+            yield from files_in(part)
+
+
+def _split_keys(keys: dict[str, Any], given: Any, where: str) -> dict[str, Any]:
+    """Give the keys of a split that has files of its own: a path, or the keys that differ."""
+    if not isinstance(given, Mapping):
+        return keys_for_new_file(keys, {"path": given})
+    if "_target_" not in keys:
+        check_keys(given, ("path", *KEYS), where)
+    if not given:
+        raise ValueError(f"{where} needs a key that differs from the training's, such as rows")
+    # With the same file and the same rows, the split differs only in its columns.
+    return keys_for_new_file(keys, given) if "path" in given else section(keys | dict(given), where)
 
 
 def _data_module_keys(keys: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Warnings of data that a run can read, but that probably do not suit its model."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +9,8 @@ import numpy as np
 import torch
 
 from torch_riukf import manifolds
-from torch_riukf.experiments.data.datasets import typical_step
+from torch_riukf.experiments.data.datasets import files_in, typical_step
+from torch_riukf.experiments.data.points import suspect_degrees
 from torch_riukf.filtering.sensor_names import UNNAMED_SENSOR, sensor_label
 from torch_riukf.filtering.validation.cells import sensors_of
 from torch_riukf.learning.embedding import plain_factors
@@ -32,30 +32,30 @@ def warn_of_time_unit(episodes: Any, trained: float | None, path: Path) -> None:
 
 
 def warn_of_degrees(module: Any, episodes: Any) -> None:
-    """Any number is an angle, so nothing else would notice the wrong unit."""
-    if not isinstance(module, FilterModule) or module.encoder is not None:
+    """Warn of angles in degrees from the user's own reader. `Tracks` checks those of a file."""
+    if (
+        not isinstance(module, FilterModule)
+        or module.encoder is not None
+        or any(files_in(episodes))
+    ):
         return
     for name, sensor in sensors_of(module.filter.cell).items():
-        if 2 * math.tau < (largest := _largest_angle(sensor.manifold, name, episodes)) <= 360:
-            warnings.warn(
-                f"{sensor_label('ys', name)} holds angles up to {largest:.0f}, which are read as "
-                "radians; if they are degrees, convert them",
-                stacklevel=1,
-            )
+        angles = _first_angles(sensor.manifold, name, episodes)
+        if suspicion := suspect_degrees(angles, sensor_label("ys", name)):
+            warnings.warn(f"{suspicion}, convert them", stacklevel=1)
 
 
-def _largest_angle(space: Any, name: str, episodes: Any) -> float:
-    """Of one sensor in the first episodes. They are read only if it measures an angle."""
+def _first_angles(space: Any, name: str, episodes: Any) -> np.ndarray:
+    """Collect the angles of one sensor in the first episodes. They are read only if it has any."""
+    found = [torch.zeros(0)]
     if not isinstance(space, manifolds.Manifold) or not _angles(space, space.origin()):
-        return 0.0
-    largest = 0.0
+        return found[0].numpy()
     for index in range(min(len(episodes), _MOST_EPISODES)):
         ys = collate([episodes[index]]).ys  # one at a time, so that none is padded
         y = (ys if isinstance(ys, Mapping) else {UNNAMED_SENSOR: ys}).get(name)
         if y is not None and y.shape[2:] == space.point_shape:
-            angles = torch.cat(_angles(space, y)).nan_to_num(0, 0, 0)
-            largest = max(largest, float(angles.abs().max()))
-    return largest
+            found.append(torch.cat(_angles(space, y)).flatten().nan_to_num(0, 0, 0))
+    return torch.cat(found).numpy()
 
 
 def _angles(space: manifolds.Manifold, points: torch.Tensor) -> list[torch.Tensor]:

@@ -10,7 +10,7 @@ from torch_riukf.io.options import BAD_TIME_ADVICE, ReadOptions
 from torch_riukf.io.recording import RawLog
 from torch_riukf.tables.errors import FileError
 from torch_riukf.tables.numbers import parse_number_array
-from torch_riukf.tables.times import times_from_array
+from torch_riukf.tables.times import first_nonempty, is_clock, times_from_array
 
 HEAD_ROWS = 200
 
@@ -39,7 +39,10 @@ def array_part(
         log = columns.empty_log()
         for quantity, group in columns.positions.items():
             if quantity == "time":
-                set_time_from_array(log, read(names[group[0]]), options.date_order, notes)
+                stamps, dates = read(names[group[0]]), None
+                if "date" in columns.positions and is_clock(first_nonempty(cells[group[0]])):
+                    dates = read(names[columns.positions["date"][0]])
+                set_time_from_array(log, stamps, options.date_order, notes, dates)
             elif quantity != "date":
                 readings = [parse_number_array(names[i], read(names[i])) for i in group]
                 log.values[quantity] = np.column_stack(readings)
@@ -51,9 +54,13 @@ def array_part(
 
 
 def set_time_from_array(
-    log: RawLog, stamps: np.ndarray, date_order: str | None, notes: list[str]
+    log: RawLog,
+    stamps: np.ndarray,
+    date_order: str | None,
+    notes: list[str],
+    dates: np.ndarray | None = None,
 ) -> None:
     """Set the time of `log` from numbers, NumPy times or text, without losing a digit."""
     if stamps.dtype.kind in "mM":
         stamps = stamps.astype(f"{stamps.dtype.kind}8[ns]")
-    log.set_time(times_from_array(stamps, notes, date_order, BAD_TIME_ADVICE))
+    log.set_time(times_from_array(stamps, notes, date_order, BAD_TIME_ADVICE, dates=dates))

@@ -13,7 +13,7 @@ from torch_riukf.tables.csv.encoding import read_first_lines
 from torch_riukf.tables.csv.reader import TimeField, read_columns
 from torch_riukf.tables.errors import check_row_limit
 from torch_riukf.tables.files import HEAD_BYTES
-from torch_riukf.tables.times import TimeParser, first_nonempty
+from torch_riukf.tables.times import TimeParser, first_nonempty, is_clock
 
 _HEAD_LINES = 1000
 
@@ -66,5 +66,5 @@ def _time_field(
     position = positions["time"][0]
     first = first_nonempty(row[position] for row in layout.rows if len(row) > position)
     parser = TimeParser(layout.decimal, date_order, BAD_TIME_ADVICE, first)
-    needs_date = "date" in positions and 0 <= first.find(":") <= 2
+    needs_date = "date" in positions and is_clock(first)
     return TimeField(position, parser, positions["date"][0] if needs_date else None)

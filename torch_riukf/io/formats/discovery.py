@@ -10,21 +10,19 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from torch_riukf.io.formats.csv_log import csv_part
-from torch_riukf.io.formats.matlab import matlab_parts
 from torch_riukf.io.formats.parquet import parquet_parts
 from torch_riukf.io.formats.parts import LogPart
 from torch_riukf.io.formats.robot_logs import bag_parts, ulog_parts
 from torch_riukf.io.formats.spreadsheet import sheet_parts
+from torch_riukf.io.formats.variables import variable_parts
 from torch_riukf.io.headers.columns import REQUIRED_SENSORS
 from torch_riukf.io.headers.names import find_sensor
 from torch_riukf.io.options import ReadOptions
 from torch_riukf.tables import errors
 from torch_riukf.tables.csv.encoding import read_first_lines
-from torch_riukf.tables.errors import FileError
-from torch_riukf.tables.files import check_unpacked_size, read_head, report_damage
-from torch_riukf.tables.matlab import is_matlab_file
-from torch_riukf.tables.parquet import PARQUET_SIGNATURE
-from torch_riukf.tables.spreadsheet import XLS_SIGNATURE, is_zipped_spreadsheet
+from torch_riukf.tables.errors import FileError, check_unpacked_size
+from torch_riukf.tables.files import read_head, report_damage
+from torch_riukf.tables.kinds import find_kind, is_hidden, unpack_gzip
 
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".log"}
 # The files that are tried in a folder or a zip. ROS 2 describes its bag in a .yaml file.
@@ -102,9 +100,8 @@ def _file_parts(
 
     `nested` says that the file is one among others, so it may not be an archive of more files.
     """
+    folder, path = path.parent, unpack_gzip(path, stack)
     head = read_head(path)
-    if is_matlab_file(path, head):
-        return matlab_parts(path, options)
     for signature, suffix in _BAG_SIGNATURES.items():
         if head.startswith(signature):
             if path.suffix != suffix:
@@ -112,36 +109,34 @@ def _file_parts(
             return bag_parts(path, options, stack)
     if head.startswith(b"ULog\x01\x12\x35"):
         return ulog_parts(path, options)
-    if head.startswith(PARQUET_SIGNATURE):
+    kind = find_kind(path)
+    if kind == "text":
+        return [csv_part(path, options, path.stem, _read_metadata(folder))]
+    if kind == "parquet":
         return parquet_parts(path, options, stack)
-    if head.startswith(XLS_SIGNATURE):
+    if kind == "spreadsheet":
         return sheet_parts(path, options, stack)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _zip_parts(path, options, stack, nested)
-    return [csv_part(path, options, path.stem, _read_metadata(path.parent))]
+    if kind != "zip":
+        return variable_parts(path, kind, options)
+    if nested:
+        raise FileError("is a zip archive among other files; name it alone")
+    return _zip_parts(path, options, stack)
 
 
-def _zip_parts(path: Path, options: ReadOptions, stack: ExitStack, nested: bool) -> list[LogPart]:
-    """Make the parts of a zip archive, which is a spreadsheet or else a folder to unpack."""
+def _zip_parts(path: Path, options: ReadOptions, stack: ExitStack) -> list[LogPart]:
+    """Unpack the tables of a zip archive to a folder, and make its parts."""
     with report_damage("a zip archive"), zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        is_sheet = is_zipped_spreadsheet(archive.namelist())
-        if not is_sheet:
-            if nested:
-                raise FileError("is a zip archive among other files; name it alone")
-            members = [each for each in members if _is_candidate(PurePosixPath(each.filename))]
-            _check_file_count(members)
-        check_unpacked_size(members)
-        if not is_sheet:
-            if any(each.flag_bits & 1 for each in members):
-                raise FileError("is a zip archive with a password; unpack it first")
-            folder = Path(stack.enter_context(TemporaryDirectory()))
-            try:
-                archive.extractall(folder, members)
-            except OSError as error:
-                raise FileError(f"cannot be unpacked: {error.strerror or error}") from None
-    if is_sheet:
-        return sheet_parts(path, options, stack)
+        members = [m for m in archive.infolist() if _is_candidate(PurePosixPath(m.filename))]
+        _check_file_count(members)
+        # These sizes can be trusted, since zipfile stops reading a member at its stated size.
+        check_unpacked_size(sum(member.file_size for member in members))
+        if any(each.flag_bits & 1 for each in members):
+            raise FileError("is a zip archive with a password; unpack it first")
+        folder = Path(stack.enter_context(TemporaryDirectory()))
+        try:
+            archive.extractall(folder, members)
+        except OSError as error:
+            raise FileError(f"cannot be unpacked: {error.strerror or error}") from None
     return _folder_parts(folder, options, stack, "a zip archive")
 
 
@@ -201,8 +196,8 @@ def _list_files(folder: Path) -> list[Path]:
 
 
 def _is_candidate(path: PurePosixPath) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX", "~$")) for part in path.parts)
-    return path.suffix.lower() in _CANDIDATE_SUFFIXES and not hidden
+    suffix = PurePosixPath(path.name.lower().removesuffix(".gz")).suffix
+    return suffix in _CANDIDATE_SUFFIXES and not is_hidden(path)
 
 
 def _check_file_count(files: Sized) -> None:

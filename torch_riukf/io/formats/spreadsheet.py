@@ -14,7 +14,8 @@ from torch_riukf.tables.spreadsheet import sheets_to_csv
 
 def sheet_parts(path: Path, options: ReadOptions, stack: ExitStack) -> list[LogPart]:
     """Make a part for each sheet, by reading it as a CSV log."""
-    sheets = sheets_to_csv(path, stack)
+    notes: list[str] = []
+    sheets = sheets_to_csv(path, stack, notes)
     parts = []
     for name, csv_path in sheets.items():
         title = name if len(sheets) > 1 or find_sensor(name) else path.stem
@@ -23,4 +24,5 @@ def sheet_parts(path: Path, options: ReadOptions, stack: ExitStack) -> list[LogP
         except FileError as error:
             parts.append(LogPart.unreadable(error))
         parts[-1].name = name if len(sheets) > 1 else ""
+        parts[-1].notes += notes
     return parts

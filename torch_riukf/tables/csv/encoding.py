@@ -7,6 +7,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
+from torch_riukf.tables import errors
 from torch_riukf.tables.errors import FileError, quote
 from torch_riukf.tables.files import HEAD_BYTES, read_head
 
@@ -17,31 +18,51 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_REFUSED_SIGNATURES = {
-    b"\x1f\x8b": "is compressed with gzip; unpack it first",
-}
+_MIN_LINES, _MAX_LINE_CHARS = 20, 1_000_000
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 _UNIT_SIGNS = re.compile("°/s|[µμ][Ts]|s²")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 def read_first_lines(path: Path, encoding: str | None, notes: list[str]) -> tuple[list[str], str]:
-    """Read the whole lines in the first `HEAD_BYTES` of a text file. Return them and its encoding.
+    """Read the whole lines at the start of a text file. Return them and its encoding.
 
-    The encoding is detected if it is None.
+    These are the lines in its first `HEAD_BYTES`, or more for a wide table. The encoding is
+    detected if it is None.
     """
     head = read_head(path)
     encoding = _find_encoding(head, encoding, notes)
     with io.TextIOWrapper(io.BytesIO(head), encoding, errors="replace") as stream:
-        lines = stream.read().replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
-    return (lines[:-1] if len(head) == HEAD_BYTES else lines), encoding
+        text = stream.read()
+    is_cut = len(head) == HEAD_BYTES
+    if is_cut and text.count("\n") < _MIN_LINES:
+        with path.open(encoding=encoding, errors="replace") as stream:
+            text = "".join(stream.readline(_MAX_LINE_CHARS) for _ in range(_MIN_LINES))
+            is_cut = bool(stream.read(1))
+    lines = text.replace("\ufeff", "").rstrip("\x00\x1a").split("\n")
+    _check_width(lines)
+    return (lines[:-1] if is_cut else lines), encoding
+
+
+def _check_width(lines: list[str]) -> None:
+    """Refuse a table whose first lines have too many columns or characters."""
+    for number, line in enumerate(lines, 1):
+        if len(line) < errors.MAX_COLUMNS:
+            continue
+        separator = next((each for each in "\t;|," if line.count(each) > 100), None)
+        if len(line.split(separator)) > errors.MAX_COLUMNS:
+            raise FileError(
+                f"line {number} has more than the limit of {errors.MAX_COLUMNS:,} columns; give "
+                "each step a row of its own, or save wide arrays as .npz"
+            )
+        if len(line) >= _MAX_LINE_CHARS:
+            raise FileError(
+                f"line {number} is longer than the limit of {_MAX_LINE_CHARS:,} characters"
+            )
 
 
 def _find_encoding(head: bytes, given: str | None, notes: list[str]) -> str:
     """Find the encoding of a file that starts with `head`, and refuse a file that is not text."""
-    for signature, message in _REFUSED_SIGNATURES.items():
-        if head.startswith(signature):
-            raise FileError(message)
     encoding = given or _detect_unicode(head) or _guess_encoding(head, notes)
     try:
         text = head.decode(encoding, errors="replace")

@@ -5,31 +5,22 @@ its own way to find the header and the columns calls `read_columns` itself.
 """
 
 import io
-import os
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
 import numpy as np
 import pandas as pd
 
-from torch_riukf.tables.csv.dialect import (
-    COMMENT,
-    SPACES,
-    CsvLayout,
-    find_decimal,
-    join_date_and_clock,
-    split_line,
-)
-from torch_riukf.tables.csv.encoding import read_first_lines
-from torch_riukf.tables.csv.header import find_header, find_positions
-from torch_riukf.tables.csv.rows import RowFilter, StrictRowFilter, named_width
+from torch_riukf.tables.csv.dialect import SPACES, CsvLayout, join_date_and_clock
+from torch_riukf.tables.csv.layout import find_layout
+from torch_riukf.tables.csv.rows import RowFilter, StrictRowFilter
 from torch_riukf.tables.errors import FileError, check_row_limit
-from torch_riukf.tables.files import prefix_errors
 from torch_riukf.tables.numbers import EMPTY_CELLS, LineNumbers, parse_numbers
-from torch_riukf.tables.table import Table
-from torch_riukf.tables.times import TimeParser, check_date_order
+from torch_riukf.tables.table import Table, TableRequest
+from torch_riukf.tables.times import TimeParser, find_date_column, first_nonempty, join_dates
 
 BLOCK_CHARS = 1 << 22
 _END_PADDING = "\x00\x1a"  # Left at the end by a power cut, and by DOS.
@@ -44,63 +35,41 @@ class TimeField(NamedTuple):
     date_position: int | None = None
 
 
-def read_csv(
-    path: str | os.PathLike[str],
-    *,
-    numbers: Sequence[str] = (),
-    labels: Sequence[str] = (),
-    times: Sequence[str] = (),
-    optional: Collection[str] = (),
-    encoding: str | None = None,
-    date_order: str | None = None,
-) -> Table:
-    """Read the named columns of a text table that has a header.
+def read_csv(path: Path, request: TableRequest) -> Table:
+    """Read the requested columns of a text table.
 
-    The encoding, separator and decimal mark are found from the file. The header is the first line
-    that holds the names; titles above it, comments and blank rows are skipped. A name that is not
-    there exactly may differ in letter case, or by a unit in brackets.
-
-    Args:
-        numbers: Columns of numbers.
-        labels: Columns to keep as text. One may also be among `numbers` or `times`.
-        times: Columns of numbers, dates or clock times. They need not rise.
-        optional: Those of the names above that the file may lack. The result then lacks them too.
-        encoding: Any text encoding that Python knows.
-        date_order: "dmy" or "mdy", for dates like 01/02/2024.
-
-    Raises:
-        FileError: One line that names the file, the cause and, if there is one, the line.
+    The encoding, separator and decimal mark are found from the file. The header is at the first
+    line that holds the names; titles above it, comments and blank rows are skipped. A name that is
+    not there exactly may differ in letter case, or by a unit in brackets.
     """
-    wanted = list(dict.fromkeys([*numbers, *labels, *times]))
-    if not wanted:
-        raise ValueError("name at least one column in numbers, labels or times")
-    check_date_order(date_order)
-    path = Path(path)
     notes: list[str] = []
-    with prefix_errors(path):
-        lines, encoding = read_first_lines(path, encoding, notes)
-        header, separator, names = find_header(lines, wanted)
-        positions = find_positions(names, wanted, optional)
-        number_at, label_at, time_at = (
-            {name: positions[name] for name in group if name in positions}
-            for group in (numbers, labels, times)
+    layout = find_layout(path, request, notes)
+    positions = layout.positions
+    labels = {name: positions[name] for name in request.labels}
+    first_cells = [first_nonempty(cells) for cells in zip(*layout.rows, strict=False)]
+    times, dates = {}, {}
+    for name in request.times:
+        date = None
+        if first_cells and not request.simple_times:
+            date = find_date_column(layout.names, first_cells, positions[name])
+        if date is not None:
+            dates[name] = layout.names[date] or "date"
+            labels |= {dates[name]: date} if name in labels else {}
+        times[name] = TimeField(
+            positions[name], TimeParser(layout.decimal, request.date_order), date
         )
-        first_rows = _whole_rows(lines[header + 1 :], separator, named_width(names))
-        numeric = [*number_at.values(), *time_at.values()]
-        decimal = find_decimal([row[i] for row in first_rows for i in numeric], separator)
-        layout = CsvLayout(separator, decimal, names, header + 1, split_dates=separator == SPACES)
-        return read_columns(
-            path,
-            encoding,
-            layout,
-            StrictRowFilter(layout, lines[header], 0 in label_at.values(), notes),
-            numbers=number_at,
-            labels=label_at,
-            times={
-                name: TimeField(i, TimeParser(decimal, date_order)) for name, i in time_at.items()
-            },
-            notes=notes,
-        )
+    table = read_columns(
+        path,
+        layout.encoding,
+        layout,
+        StrictRowFilter(layout, layout.header_lines, 0 in labels.values(), request, notes),
+        numbers={name: positions[name] for name in request.numbers},
+        labels=labels,
+        times=times,
+        notes=notes,
+    )
+    headings = {name: layout.names[i] for name, i in positions.items()}
+    return replace(table, headings=headings, dates=dates)
 
 
 def read_columns(
@@ -142,7 +111,7 @@ def read_columns(
             for name, (position, parser, date_position) in times.items():
                 cells = frame[position]
                 if date_position is not None:
-                    cells = frame[date_position] + " " + cells
+                    cells = join_dates(frame[date_position], cells)
                 blocks["times", name].append(parser.parse(cells, lines))
 
     def concatenate(kind: str, name: str = "") -> np.ndarray:
@@ -150,20 +119,12 @@ def read_columns(
         return np.concatenate(blocks.pop((kind, name)))
 
     return Table(
-        layout.names,
         {name: concatenate("numbers", name) for name in numbers},
         {name: concatenate("labels", name) for name in labels},
         {name: times[name].parser.finish(concatenate("times", name), notes) for name in times},
         concatenate("lines"),
         tuple(notes),
     )
-
-
-def _whole_rows(lines: list[str], separator: str, min_width: int) -> list[list[str]]:
-    """Split the lines that are not comments, and keep the rows of at least `min_width` cells."""
-    joined = map(join_date_and_clock, lines)
-    rows = (split_line(line, separator) for line in joined if not COMMENT.match(line))
-    return [row for row in rows if len(row) >= min_width]
 
 
 def _row_blocks(

@@ -5,7 +5,12 @@ time_unit: null
 ys: null
 us: null
 truth: null
+columns: null
+rows: null
+degrees: null
+sheet: null
 gaps: null
+invalid: null
 layout: null
 lengths: null
 encoding: null

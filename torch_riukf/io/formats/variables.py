@@ -1,5 +1,6 @@
-"""Reads an IMU log from a MATLAB file, where each sensor is an array or three vectors."""
+"""Reads an IMU log from a MATLAB, NPZ or `.pt` file, where a sensor is an array or 3 vectors."""
 
+import math
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -11,18 +12,35 @@ from torch_riukf.io.formats.parts import LogPart
 from torch_riukf.io.headers.names import find_sensor, parse_name
 from torch_riukf.io.options import ReadOptions
 from torch_riukf.io.units import split_words
-from torch_riukf.tables.errors import FileError, quote
-from torch_riukf.tables.matlab import read_matlab
+from torch_riukf.tables.errors import FileError, check_row_limit, quote
+from torch_riukf.tables.kinds import Kind
+from torch_riukf.tables.reader import ARRAY_READERS
 
 _RATE_NAME = re.compile("(?:imu)?(?:fs|odr|hz|(?:sampl(?:e|ing))?(?:rate|freq(?:uency)?)(?:hz)?)")
 _PERIOD_NAME = re.compile("dt|ts|sampl(?:e|ing)(?:period|interval|time)")
 _MAX_COLUMNS = 200  # A wider matrix is an image or a spectrum.
+_MAX_UNNAMED = 10_000_000  # numbers in an array whose name says nothing of an IMU
 
 
-def matlab_parts(path: Path, options: ReadOptions) -> list[LogPart]:
+def variable_parts(path: Path, kind: Kind, options: ReadOptions) -> list[LogPart]:
     """Make one part for each length of array, and for each struct that holds a whole IMU."""
-    variables = read_matlab(path)
-    arrays = {name: x for name, x in variables.items() if x is not None and x.ndim <= 2 and x.size}
+    skipped = set()
+
+    def is_wanted(name: str, shape: tuple[int, ...] | None) -> bool:
+        if shape is None:
+            return True
+        is_named = (
+            options.columns or find_sensor(name) or parse_name(name) or parse_name(f"{name}_w")
+        )
+        is_table = len(shape) < 2 or (len(shape) == 2 and min(shape) <= _MAX_COLUMNS)
+        if not is_table or (math.prod(shape) > _MAX_UNNAMED and not is_named):
+            skipped.add(name)
+            return False
+        check_row_limit(max(shape, default=0))
+        return True
+
+    variables = ARRAY_READERS[kind](path, is_wanted)
+    arrays = {n: x for n, x in variables.items() if x is not None and _is_usable(n, x)}
     matrices = {name: _samples_as_rows(name, x) for name, x in arrays.items() if x.size > 1}
     longest = max(map(len, matrices.values()), default=0)
     matrices = {n: x for n, x in matrices.items() if len(x) > 4 or len(x) == longest}
@@ -42,7 +60,10 @@ def matlab_parts(path: Path, options: ReadOptions) -> list[LogPart]:
 
     parts = []
     metadata = "\n".join(
-        ["MAT-file", *(name for name in arrays if _find_rate({name: arrays[name]}))]
+        [
+            "MAT-file" * (kind == "matlab"),
+            *(name for name in arrays if _find_rate({name: arrays[name]})),
+        ]
     )
     for (top, _), names in groups.items():
         group_columns = {column: x for name in names for column, x in columns[name].items()}
@@ -60,7 +81,11 @@ def matlab_parts(path: Path, options: ReadOptions) -> list[LogPart]:
 
     if not any("gyro" in part.ranks for part in parts):
         for name, array in variables.items():
-            if array is None and find_sensor(name):
+            if (
+                find_sensor(name)
+                and name not in skipped
+                and (array is None or array.dtype.kind not in "fiub")
+            ):
                 raise FileError(f"{name} is not an array of real numbers")
         if not parts:
             raise FileError(
@@ -69,6 +94,14 @@ def matlab_parts(path: Path, options: ReadOptions) -> list[LogPart]:
                 "must be saved as plain arrays, or with writetable"
             )
     return parts
+
+
+def _is_usable(name: str, array: np.ndarray) -> bool:
+    """Tell whether an array holds numbers, or else time stamps of any type."""
+    if array.dtype.kind in "fiub":
+        return array.size > 0
+    meaning = parse_name(name)
+    return array.size > 1 and meaning is not None and meaning.quantity in ("time", "date")
 
 
 def _samples_as_rows(name: str, array: np.ndarray) -> np.ndarray:
