@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from torch_riukf.experiments.commands import train as command
 from torch_riukf.experiments.commands.jobs import plain_failure
+from torch_riukf.experiments.config.composition import CompositionError
 
 CONF = Path(__file__).resolve().parents[1] / "conf"
 
@@ -26,4 +27,7 @@ def job(config: DictConfig) -> float | None:
 
 
 if __name__ == "__main__":
-    command.run_hydra(sys.argv[1:], CONF / "config.yaml", job)
+    try:
+        command.run_hydra(sys.argv[1:], CONF / "config.yaml", job)
+    except CompositionError as error:
+        sys.exit(f"error: {error}")

@@ -5,6 +5,7 @@ The files in `stored/` were written by the release that introduced each format, 
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import lightning
@@ -12,10 +13,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
+from omegaconf import OmegaConf
 
 import torch_riukf as rk
 from tests.references import close
 from torch_riukf import io, learning, manifolds, models
+from torch_riukf.experiments import Experiment
 from torch_riukf.experiments.commands.predict import predict
 
 STORED = Path(__file__).with_name("stored")
@@ -174,3 +178,31 @@ def test_a_run_of_the_ready_made_model_gives_the_table_that_it_gave(tmp_path):
     predict(run, run / "tracks.csv", tmp_path / "states.csv")
     found, stored = (pd.read_csv(folder / "states.csv") for folder in (tmp_path, run))
     pd.testing.assert_frame_equal(found, stored, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("run", "data", "table"),
+    [
+        # Format 1 ignores a unit in the header, a date beside a clock, and a quaternion's names.
+        ("times-run-1", "tracks.csv", "states.csv"),
+        ("times-run-1", "clock.csv", "clock-states.csv"),
+        ("run-2", "tracks.txt", "states.csv"),
+    ],
+)
+def test_a_run_reads_its_files_as_it_did(run, data, table, tmp_path):
+    predict(STORED / run, STORED / run / data, tmp_path / table)
+    found, stored = (pd.read_csv(folder / table) for folder in (tmp_path, STORED / run))
+    pd.testing.assert_frame_equal(found, stored, rtol=1e-9, atol=1e-10)
+
+
+def test_a_resumed_run_keeps_its_format(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "times-run-1", tmp_path / "run"))
+    monkeypatch.setattr(Experiment, "_draw", lambda *_: None)
+    config = OmegaConf.load("config.yaml")
+    del config.run
+    for config.trainer.max_epochs, config.ckpt_path in ((2, "best"), (3, "last")):
+        with pytest.warns(UserWarning, match="needs another order"):
+            Experiment(config, Path.cwd()).run()
+        record = yaml.safe_load(Path("config.yaml").read_text())["run"]
+        assert (record["format"], record["time_step"]) == (1, 2)

@@ -40,10 +40,13 @@ def train(context: typer.Context) -> None:
         return
     _require_extra()
     from torch_riukf.experiments.commands import train as command
+    from torch_riukf.experiments.config.composition import CompositionError
 
-    with plain_errors():
-        command.check_no_file_is_named(context.args)
-    command.train(context.args)
+    try:
+        command.train(context.args)
+    except CompositionError as error:
+        typer.echo(f"riukf: error: {error}", err=True)
+        raise typer.Exit(1) from None
 
 
 def predict(

@@ -15,6 +15,7 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
 
+from torch_riukf.experiments.config import yaml_files
 from torch_riukf.experiments.config.instantiate import suggestion
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.manifolds.base import checked_size
@@ -52,9 +53,10 @@ def read_config(folder: Path) -> dict[str, Any]:
         raise FileError(f"{folder}: is not the folder of a run, as it has no {CONFIG}{hint}")
     with prefix_errors(folder / CONFIG):
         try:
-            settings = yaml.safe_load((folder / CONFIG).read_text("utf-8"))
+            yaml_files.check_structure(text := (folder / CONFIG).read_text("utf-8"))
+            settings = yaml.safe_load(text)
             version = settings["run"]["format"]
-        except (yaml.YAMLError, KeyError, TypeError):
+        except (yaml.YAMLError, KeyError, TypeError, ValueError):
             raise FileError("was not written by riukf train, or is damaged") from None
         if version not in range(1, FORMAT_VERSION + 1):
             raise FileError(f"has format {version}, and this release reads 1 to {FORMAT_VERSION}")

@@ -12,10 +12,11 @@ from torch_riukf.io.cleaning import clock
 from torch_riukf.io.cleaning.axes import add_gravity, apply_axes_flags, fix_gravity_sign
 from torch_riukf.io.cleaning.join import join_logs
 from torch_riukf.io.cleaning.missing import mark_missing
-from torch_riukf.io.cleaning.sensor_checks import check_sensors
+from torch_riukf.io.cleaning.sensor_checks import check_sensors, note_downward_start
 from torch_riukf.io.cleaning.unit_inference import resolve_units
 from torch_riukf.io.formats.discovery import find_parts
 from torch_riukf.io.formats.parts import load_parts
+from torch_riukf.io.headers.devices import Device
 from torch_riukf.io.options import ReadOptions, join_flag_items, parse_axes_flag
 from torch_riukf.io.recording import RawLog, Recording
 from torch_riukf.io.units import parse_unit_flag, unit_size
@@ -120,6 +121,8 @@ def _to_recording(log: RawLog, options: ReadOptions, notes: list[str]) -> Record
     dt = intervals / per_second
     clock.note_gaps(log, dt, notes)
     check_sensors(values, dt, mappings, notes)
+    if "accelerometer" not in mappings and not log.devices.get("accelerometer", Device()).z_is_down:
+        note_downward_start(values["accelerometer"], notes)
     truth, movement = values.get("truth"), values.get("movement")
     return Recording(
         time=float(log.origin * tick) + values["time"][:, 0] / per_second,

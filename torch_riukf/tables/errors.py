@@ -8,6 +8,7 @@ MAX_UNPACKED = 2 * 2**30  # bytes that a compressed file may unpack to
 MAX_FILES = 1000  # tables in a folder or a zip
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 16_384  # of a text table, as in a spreadsheet
+MAX_CELLS = 100_000_000  # in the rectangle around the cells of a sheet, as in calamine
 
 
 class FileError(ValueError):

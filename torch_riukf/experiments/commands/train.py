@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, open_dict
 
 from torch_riukf.experiments.commands.jobs import plain_failure
+from torch_riukf.experiments.config.composition import CompositionError, checked_composition
 
 if TYPE_CHECKING:
     from torch_riukf.experiments.results import Result
@@ -24,14 +26,14 @@ _DEFAULT_DATA = {"data": "${oc.env:RIUKF_DATA,null}"}
 _PATH_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
 
 
-def check_no_file_is_named(words: list[str]) -> None:
+def _check_no_file_is_named(words: list[str]) -> None:
     """Hydra would take the name of a file for an override with a syntax error."""
     for before, word in itertools.pairwise(["", *words]):
         is_file = word.endswith((".yaml", ".yml")) and "=" not in word
         if is_file and before not in ("--config-name", "-cn"):
             path = Path(word)
             home = path.parents[1] if path.parent.name == "experiment" else Path("conf")
-            raise ValueError(
+            raise CompositionError(
                 f"name an experiment, not a file: --config-dir {home} experiment={path.stem} "
                 f"reads {home / 'experiment' / path.stem}.yaml"
             )
@@ -39,16 +41,23 @@ def check_no_file_is_named(words: list[str]) -> None:
 
 def train(words: list[str]) -> None:
     """Run the job or the sweep that `words` ask for. A failure ends the process."""
+    _check_no_file_is_named(words)
     run_hydra(words, _TOP_CONFIG, _job)
 
 
 def run_hydra(words: list[str], top_config: Path, job: Callable[[DictConfig], Any]) -> None:
-    """Compose the file `top_config` with the command line `words`, and call `job` for each run."""
+    """Compose the file `top_config` with the command line `words`, and call `job` for each run.
+
+    A file that cannot be composed raises a `CompositionError`.
+    """
     original, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(words)]
+    context = HydraConfig.instance().cfg
     try:
-        hydra.main(str(top_config.parent), top_config.stem, version_base="1.3")(job)()
+        with checked_composition():
+            hydra.main(str(top_config.parent), top_config.stem, version_base="1.3")(job)()
     finally:
-        sys.argv = original
+        # After --cfg, Hydra would keep its working directory for later paths in this process.
+        sys.argv, HydraConfig.instance().cfg = original, context
 
 
 def chosen_experiment() -> str | None:
@@ -123,6 +132,12 @@ def _for_hydra(words: list[str]) -> list[str]:
     return [*flags, *_at_the_top(overrides, flags)]
 
 
+def _read_start(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as stream:  # Hydra's loader reports the error.
+        return stream.read(512)
+    return b""
+
+
 def _at_the_top(overrides: list[str], flags: list[str]) -> list[str]:
     """Put an experiment's keys at the top of the configuration, even without a package header.
 
@@ -136,7 +151,7 @@ def _at_the_top(overrides: list[str], flags: list[str]) -> list[str]:
             continue
         stems = [name.strip().removesuffix(".yaml") for name in names.split(",")]
         files = [Path(each, "experiment", f"{stem}.yaml") for each in named for stem in stems]
-        texts = [file.read_bytes() for file in files if file.is_file()]
+        texts = [_read_start(file) for file in files if file.is_file()]
         overrides[index] = f"experiment={names}"
         if not all(re.match(rb"\s*#\s*@package", text) for text in texts):
             overrides[index] = f"experiment@_global_={names}"

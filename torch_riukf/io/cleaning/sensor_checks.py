@@ -38,8 +38,11 @@ def check_sensors(
     if warning := _describe_mismatch(mismatch, force, field, applied):
         notes.append(f"warning: {warning}")
 
+
+def note_downward_start(force: Array, notes: list[str]) -> None:
+    """Note an accelerometer that starts by reading -g along z, since its sign may be reversed."""
     first_force = force[:200][np.isfinite(force[:200, 0])].sum(axis=0)
-    if "accelerometer" not in applied and first_force[2] < -0.8 * np.linalg.norm(first_force):
+    if first_force[2] < -0.8 * np.linalg.norm(first_force):
         notes.append(
             "the sensor starts with z downward; if it lay face up and reads -g upward, as on iOS, "
             "give --accel-axes -x,-y,-z"

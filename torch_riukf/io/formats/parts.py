@@ -5,8 +5,10 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
+import numpy as np
+
 from torch_riukf.io.cleaning import clock
-from torch_riukf.io.headers.columns import REQUIRED_SENSORS, ColumnMap
+from torch_riukf.io.headers.columns import MARK_SUFFIX, REQUIRED_SENSORS, ColumnMap
 from torch_riukf.io.headers.names import SENSORS, find_sensor
 from torch_riukf.io.recording import RawLog
 from torch_riukf.tables.errors import FileError, quote
@@ -64,6 +66,7 @@ def load_parts(parts: list[LogPart], wanted: Sequence[str], notes: list[str]) ->
         with prefix_errors(part.name) if part.name else nullcontext():
             for log in part.load():
                 clock.merge_nanoseconds(log)
+                _apply_invalid_marks(log)
                 unused = {name for name in part.ranks if chosen.get(name) is not part}
                 log.values = {name: x for name, x in log.values.items() if name not in unused}
                 log.name = part.name if len(used) > 1 else ""
@@ -77,6 +80,14 @@ def load_parts(parts: list[LogPart], wanted: Sequence[str], notes: list[str]) ->
         sources = (f"the {name} from {chosen[name].name}" for name in SENSORS if name in chosen)
         notes.insert(0, f"took {', '.join(sources)}")
     return logs
+
+
+def _apply_invalid_marks(log: RawLog) -> None:
+    """Empty the readings that the device has marked as not valid, and drop the marks."""
+    for sensor in SENSORS:
+        if (marks := log.values.pop(f"{sensor}{MARK_SUFFIX}", None)) is not None:
+            _, invalid = log.devices[sensor].invalid_marks[sensor]
+            log.values[sensor][marks[:, 0] == invalid] = np.nan
 
 
 def _select_by_name(parts: list[LogPart], wanted: Sequence[str]) -> list[LogPart]:

@@ -35,6 +35,7 @@ ROLES = {
 _QUANTITY_OF_ROLE = {role: quantity for quantity, roles in ROLES.items() for role in roles}
 REQUIRED_SENSORS = ("gyro", "accelerometer")
 STAMP_QUANTITIES = ("time", "date", "nanoseconds")
+MARK_SUFFIX = " mark"  # After a sensor, it names the column that marks its invalid rows.
 
 
 @dataclass(frozen=True)
@@ -172,6 +173,9 @@ def map_columns(
         for name, at in positions.items()
         if name not in STAMP_QUANTITIES
     }
+    for sensor, (column, _) in device.invalid_marks.items():
+        if sensor in positions and column in names:
+            positions[f"{sensor}{MARK_SUFFIX}"] = [names.index(column)]
     return ColumnMap(
         positions, units, ranks, device, header.rate, time_is_counter, missing_reason, clocks
     )

@@ -16,6 +16,8 @@ class Device:
             one leaves the column out.
         gyro: The gyro's usual unit. It holds unless the file or the motion says otherwise.
         reversed_in: The units in which the accelerometer reads -g upward.
+        z_is_down: Whether its z axis points down when it is level.
+        invalid_marks: By sensor, a column and the value in it that marks a row as not valid.
     """
 
     name: str = ""
@@ -24,6 +26,8 @@ class Device:
     aliases: dict[str, str] = field(default_factory=dict)
     gyro: str | None = None
     reversed_in: tuple[str, ...] = ()
+    z_is_down: bool = False
+    invalid_marks: dict[str, tuple[str, int]] = field(default_factory=dict)
 
     def rename(self, name: str) -> str:
         """Return the plain name that this device's column name stands for."""
@@ -39,6 +43,21 @@ _BROAD_ALIASES = {
     "imu_acc_(.)": r"a\1 (m/s2)",
     "imu_mag_(.)": r"m\1 (uT)",
 }
+
+PX4 = Device(
+    "PX4",
+    (r"^gyro_rad\[0]",),
+    aliases={
+        "timestamp": "time (us)",
+        r"accelerometer_m_s2\[(.)]": r"acc[\1] (m/s2)",
+        r"magnetometer_ga\[(.)]": r"mag[\1] (gauss)",
+    },
+    z_is_down=True,
+    invalid_marks={
+        sensor: (f"{sensor}_timestamp_relative", 2**31 - 1)
+        for sensor in ("accelerometer", "magnetometer")
+    },
+)
 
 # The first row that fits is taken.
 DEVICES = (
@@ -79,15 +98,10 @@ DEVICES = (
     Device(
         "MbientLab", (r"^epoch? \(ms\)", "^x-axis"), aliases={r"time(stamp)? \(.*|elapsed.*": ""}
     ),
-    Device("ArduPilot", ("^Time[MU]S$", "^GyrX$", "^AccX$"), gyro="rad/s"),
+    Device("ArduPilot", ("^Time[MU]S$", "^GyrX$", "^AccX$"), gyro="rad/s", z_is_down=True),
+    PX4,
     Device(
-        "PX4",
-        (r"^gyro_rad\[0]",),
-        aliases={
-            "timestamp": "time (us)",
-            r"accelerometer_m_s2\[(.)]": r"acc[\1] (m/s2)",
-            r"magnetometer_ga\[(.)]": r"mag[\1] (gauss)",
-        },
+        "YEI 3-Space", (r"%float\(\w+\)",), aliases={r".*%\w+\((\w+)\)\W*": r"\1"}, gyro="rad/s"
     ),
     Device("Betaflight", (r"^gyroADC\[0]",), aliases={r"gyroUnfilt.*": ""}, gyro="deg/s"),
     Device("ROS", (r"angular_velocity\.x$", r"linear_acceleration\.x$"), gyro="rad/s"),
