@@ -202,7 +202,7 @@ def test_a_resumed_run_keeps_its_format(tmp_path, monkeypatch):
     config = OmegaConf.load("config.yaml")
     del config.run
     for config.trainer.max_epochs, config.ckpt_path in ((2, "best"), (3, "last")):
-        with pytest.warns(UserWarning, match="needs another order"):
+        with pytest.warns(UserWarning, match="keeps its own order"):
             Experiment(config, Path.cwd()).run()
         record = yaml.safe_load(Path("config.yaml").read_text())["run"]
         assert (record["format"], record["time_step"]) == (1, 2)

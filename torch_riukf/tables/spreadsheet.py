@@ -133,4 +133,6 @@ def _format_cell(cell: object) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if type(cell) is datetime.date:  # calamine returns a time stamp at midnight as a date.
         return f"{cell} 00:00:00"
+    if isinstance(cell, float):  # A sheet stores the name 7 as 7.0.
+        return str(cell).removesuffix(".0")
     return " ".join(str(cell).split())

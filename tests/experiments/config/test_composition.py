@@ -68,6 +68,7 @@ def nested(form):
         ("a: [1, 2\nb: 3\n", "a.yaml: line 2: is not valid YAML"),
         ("seed: 1\nseed: 2\n", "a.yaml: line 2: is not valid YAML: found duplicate key seed"),
         ("seed: 1\n\x1a", "a.yaml: line 2: has the character U+001A"),
+        ("model:\n\xa0\xa0lr: 1\n", "a.yaml: line 2: has a no-break or wide space"),
         ("seed=1\n", "a.yaml: line 1: holds no keys"),
         ("a: ${b\n", "a.yaml: a: "),
         ("defaults: neural\n", "defaults must be a list"),

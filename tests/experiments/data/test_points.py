@@ -74,7 +74,7 @@ def test_the_order_that_names_show(space, given, expected):
 @pytest.mark.parametrize("key", ["ys", "truth"])
 def test_a_wrong_order_gets_the_right_one(load, key):
     keys = {"ys": WXYZ.split(","), key: ["qx", "qy", "qz", "qw"]}
-    with pytest.raises(ValueError, match=rf"a.csv: .* dataset.{key}: \[qw, qx, qy, qz\]"):
+    with pytest.raises(ValueError, match=rf"a.csv: .* dataset.{key}=\[qw,qx,qy,qz\]"):
         load(SO3(), WXYZ, [[1, 0, 0, 0]], **keys)
 
 

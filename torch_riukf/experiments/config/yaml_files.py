@@ -10,30 +10,36 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_riukf.tables.errors import FileError
+from torch_riukf.tables.files import prefix_errors
+
 MAX_BYTES = 2**20
 MAX_DEPTH = 32  # levels of lists and dicts
 MAX_REPEATED = 10_000  # values that aliases repeat, and values that references repeat
 
+# Text that is copied from a web page may have these, which YAML takes for a part of the key.
+_WIDE_SPACE = re.compile(r"^[ -]*(?:[\w/]+:)?[\xa0\u202f\u3000]", re.MULTILINE)
 _REFERENCE = re.compile(r"\$\{\s*(?:oc\.select:\s*)?(\.*)([\w.\[\]-]+)\s*[},]")
 
 
 def check_file(path: Path) -> None:
-    """Refuse a file that Hydra cannot load, with a `ValueError` that names the file and line."""
-    try:
+    """Refuse a file that Hydra cannot load, with a `FileError` that names the file and line."""
+    with prefix_errors(path):
         if path.stat().st_size > MAX_BYTES:
-            raise ValueError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB for YAML")
+            raise FileError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB for YAML")
         text = _decode(path.read_bytes())
+        if space := _WIDE_SPACE.search(text):
+            line = text.count("\n", 0, space.end()) + 1
+            raise FileError(f"line {line}: has a no-break or wide space; use plain spaces")
         try:
             check_structure(text)
             OmegaConf.create(text)
         except yaml.YAMLError as error:
-            raise ValueError(_describe(error, text)) from None
+            raise FileError(_describe(error, text)) from None
         except OmegaConfBaseException as error:
-            raise ValueError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    except OSError as error:
-        raise ValueError(f"{path}: cannot be read: {error.strerror}") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+            raise FileError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+        except ValueError as error:
+            raise FileError(str(error)) from None
 
 
 def check_structure(text: str) -> None:
@@ -51,18 +57,18 @@ def check_structure(text: str) -> None:
             size, depth = anchors[anchor] = size, depth + 1
         elif isinstance(event, yaml.ScalarEvent):
             if len(stack) == 1 and event.value:
-                raise ValueError(f"{line}: holds no keys; write each as `key: value`")
+                raise FileError(f"{line}: holds no keys; write each as `key: value`")
             size, depth = anchors[event.anchor] = 1, 0
         elif isinstance(event, yaml.AliasEvent):
             if any(event.anchor == anchor for anchor, _, _ in stack):
-                raise ValueError(f"{line}: the alias *{event.anchor} is inside its own anchor")
+                raise FileError(f"{line}: the alias *{event.anchor} is inside its own anchor")
             size, depth = anchors.get(event.anchor, (0, 0))
             repeated += size
         stack[-1][1:] = stack[-1][1] + size, max(stack[-1][2], depth)
         if len(stack) - 1 + depth > MAX_DEPTH:
-            raise ValueError(f"{line}: is nested more deeply than the limit of {MAX_DEPTH} levels")
+            raise FileError(f"{line}: is nested more deeply than the limit of {MAX_DEPTH} levels")
         if repeated > MAX_REPEATED:
-            raise ValueError(
+            raise FileError(
                 f"{line}: its aliases repeat more than the limit of {MAX_REPEATED:,} values"
             )
 
@@ -107,12 +113,12 @@ def check_references(config: Mapping[Any, Any]) -> None:
 
 def _decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:4]:
-        raise ValueError("is encoded as UTF-16 or UTF-32; save it as UTF-8")
+        raise FileError("is encoded as UTF-16 or UTF-32; save it as UTF-8")
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line}: is not encoded as UTF-8; save the file as UTF-8") from None
+        raise FileError(f"line {line}: is not encoded as UTF-8; save the file as UTF-8") from None
 
 
 def _describe(error: yaml.YAMLError, text: str) -> str:

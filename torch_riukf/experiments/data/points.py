@@ -128,14 +128,16 @@ class PointColumns:
         if (order := column_names.expected_order(factors, self.names)) == self.names:
             return
         curved = " and ".join(dict.fromkeys(str(each) for each, _ in factors if not each.flat))
-        message = (
-            f"{self.key} is {_as_list(self.names)}, but {curved} needs another order, in which a "
-            f"rotation comes first and a quaternion begins with w; write {self.key}: "
-            + _as_list(order)
+        cause = (
+            f"{curved} needs the columns of {self.key} in the order {_as_list(order)}, since a "
+            "quaternion begins with w and a pose with its rotation"
         )
+        remedy = f"{self.key}={_as_list(order, ',')}"
         if self.track_format.run_format > 1:
-            raise FileError(message)
-        self.notes.append(f"{message}, and train a new run")
+            raise FileError(f"{cause}; give {remedy}")
+        self.notes.append(
+            f"{cause}; this run keeps its own order, so train a new one with {remedy}"
+        )
 
     def _on_manifold(self, factor: manifolds.Manifold, points: Tensor, names: list[Name]) -> Tensor:
         """Move rounded points onto `factor`, and refuse those that are far from it."""
@@ -221,7 +223,7 @@ class PointColumns:
                 )
             elif suspicion := suspect_degrees(angles, self.label):
                 self.notes.append(f"{suspicion}, give {self._degrees_key([name])}")
-        elif (is_code := _find_codes(np.degrees(angles))).any():
+        elif (is_code := _find_codes(np.degrees(angles), gap=30)).any():
             self.notes.append(
                 f"{self.locate(is_code)}: {np.degrees(angles[is_code][0]):.6g}° in {name!r} is "
                 "read as an angle; if it means that the value is not known, empty those cells"
@@ -283,17 +285,19 @@ def suspect_degrees(angles: np.ndarray, label: str) -> str | None:
     return None
 
 
-def _find_codes(degrees: np.ndarray) -> np.ndarray:
+def _find_codes(degrees: np.ndarray, gap: float = 0) -> np.ndarray:
     """Mark the angles beyond 360° that stand for something else, as 511 does for "not available".
 
-    Such codes are few, and leave a gap. Angles that count whole turns pass 360° gradually.
+    Such codes are few, and lie more than `gap` beyond the other angles. Angles that count whole
+    turns pass 360° gradually.
     """
     sizes = np.abs(np.nan_to_num(degrees))
     is_beyond = sizes > 360.001
-    if not is_beyond.any() or is_beyond.all():
-        return np.zeros_like(is_beyond)
-    are_few = len(np.unique(sizes[is_beyond])) <= 3 or is_beyond.mean() < 0.05
-    return is_beyond & (are_few and sizes[is_beyond].min() - sizes[~is_beyond].max() > 30)
+    if not is_beyond.any():
+        return is_beyond
+    codes = np.unique(sizes[is_beyond])
+    are_few = len(codes) <= 3 or is_beyond.mean() < 0.05
+    return is_beyond & (are_few and codes[0] - sizes[~is_beyond].max(initial=0) > gap)
 
 
 def _as_list(names: Sequence[Name], separator: str = ", ") -> str:

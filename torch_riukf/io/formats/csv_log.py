@@ -9,10 +9,9 @@ from torch_riukf.io.headers.layout import LogLayout, find_layout
 from torch_riukf.io.headers.time_columns import find_stated_rate
 from torch_riukf.io.options import BAD_TIME_ADVICE, ReadOptions
 from torch_riukf.io.recording import RawLog
-from torch_riukf.tables.csv.encoding import read_first_lines
+from torch_riukf.tables.csv.encoding import estimate_rows, read_first_lines
 from torch_riukf.tables.csv.reader import TimeField, read_columns
 from torch_riukf.tables.errors import check_row_limit
-from torch_riukf.tables.files import HEAD_BYTES
 from torch_riukf.tables.times import TimeParser, first_nonempty, is_clock
 
 _HEAD_LINES = 1000
@@ -26,8 +25,7 @@ def csv_part(path: Path, options: ReadOptions, title: str, metadata: str = "") -
     notes: list[str] = []
     lines, encoding = read_first_lines(path, options.encoding, notes)
     layout = find_layout(lines[:_HEAD_LINES], notes)
-    # This is only an estimate, so it has a margin. The rows are counted when they are read.
-    check_row_limit(path.stat().st_size / HEAD_BYTES * len(lines) / 1.5)
+    check_row_limit(estimate_rows(path, lines))
     rate = find_stated_rate(layout.preamble)
     header = LogHeader(layout.names, layout.rows, title, f"{metadata}\n{layout.preamble}", rate)
     all_columns = map_columns(header, options.columns, options.rate is None, notes)

@@ -44,6 +44,11 @@ def read_first_lines(path: Path, encoding: str | None, notes: list[str]) -> tupl
     return (lines[:-1] if is_cut else lines), encoding
 
 
+def estimate_rows(path: Path, first_lines: list[str]) -> float:
+    """Estimate from the result of `read_first_lines` how many rows a file has at least."""
+    return path.stat().st_size / HEAD_BYTES * len(first_lines) / 1.5
+
+
 def _check_width(lines: list[str]) -> None:
     """Refuse a table whose first lines have too many columns or characters."""
     for number, line in enumerate(lines, 1):

@@ -40,6 +40,7 @@ class Header:
                 lambda cells: [list(cells[k:]) for k in range(len(cells))],
                 lambda cells: [[cell] for cell in itertools.compress(cells, has_names)],
                 lambda cells: [[ending] for ending in _word_endings(_join(cells))],
+                _endings_without_one_row,
             ]
         self._indexes = [self._index(spell) for spell in spellings]
 
@@ -157,6 +158,12 @@ def _continue_groups(cells: list[str], is_member: list[bool]) -> list[str]:
 def _has_only_names(row: list[str]) -> bool:
     """Tell a row of names from one with settings, which some programs write above the header."""
     return not any(map(is_number, row))
+
+
+def _endings_without_one_row(cells: tuple[str, ...]) -> Iterator[list[str]]:
+    """Yield the endings that leave out one row, since that may hold an ID of no interest."""
+    for first, skipped in itertools.combinations(range(len(cells) - 1), 2):
+        yield [*cells[first:skipped], *cells[skipped + 1 :]]
 
 
 def _word_endings(name: str) -> Iterator[str]:

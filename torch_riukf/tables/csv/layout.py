@@ -14,10 +14,10 @@ from torch_riukf.tables.csv.dialect import (
     join_date_and_clock,
     split_line,
 )
-from torch_riukf.tables.csv.encoding import read_first_lines
+from torch_riukf.tables.csv.encoding import estimate_rows, read_first_lines
 from torch_riukf.tables.csv.header import Header, NameIndex
 from torch_riukf.tables.csv.rows import is_units_row, named_width
-from torch_riukf.tables.errors import FileError, format_count, quote
+from torch_riukf.tables.errors import FileError, check_row_limit, format_count, quote
 from torch_riukf.tables.numbers import EMPTY_CELLS, is_number
 from torch_riukf.tables.table import TableRequest
 from torch_riukf.tables.times import is_date_or_clock
@@ -45,6 +45,8 @@ class TableLayout(CsvLayout):
 def find_layout(path: Path, request: TableRequest, notes: list[str]) -> TableLayout:
     """Find the layout of a text table from its first lines."""
     lines, encoding = read_first_lines(path, request.encoding, notes)
+    if request.rows == (0, None):
+        check_row_limit(estimate_rows(path, lines))
     find_names = _names_from_header if request.columns is None else _names_from_request
     separator, names, positions, header = find_names(lines, request, notes)
     width = named_width(names)
@@ -60,7 +62,9 @@ def find_layout(path: Path, request: TableRequest, notes: list[str]) -> TableLay
     rows = [row for row in rows if len(row) >= width]
     numeric = [positions[name] for name in (*request.numbers, *request.times)]
     decimal = find_decimal([row[i] for row in rows for i in numeric], separator)
-    header_lines = frozenset(lines[i].strip() for i in header)
+    # A row of numbers is data, even if the header has one like it.
+    texts = (lines[i].strip() for i in header)
+    header_lines = frozenset(t for t in texts if any(map(_is_text, _split(t, separator))))
     return TableLayout(
         separator, decimal, names, header.stop, split_dates, encoding, positions, header_lines, rows
     )
@@ -75,21 +79,24 @@ def _names_from_header(lines: list[str], request: TableRequest, notes: list[str]
     main, separator, names = _find_main_row(lines, request.names)
     above = _rows_above(lines, main, separator, len(names))
     below = _rows_below(lines, main, separator, names)
-    rows, units = [*above, names], []
+    header_lines = range(main - len(above), max([main, *below]) + 1)
+    units: list[str] = next(
+        (row for row in [*below.values(), *above] if _is_units(row, request)), []
+    )
+    above = [row for row in above if not _is_units(row, request)]
+    rows = [*above, names]
     for i, row in below.items():
-        if is_units_row(row[1:]) or is_units_row(row):
-            units = row
-            continue
-        rows.append(row)
-        if not all(map(_is_text, row[1:])) and not NameIndex(row).count(request.names)[1]:
-            notes.append(f"took line {i + 1}, {quote(lines[i])}, as a part of the header")
+        if not _is_units(row, request):
+            rows.append(row)
+            if not all(map(_is_text, row[1:])) and not NameIndex(row).count(request.names)[1]:
+                notes.append(f"took line {i + 1}, {quote(lines[i])}, as a part of the header")
     width = max(map(len, rows))
     header = Header([row + [""] * (width - len(row)) for row in rows], len(above), units)
     positions = {name: header.find(name) for name in request.names}
     # A name in a row above does not make a column one that every row must fill.
     last = max(*positions.values(), *(named_width(row) - 1 for row in rows[len(above) :]))
     names = header.names[: last + 1] + [""] * (width - last - 1)
-    return separator, names, positions, range(main - len(above), max([main, *below]) + 1)
+    return separator, names, positions, header_lines
 
 
 def _find_main_row(lines: list[str], wanted: list[str]) -> tuple[int, str, list[str]]:
@@ -148,19 +155,28 @@ def _rows_below(
         if lines[i].strip(f' \t"{separator}')
     }
     numeric = {k for row in following.values() for k, cell in enumerate(row) if _is_value(cell)}
+    if not numeric and len(lines) < main + _MAX_HEADER_ROWS:  # The file has only a header.
+        numeric = set(range(1, len(names)))
     rows: dict[int, list[str]] = {}
     for i, row in following.items():
-        is_units = len(row) == len(names) and is_units_row(row)
-        if (COMMENT.match(lines[i]) and not is_units and not any(map(_is_value, row))) or (
-            row == names
-        ):
+        has_width, has_values = len(row) == len(names), any(map(_is_value, row))
+        is_units = has_width and is_units_row(row)
+        is_comment = COMMENT.match(lines[i]) and not (is_units or (has_width and has_values))
+        if is_comment or row == names:
             continue
-        has_text = any(_is_text(cell) and k in numeric for k, cell in enumerate(row))
-        fits = len(row) == len(names) if separator == SPACES else len(row) > len(names) // 2
-        if any(map(_is_value, row)) or not (has_text and fits) or len(rows) == _MAX_HEADER_ROWS:
+        has_text = is_units or any(_is_text(cell) and k in numeric for k, cell in enumerate(row))
+        fits = has_width or (separator != SPACES and len(row) > len(names) // 2)
+        if has_values or not (has_text and fits) or len(rows) == _MAX_HEADER_ROWS:
             break
         rows[i] = row
     return rows
+
+
+def _is_units(row: list[str], request: TableRequest) -> bool:
+    """Tell whether a row of the header holds units, some of which may be unknown."""
+    cells = [cell for cell in row if cell]
+    is_mostly_units = 2 * sum(is_units_row([cell]) for cell in cells) > len(cells)
+    return is_mostly_units and not NameIndex(row).count(request.names)[1]
 
 
 def _names_from_request(lines: list[str], request: TableRequest, notes: list[str]) -> _Names:
