@@ -22,7 +22,8 @@ class Status(enum.IntFlag):
         INDEFINITE: 2, a covariance had a negative direction, which was set to zero.
         SINGULAR_INNOVATION: 4, a measured direction had no variance, and was left out.
         WIDE_SPREAD: 8, sigma points went past the injectivity radius.
-        BELOW_RESOLUTION: 16, a standard deviation was too small for the rounding of its value.
+        BELOW_RESOLUTION: 16, a standard deviation was too small for the rounding of its value, or
+            of the spread of the sigma points.
         MEAN_NOT_CONVERGED: 32, the search for a Karcher mean stopped too early.
     """
 
@@ -64,15 +65,18 @@ _REMEDIES = {
         "step, and use a sigma set without negative weights"
     ),
     Status.SINGULAR_INNOVATION: (
-        "a measured direction had no variance and was left out; give the sensor some noise"
+        "a measured direction had no variance and was left out; give the sensor some noise, or if "
+        "its noise is augmented and lost in the rounding of a far wider belief, use float64 or "
+        "start from a narrower belief"
     ),
     Status.WIDE_SPREAD: (
         "sigma points lay past the manifold's injectivity radius, so the covariance is not to be "
         "trusted; start from a tighter belief, or use a narrower set such as sigma.Scaled(0.3)"
     ),
     Status.BELOW_RESOLUTION: (
-        "a standard deviation was smaller than the rounding of its value; use float64, or move "
-        "the origin nearer to the data"
+        "a standard deviation was smaller than the rounding of its value, or of the spread of a "
+        "far wider belief; use float64, move the origin nearer to the data, or start from a "
+        "narrower belief. For a sensor of over 16 coordinates, square_root=True may also help"
     ),
     Status.MEAN_NOT_CONVERGED: (
         "a Karcher mean was not found; raise the cell's mean_iterations, or narrow the belief"

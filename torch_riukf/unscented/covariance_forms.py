@@ -85,7 +85,7 @@ class DenseCovariance(Covariance):
 
     @classmethod
     def of_points(cls, rows: Tensor, weights: SigmaWeights) -> Self:
-        return cls(mirror_lower(matmul(rows.mT, weights.covariance * rows)))
+        return cls(mirror_lower(matmul(rows.mT, weights.relative * rows) * weights.typical))
 
     def dense(self) -> Tensor:
         return self.matrix

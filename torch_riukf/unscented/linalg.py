@@ -120,7 +120,7 @@ def _factorize_by_columns(matrix: Tensor, threshold: Tensor) -> CholeskyFactor:
             done = torch.stack(columns, -1)[..., j:, :]
             update = matmul(done, done[..., :_PANEL_COLUMNS, :].mT)
             panel = _unroll_if_small(matrix[..., j:, j : j + _PANEL_COLUMNS] - update, matrix)
-        scale, empty = _inverse_sqrt_pivot(panel[..., 0, :1], threshold[..., j : j + 1])
+        scale, empty = inverse_sqrt_pivot(panel[..., 0, :1], threshold[..., j : j + 1])
         unscaled_columns.append(pad(panel[..., 0].detach(), (j, 0)))
         column = panel[..., 0] * scale
         panel = panel[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1 : panel.shape[-1]]
@@ -147,23 +147,25 @@ def _unroll_if_small(part: Tensor, matrix: Tensor) -> Tensor:
 
 
 def orthogonalize(
-    root: Tensor, count: int, floor: Tensor | None = None
+    root: Tensor, count: int, floor: Tensor | None = None, share: Tensor | None = None
 ) -> tuple[CholeskyFactor, Tensor, Tensor]:
     """Run Gram–Schmidt on the first `count` rows of `root` `(..., n, k)`, without squaring it.
 
     With root rootᵀ = [[A, Bᵀ], [B, C]], it returns the Cholesky factor L of A, then B L⁻ᵀ, then a
-    square root of C − B A⁻¹ Bᵀ. A pivot under `floor` `(..., count)` counts as 0.
+    square root of C − B A⁻¹ Bᵀ. A pivot counts as 0 if it is under `floor` plus a `share` of its
+    entry on the diagonal of A. Both are `(..., count)`.
     """
     root = looped(root.mT, 1).mT
     precision = 4 * root.shape[-2] * torch.finfo(root.dtype).eps
-    threshold = root.detach()[..., :count, :].square().sum(-1) * precision**2
+    variances = root.detach()[..., :count, :].square().sum(-1)
+    threshold = variances * (precision**2 if share is None else share)
     if floor is not None:
         threshold = threshold + floor
     columns, empty_flags = [], []
     remainder = root
     for j in range(count):
         row = remainder[..., 0, :]
-        scale, empty = _inverse_sqrt_pivot(
+        scale, empty = inverse_sqrt_pivot(
             row.square().sum(-1, keepdim=True), threshold[..., j : j + 1]
         )
         direction = row * scale
@@ -176,7 +178,27 @@ def orthogonalize(
     return factor, lower[..., count:, :], remainder
 
 
-def _inverse_sqrt_pivot(pivot: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+def pivot_order(root: Tensor) -> Tensor:
+    """Return the permutation matrix that sorts the rows of `root` `(..., n, k)` by their pivots.
+
+    Each row is the one with the longest part outside the span of the rows before it. In that order,
+    a nearly singular matrix has its small pivots last.
+    """
+    rows, size = looped(root.detach(), 1), root.shape[-2]
+    positions = constant(tuple(range(size)), rows, torch.int64)
+    taken, order = torch.zeros_like(rows[..., 0], dtype=torch.bool), []
+    for _ in range(size - 1):
+        lengths = rows.square().sum(-1).masked_fill(taken, -1)
+        chosen = positions == lengths.argmax(-1, keepdim=True)
+        row = torch.where(chosen.unsqueeze(-1), rows, 0).sum(-2)
+        length = lengths.amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+        rows = rows - (matvec(rows, row) / length).unsqueeze(-1) * row.unsqueeze(-2)
+        taken = taken | chosen
+        order.append(chosen)
+    return torch.stack([*order, ~taken], -2).to(rows.dtype)
+
+
+def inverse_sqrt_pivot(pivot: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     """Return 1/√pivot, and whether the pivot counts as 0.
 
     Such a pivot gives 0, with a zero gradient. NaN stays NaN.

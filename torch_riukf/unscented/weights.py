@@ -1,5 +1,6 @@
 """The points and weights of a sigma set, validated once and converted to tensors."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,12 @@ class SigmaWeights(NamedTuple):
     cross: Tensor | None = None
     squares: bool = True
     amplification: float = 1.0  # Σ |wᵢ| of the mean's weights, which multiplies rounding errors
+    typical: float = 1.0  # the most common covariance weight, which a sum can factor out
+
+    @property
+    def relative(self) -> Tensor:
+        """The covariance weights over `typical`. A kernel skips the products with those of 1."""
+        return self.covariance / self.typical
 
     @property
     def for_cross(self) -> Tensor:
@@ -40,15 +47,17 @@ def unit_points(
     With `centered`, the first point is the origin, which is added with zero weight if the set lacks
     it. The iteration for a Karcher mean starts at the image of that point.
     """
-    (points, mean, covariance, cross), has_cross_weights, has_negative_weights, amplification = (
-        _points_and_weights(sigma, dim, centered)
+    table, has_cross_weights, has_negative_weights, amplification, typical = _points_and_weights(
+        sigma, dim, centered
     )
+    points, mean, covariance, cross = table
     return constant(points, like), SigmaWeights(
         constant(mean, like),
         constant(covariance, like),
         constant(cross, like) if has_cross_weights else None,
         not (has_cross_weights or has_negative_weights),
         amplification,
+        typical,
     )
 
 
@@ -61,11 +70,11 @@ def check_sigma(sigma: object) -> None:
 @cached
 def _points_and_weights(
     sigma: SigmaSet, dim: int, centered: bool
-) -> tuple[tuple[_FloatRows, ...], bool, bool, float]:
+) -> tuple[tuple[_FloatRows, ...], bool, bool, float, float]:
     """Evaluate and validate a sigma set, as nested tuples that can be cached.
 
     It returns the points with three columns of weights, whether the cross weights are separate,
-    whether a covariance weight is negative, and the `amplification` of `SigmaWeights`.
+    whether a covariance weight is negative, and the last two fields of `SigmaWeights`.
     """
     unit = sigma.unit_points(dim)
     points = np.asarray(unit.points, dtype=float)
@@ -82,7 +91,9 @@ def _points_and_weights(
         order = np.argsort(table[0].any(-1), kind="stable")
         table = [part[order] for part in table]
     rows = tuple(tuple(map(tuple, part.tolist())) for part in table)
-    return rows, rows[2] != rows[3], bool((columns[1] < 0).any()), float(abs(columns[0]).sum())
+    amplification = float(abs(columns[0]).sum())
+    typical = statistics.mode(weight for (weight,) in rows[2] if weight > 0)
+    return rows, rows[2] != rows[3], bool((columns[1] < 0).any()), amplification, typical
 
 
 def _check_moments(

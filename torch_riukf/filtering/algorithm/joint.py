@@ -1,7 +1,7 @@
 """The joint Gaussian of a state and a model's output: steps 1 and 2 of Algorithms 1 and 2.
 
 `propagate` computes it by the unscented transform. Prediction takes the marginal of the output.
-Correction and smoothing condition the state on the output, with `Joint.condition`.
+Correction and smoothing condition the state on the output.
 """
 
 from typing import NamedTuple
@@ -18,9 +18,9 @@ from torch_riukf.filtering.safeguards.diagnostics import factorization_flags
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
 from torch_riukf.unscented.covariance_forms import Covariance, DenseCovariance, SqrtCovariance
-from torch_riukf.unscented.kalman_gain import Conditional, kalman_gain
+from torch_riukf.unscented.kalman_gain import Conditional, kalman_gain, whiten_joint
 from torch_riukf.unscented.karcher import weighted_mean
-from torch_riukf.unscented.linalg import diagonal, factorize
+from torch_riukf.unscented.linalg import CholeskyFactor, diagonal, factorize
 from torch_riukf.unscented.moments import transport_matrix
 from torch_riukf.unscented.transform import place_sigma_points, sigma_offsets
 from torch_riukf.unscented.weights import SigmaWeights
@@ -60,6 +60,11 @@ class Joint(NamedTuple):
         """
         floor = floor.masked_fill(self.noise.variance() > 0, 0)
         return kalman_gain(self.offsets, self.deviations, self.weights, self.noise, floor)
+
+    def whiten(self, floor: Tensor) -> tuple[CholeskyFactor, Tensor, Covariance | None]:
+        """Apply `whiten_joint`, for an output that is a state. `floor` is as in `condition`."""
+        floor = floor.masked_fill(self.noise.variance() > 0, 0)
+        return whiten_joint(self.offsets, self.deviations, self.weights, self.noise, floor)
 
 
 def propagate(

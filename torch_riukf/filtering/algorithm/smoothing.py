@@ -1,12 +1,18 @@
 """One backward step of the Rauch–Tung–Striebel smoother, which the paper does not have."""
 
-from torch_riukf._core.tensor import matmul, matvec
+import torch
+from torch import Tensor
+
+from torch_riukf._core.tensor import choose, eye, matmul, matvec, surely_all
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate, move_estimate
 from torch_riukf.filtering.algorithm.joint import propagate
-from torch_riukf.filtering.safeguards.rounding import variance_floor
+from torch_riukf.filtering.safeguards.rounding import StateRounding, variance_floor
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
+from torch_riukf.unscented.covariance_forms import Covariance, SqrtCovariance
+from torch_riukf.unscented.kalman_gain import error_covariance
+from torch_riukf.unscented.linalg import CholeskyFactor, orthogonalize, pivot_order
 from torch_riukf.unscented.moments import transport_matrix
 
 
@@ -20,11 +26,53 @@ def smooth(
     """
     space = process.source
     joint = propagate(process, filtered, u)  # x⁻, P⁻ and the cross-covariance C
-    # G = C (P⁻)⁻¹, and P − G P⁻ Gᵀ
-    gain, factor, remainder = joint.condition(variance_floor(space, joint.mean))
-    step = matvec(gain, space.minus(later.mean, joint.mean))  # δ = G (xˢ₊ ⊖ x⁻)
+    factor, whitened, remainder = joint.whiten(variance_floor(space, joint.mean))
+    gain = factor.solve_right(whitened)  # G = C (P⁻)⁻¹
+    change, spread = space.minus(later.mean, joint.mean), later.covariance  # xˢ₊ ⊖ x⁻, and Pˢ₊
     if not space.flat:
-        gain = matmul(gain, transport_matrix(space, later.mean, joint.mean))
-    covariance = remainder + later.covariance.mapped(gain)  # Pˢ = P − G P⁻ Gᵀ + G Pˢ₊ Gᵀ
+        spread = spread.mapped(transport_matrix(space, later.mean, joint.mean))
+    step = matvec(gain, change)  # δ = G (xˢ₊ ⊖ x⁻)
+
+    rounding = StateRounding.of(space, joint.mean, factor, is_dense=remainder is None)
+    at_risk = rounding.matters_along(factor.whiten(eye(space.dim, gain)).mT).any(-1)
+    is_plain = surely_all(~at_risk)
+    if not is_plain:
+        safe_gain, safe_step = _resolved_gain(factor, whitened, change, spread, rounding)
+        gain, step = choose(at_risk, safe_gain, gain), choose(at_risk, safe_step, step)
+
+    # Pˢ = P − G P⁻ Gᵀ + G Pˢ₊ Gᵀ, as a sum of squares
+    points = joint.offsets, joint.deviations, joint.weights
+    if remainder is None:
+        covariance = error_covariance(*points, joint.noise + spread, gain)
+    else:
+        if not is_plain:
+            root = error_covariance(*points, joint.noise, gain).matrix
+            remainder = SqrtCovariance(choose(at_risk, root, remainder.matrix), is_triangular=False)
+        covariance = remainder + spread.mapped(gain)
     smoothed = move_estimate(space, filtered.mean, step, covariance)  # xˢ = x ⊕ δ
     return smoothed, [(status.INDEFINITE, factor.indefinite)]
+
+
+def _resolved_gain(
+    factor: CholeskyFactor,
+    whitened: Tensor,
+    change: Tensor,
+    spread: Covariance,
+    rounding: StateRounding,
+) -> tuple[Tensor, Tensor]:
+    """Compute the gain and the step without the directions of P⁻ that show only rounding error.
+
+    Going backward, an error keeps its size relative to the standard deviation of its direction. So
+    where exact measurements shrink a direction step by step, its rounding would grow to the size of
+    the first steps' uncertainty. `factor` is L with P⁻ = L Lᵀ, and `whitened` is C L⁻ᵀ.
+    """
+    lower = factor.lower.masked_fill(factor.empty.unsqueeze(-1), 0)  # such rows are incomplete
+    order = pivot_order(lower * rounding.scale().reciprocal().unsqueeze(-1))
+    root = torch.cat([matmul(order, lower), whitened], -2)
+    factor, whitened, _ = orthogonalize(root, order.shape[-1])
+    directions = factor.whiten(order.mT).mT  # independent under P⁻, each with variance 1
+    shift = matvec(directions, change)
+    reduction = 1 - spread.mapped(directions.detach()).variance()
+    hides_reduction, hides_shift = rounding.hides(directions, reduction, shift)
+    gain = matmul(whitened, directions.masked_fill(hides_reduction.unsqueeze(-1), 0))
+    return gain, matvec(whitened, shift.masked_fill(hides_shift, 0))

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torch_riukf._core.tensor import surely_all
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.covariance_forms import SqrtCovariance
-from torch_riukf.unscented.linalg import CholeskyFactor, diagonal
+from torch_riukf.unscented.linalg import CholeskyFactor, diagonal, factorize
 
 if TYPE_CHECKING:
     from torch_riukf.filtering.algorithm.gating import GateResult
@@ -58,17 +59,28 @@ def correction_flags(
     """
     below_resolution = diagonal(factor.lower) < 2 * sensor.target.resolution(joint.mean.detach())
     is_exact = (joint.noise.variance() <= 0).any(-1) & (sensor.additive and not sensor.augmented)
+    lost = _lost_noise(joint, factor)
     flags = [
         *joint.flags,
         (status.INDEFINITE, factor.indefinite),
-        (status.SINGULAR_INNOVATION, factor.empty.any(-1)),
-        (status.BELOW_RESOLUTION, (gate.informative & below_resolution).any(-1)),
+        (status.SINGULAR_INNOVATION, (factor.empty & ~lost).any(-1)),
+        (status.BELOW_RESOLUTION, (gate.informative & below_resolution | lost).any(-1)),
         (status.NON_FINITE, ~gate.accepted & ~gate.rejected),
         (status.EXACT_SENSOR, is_exact),
     ]
     flags = [(bit, torch.where(has_measurement, mask, False)) for bit, mask in flags]
     infinite = y.isinf().flatten(-sensor.target.ndim).any(-1)
     return [*flags, (status.NON_FINITE, infinite)]
+
+
+def _lost_noise(joint: "Joint", factor: CholeskyFactor) -> Tensor:
+    """Mark the coordinates `(*batch, m)` that were left out although they have noise of their own.
+
+    Only the rounding of a much wider spread can do that.
+    """
+    if surely_all(~factor.empty):
+        return factor.empty
+    return factor.empty & ~factorize(joint.noise.dense().detach()).empty
 
 
 def _below_resolution(
