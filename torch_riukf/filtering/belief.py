@@ -13,6 +13,7 @@ from torch_riukf._core.tree import map_tensors
 from torch_riukf._moved import keep_old_names
 from torch_riukf.filtering.algorithm.estimate import Estimate, gaussian_log_density
 from torch_riukf.filtering.algorithm.joint import Joint
+from torch_riukf.filtering.lost_writes import WriteWatch
 from torch_riukf.filtering.status import STATUS_DTYPE
 from torch_riukf.filtering.validation import shapes
 from torch_riukf.manifolds import Euclidean, Manifold
@@ -21,6 +22,25 @@ from torch_riukf.unscented import checks
 from torch_riukf.unscented.checks import as_float, as_manifold_and_points, check_covariance_shape
 from torch_riukf.unscented.covariance_forms import Covariance, DenseCovariance, SqrtCovariance
 from torch_riukf.unscented.linalg import orthogonalize
+
+# Why a write into a part of a belief is lost, and what to do instead.
+_COMPUTED = (
+    "it is computed on each access. To change the belief, build a new one, such as "
+    "Belief(belief.mean, new_covariance)"
+)
+_MIXED = (
+    "an IMMCell goes on from the belief's modes. Write into belief.modes, or build a new Belief, "
+    "which starts all modes from it"
+)
+_REUSED = (
+    "with redraw=False the correction reuses the sigma points of the prediction. Build a new "
+    "belief, such as Belief(belief.mean, new_covariance)"
+)
+_NO_STATUS = "this belief holds none. Build one with Belief(..., status=)"
+_PROBABILITIES = (
+    "they are computed on each access. To start from other probabilities, give them to the IMMCell "
+    "as probabilities=, and pass it a new Belief"
+)
 
 
 class Modes(NamedTuple):
@@ -44,11 +64,14 @@ class Belief:
             filter knows it; without one, a mean of size `dim` is taken as Euclidean.
         status: `(*batch,)` bits of `Status`: all the problems in the steps up to this belief.
         memory: `(*batch, k)`, the recurrent state of a cell that has `memory=`.
+
+    A write into a tensor that the belief holds, such as its mean, changes the belief. After a write
+    into one that it computes, such as `std`, the next use of the belief raises a `RuntimeError`.
     """
 
     __slots__ = (
         *("_covariance", "_is_checked", "_modes", "_sigma_points", "_status"),
-        *("manifold", "mean", "memory"),
+        *("_mean", "_memory", "_watch", "manifold"),
     )
 
     def __init__(
@@ -70,10 +93,10 @@ class Belief:
                 f"{name} must be a square matrix (..., dim, dim), got {tuple(matrix.shape)}; "
                 "torch.diag_embed makes one from a vector"
             )
-        self.mean = as_float(mean, "mean")
+        self._mean = as_float(mean, "mean")
         self.manifold = manifold
-        self.memory = None if memory is None else as_float(memory, "memory")
-        if self.memory is not None and not self.memory.ndim:
+        self._memory = None if memory is None else as_float(memory, "memory")
+        if self._memory is not None and not self._memory.ndim:
             raise ValueError("memory must be (..., k), with one vector for each filter; got ()")
         self._covariance: Covariance = (DenseCovariance if scale_tril is None else SqrtCovariance)(
             matrix
@@ -82,11 +105,36 @@ class Belief:
         self._is_checked = False  # whether the filter made it, so that it is symmetric
         self._sigma_points: Joint | None = None  # of its prediction, kept if redraw=False
         self._modes: Modes | None = None
+        self._watch: WriteWatch | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        """`(*batch, *point_shape)`."""
+        if self._modes is None:
+            return self._mean
+        return self._watched("mean", self._mean.clone(), _MIXED)
+
+    @mean.setter
+    def mean(self, mean: Tensor) -> None:
+        self._check_assignable("mean")
+        self._mean = mean
+
+    @property
+    def memory(self) -> Tensor | None:
+        """`(*batch, k)`, if the cell has `memory=`."""
+        if self._modes is None or self._memory is None:
+            return self._memory
+        return self._watched("memory", self._memory.clone(), _MIXED)
+
+    @memory.setter
+    def memory(self, memory: Tensor | None) -> None:
+        self._check_assignable("memory")
+        self._memory = memory
 
     @property
     def covariance(self) -> Tensor:
         """`(*batch, dim, dim)`."""
-        return self._covariance.dense()
+        return self._spread("covariance", self._covariance.dense())
 
     @property
     def has_scale_tril(self) -> bool:
@@ -96,35 +144,39 @@ class Belief:
     @property
     def scale_tril(self) -> Tensor:
         """The lower Cholesky factor of the covariance, `(*batch, dim, dim)`."""
-        return estimate_of(self, SqrtCovariance).covariance.matrix
+        return self._spread("scale_tril", self._factor())
 
     @property
     def std(self) -> Tensor:
         """The standard deviation along each tangent coordinate, `(*batch, dim)`."""
-        return self._covariance.std()
+        return self._spread("std", self._covariance.std())
 
     @property
     def status(self) -> Tensor:
         """`(*batch,)` bits of `Status`."""
         if self._status is None:
-            return self.mean.new_zeros(self.batch_shape, dtype=STATUS_DTYPE)
+            zeros = self._mean.new_zeros(self.batch_shape, dtype=STATUS_DTYPE)
+            return self._watched("status", zeros, _NO_STATUS)
         return self._status
 
     @property
     def mode_probabilities(self) -> Tensor | None:
         """`(*batch, modes)`, if an `IMMCell` made this belief."""
-        return self._modes and self._modes.log_probabilities.exp()
+        if self._modes is None:
+            return None
+        probabilities = self._modes.log_probabilities.exp()
+        return self._watched("mode_probabilities", probabilities, _PROBABILITIES)
 
     @property
     def modes(self) -> "Belief | None":
         """The belief of each mode, with the batch `(*batch, modes)`, if an `IMMCell` made this."""
-        return self._modes and self._rebuild(None, *self._modes[1:], None)
+        return self._modes and self._as_part(self._rebuild(None, *self._modes[1:], None))
 
     @property
     def batch_shape(self) -> torch.Size:
         """The sizes of the batch axes."""
-        leading = self.mean.shape[: self.mean.ndim - self._point_ndim]
-        memory_batch = () if self.memory is None else self.memory.shape[:-1]
+        leading = self._mean.shape[: self._mean.ndim - self._point_ndim]
+        memory_batch = () if self._memory is None else self._memory.shape[:-1]
         return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], memory_batch)
 
     def sample(
@@ -134,16 +186,16 @@ class Belief:
 
         Gradients reach the mean and the covariance.
         """
-        space, lower = self._space(), self.scale_tril.to(self.mean)
+        space, lower = self._space(), self._factor().to(self._mean)
         leading = (sample_shape,) if isinstance(sample_shape, int) else sample_shape
         normal = lower.new_empty(*leading, *self.batch_shape, space.dim)
-        return space.plus(self.mean, matvec(lower, normal.normal_(generator=generator)))
+        return space.plus(self._mean, matvec(lower, normal.normal_(generator=generator)))
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Compute the Gaussian log-density of x ⊖ mean, over the directions that have variance."""
         space, x = as_manifold_and_points(self._space(), x, "x")
-        error = space.minus(x, self.mean)
-        factor = orthogonalize(self.scale_tril.to(error), space.dim)[0]
+        error = space.minus(x, self._mean)
+        factor = orthogonalize(self._factor().to(error), space.dim)[0]
         count = (~factor.empty).sum(-1).to(error.dtype)
         return gaussian_log_density(factor.squared_distance(error), factor.log_determinant(), count)
 
@@ -161,22 +213,22 @@ class Belief:
         """Select the beliefs at `index`, which applies to the batch axes only."""
         batch, ndim = self.batch_shape, self._point_ndim
         index = index if isinstance(index, tuple) else (index,)
-        status = self.status.expand(batch)[index]
+        status = status_of(self, batch, self._mean)[index]
 
         def pick(tensor: Tensor, own_ndim: int) -> Tensor:
             return tensor.expand(*batch, *tensor.shape[-own_ndim:])[
                 (*index, *[slice(None)] * own_ndim)
             ]
 
-        memory = None if self.memory is None else pick(self.memory, 1)
+        memory = None if self._memory is None else pick(self._memory, 1)
         modes = map_tensors(lambda t: pick(t, t.ndim - len(batch)), self._modes)
         matrix = pick(self._covariance.matrix, 2)
-        return self._rebuild(status, pick(self.mean, ndim), matrix, memory, modes)
+        return self._as_part(self._rebuild(status, pick(self._mean, ndim), matrix, memory, modes))
 
     def __repr__(self) -> str:
         name = "scale_tril" if self.has_scale_tril else "covariance"
-        memory = "" if self.memory is None else f", memory={self.memory}"
-        return f"Belief(mean={self.mean}, {name}={self._covariance.matrix}{memory})"
+        memory = "" if self._memory is None else f", memory={self._memory}"
+        return f"Belief(mean={self._mean}, {name}={self._covariance.matrix}{memory})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         tensors, context = _flatten(self)
@@ -184,7 +236,7 @@ class Belief:
 
     @property
     def _float_tensors(self) -> tuple[Tensor, Tensor, Tensor | None, Modes | None]:
-        return self.mean, self._covariance.matrix, self.memory, self._modes
+        return self._mean, self._covariance.matrix, self._memory, self._modes
 
     @property
     def _point_ndim(self) -> int:
@@ -193,21 +245,54 @@ class Belief:
             return point_ndim(self.manifold)
         # A point has at least `dim` numbers. Otherwise only the batch axes can reveal a matrix.
         *batch, dim = self._covariance.matrix.shape[:-1]
-        shape = self.mean.shape
+        shape = self._mean.shape
         is_matrix = len(shape) > 1 and shape[-1] < dim
         if batch and list(shape[:-2]) == batch:
             is_matrix = shape[-1] != dim or shape[-2] == dim
         return 2 if is_matrix else 1
 
+    def _factor(self) -> Tensor:
+        return estimate_of(self, SqrtCovariance).covariance.matrix
+
+    def _spread(self, name: str, tensor: Tensor) -> Tensor:
+        """Hand out a form of the covariance, and watch it unless a step would see a write."""
+        is_held = tensor is self._covariance.matrix
+        if self._modes is None and self._sigma_points is None:
+            return tensor if is_held else self._watched(name, tensor, _COMPUTED)
+        reason = _REUSED if self._modes is None else _MIXED
+        return self._watched(name, tensor.clone() if is_held else tensor, reason)
+
+    def _watched(self, name: str, tensor: Tensor, reason: str) -> Tensor:
+        """Hand out a new `tensor`, so that the belief's next use raises if it is written into."""
+        if not runs_directly():
+            return tensor
+        check_writes(self)
+        self._watch = self._watch or WriteWatch()
+        return self._watch.add(
+            tensor,
+            f"an earlier write into the belief's {name} was lost: {reason}. To change only your "
+            "own copy, call .clone() first",
+        )
+
+    def _as_part(self, part: "Belief") -> "Belief":
+        """Share the watch with a `part` of this belief, which may be gone right after a write."""
+        if runs_directly():
+            part._watch = self._watch = self._watch or WriteWatch()
+        return part
+
+    def _check_assignable(self, name: str) -> None:
+        if self._modes is not None:
+            raise RuntimeError(f"cannot set the belief's {name}: {_MIXED}")
+
     def _space(self) -> Manifold:
         """Return the belief's manifold, Euclidean by default, and check that the shapes fit it."""
         dim = self._covariance.matrix.shape[-1]
-        if self.manifold is None and self.mean.shape[-self._point_ndim :] != (dim,):
+        if self.manifold is None and self._mean.shape[-self._point_ndim :] != (dim,):
             raise ValueError(
-                f"a mean {tuple(self.mean.shape)} with a {dim}×{dim} covariance is not Euclidean; "
+                f"a mean {tuple(self._mean.shape)} with a {dim}×{dim} covariance is not Euclidean; "
                 "say where it lies with Belief(..., manifold=...)"
             )
-        space, _ = as_manifold_and_points(self.manifold or Euclidean(dim), self.mean, "mean")
+        space, _ = as_manifold_and_points(self.manifold or Euclidean(dim), self._mean, "mean")
         check_covariance_shape(space.dim, self._covariance.matrix, "covariance")
         return space
 
@@ -215,6 +300,7 @@ class Belief:
         self, status: Any, mean: Tensor, matrix: Tensor, memory: Any, modes: Any
     ) -> "Belief":
         """Build a belief from new tensors, with this one's manifold and covariance form."""
+        check_writes(self)
         covariance = type(self._covariance)(matrix)
         return belief_from_parts(
             mean, covariance, status, self.manifold, memory, modes, self._is_checked
@@ -232,15 +318,22 @@ def belief_from_parts(
 ) -> Belief:
     """Build a belief without the checks of `Belief.__init__`."""
     belief = Belief.__new__(Belief)
-    belief.mean, belief._covariance, belief._status = mean, covariance, status
-    belief.manifold, belief.memory, belief._modes = manifold, memory, modes
-    belief._is_checked, belief._sigma_points = is_checked, None
+    belief._mean, belief._covariance, belief._status = mean, covariance, status
+    belief.manifold, belief._memory, belief._modes = manifold, memory, modes
+    belief._is_checked, belief._sigma_points, belief._watch = is_checked, None, None
     return belief
+
+
+def check_writes(belief: Belief) -> None:
+    """Raise a `RuntimeError` if a write into a tensor from `belief` has been lost."""
+    if not torch.compiler.is_compiling() and belief._watch is not None:
+        belief._watch.check()
 
 
 def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = None) -> Estimate:
     """Convert a belief to an `Estimate` in `form`, with the dtype and device of `like`."""
-    mean, matrix = belief.mean, belief._covariance.matrix
+    check_writes(belief)
+    mean, matrix = belief._mean, belief._covariance.matrix
     if like is not None:
         mean, matrix = mean.to(like), matrix.to(like)
     if belief.has_scale_tril:
@@ -269,16 +362,16 @@ def belief_batch_shape(belief: Belief, space: Manifold) -> shapes.Shape:
     matrix, name = belief._covariance.matrix, "the belief's covariance"
     check_covariance_shape(space.dim, matrix, name)
     batch = shapes.broadcast(
-        tuple(belief.mean.shape[: -space.ndim]), tuple(matrix.shape[:-2]), name
+        tuple(belief._mean.shape[: -space.ndim]), tuple(matrix.shape[:-2]), name
     )
-    if belief.memory is None:
+    if belief._memory is None:
         return batch
-    return shapes.broadcast(batch, tuple(belief.memory.shape[:-1]), "the belief's memory")
+    return shapes.broadcast(batch, tuple(belief._memory.shape[:-1]), "the belief's memory")
 
 
 def check_belief_values(belief: Belief, space: Manifold) -> None:
     """Raise an error if the belief's mean is off the manifold, or its covariance is not valid."""
-    checks.check_on_manifold(space, belief.mean, "the belief's mean")
+    checks.check_on_manifold(space, belief._mean, "the belief's mean")
     matrix = belief._covariance.matrix
     if not belief.has_scale_tril:
         # If the filter made the covariance, the status already records any problem with it.
@@ -311,18 +404,19 @@ class _PytreeContext:
 
 def _flatten(belief: Belief) -> tuple[list[Tensor], _PytreeContext]:
     """Split a belief into its tensors and the rest, for pytrees and for pickling."""
+    check_writes(belief)
     matrix, status = belief._covariance.matrix, belief._status
     if status is None:
         status = torch.zeros_like(matrix[..., 0, 0], dtype=STATUS_DTYPE)
-    rest = [tensor for tensor in (belief.memory, *(belief._modes or ())) if tensor is not None]
+    rest = [tensor for tensor in (belief._memory, *(belief._modes or ())) if tensor is not None]
     context = _PytreeContext(belief.has_scale_tril, belief.manifold)
-    return [belief.mean, matrix, status, *rest], context
+    return [belief._mean, matrix, status, *rest], context
 
 
 def _flatten_with_keys(belief: Belief) -> tuple[list[tuple[Any, Tensor]], Any]:
     tensors, context = _flatten(belief)
     names = ["mean", "scale_tril" if belief.has_scale_tril else "covariance", "status"]
-    names += ["memory"] * (belief.memory is not None) + [f"mode_{n}" for n in Modes._fields]
+    names += ["memory"] * (belief._memory is not None) + [f"mode_{n}" for n in Modes._fields]
     return list(zip(map(pytree.GetAttrKey, names), tensors, strict=False)), context
 
 

@@ -21,7 +21,8 @@ class Track:
         backend: the name of the back end that ran.
 
     With `keep="final"` the time axis of `log_likelihood` and `status` has size 1, and holds
-    their sum and their union.
+    their sum and their union. As in a `Belief`, a write into a tensor that is computed on access
+    raises an error at the next use of the beliefs.
     """
 
     def __init__(
