@@ -145,6 +145,8 @@ class SqrtCovariance(Covariance):
         return type(self)(torch.cat(roots, -1), is_triangular=False)
 
     def mapped(self, linear: Tensor) -> Self:
+        if not self.matrix.shape[-1]:  # a kernel has no product of empty matrices
+            return type(self)(linear.new_zeros(*linear.shape[:-1], 0), is_triangular=False)
         return type(self)(matmul(linear, self.matrix), is_triangular=False)
 
     def scaled(self, factor: Tensor) -> Self:

@@ -12,7 +12,7 @@ from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
 from torch_riukf.unscented.covariance_forms import Covariance, SqrtCovariance
 from torch_riukf.unscented.kalman_gain import error_covariance
-from torch_riukf.unscented.linalg import CholeskyFactor, orthogonalize, pivot_order
+from torch_riukf.unscented.linalg import orthogonalize, pivot_order
 from torch_riukf.unscented.moments import transport_matrix
 
 
@@ -33,20 +33,24 @@ def smooth(
         spread = spread.mapped(transport_matrix(space, later.mean, joint.mean))
     step = matvec(gain, change)  # δ = G (xˢ₊ ⊖ x⁻)
 
+    # Not in the textbook: keep rounding error out of G and δ where P⁻ is nearly singular.
     rounding = StateRounding.of(space, joint.mean, factor, is_dense=remainder is None)
     at_risk = rounding.matters_along(factor.whiten(eye(space.dim, gain)).mT).any(-1)
     is_plain = surely_all(~at_risk)
     if not is_plain:
-        safe_gain, safe_step = _resolved_gain(factor, whitened, change, spread, rounding)
+        lower = factor.lower.masked_fill(factor.empty.unsqueeze(-1), 0)  # such rows are incomplete
+        lower, whitened, change = _only_where(at_risk, lower, whitened, change)
+        safe_gain, safe_step = _resolved_gain(lower, whitened, change, spread, rounding)
         gain, step = choose(at_risk, safe_gain, gain), choose(at_risk, safe_step, step)
 
     # Pˢ = P − G P⁻ Gᵀ + G Pˢ₊ Gᵀ, as a sum of squares
-    points = joint.offsets, joint.deviations, joint.weights
+    x, y, weights = joint.offsets, joint.deviations, joint.weights
     if remainder is None:
-        covariance = error_covariance(*points, joint.noise + spread, gain)
+        covariance = error_covariance(x, y, weights, joint.noise + spread, gain)
     else:
         if not is_plain:
-            root = error_covariance(*points, joint.noise, gain).matrix
+            x, y, safe_gain = _only_where(at_risk, x, y, gain)
+            root = error_covariance(x, y, weights, joint.noise, safe_gain).matrix
             remainder = SqrtCovariance(choose(at_risk, root, remainder.matrix), is_triangular=False)
         covariance = remainder + spread.mapped(gain)
     smoothed = move_estimate(space, filtered.mean, step, covariance)  # xˢ = x ⊕ δ
@@ -54,7 +58,7 @@ def smooth(
 
 
 def _resolved_gain(
-    factor: CholeskyFactor,
+    lower: Tensor,
     whitened: Tensor,
     change: Tensor,
     spread: Covariance,
@@ -64,9 +68,8 @@ def _resolved_gain(
 
     Going backward, an error keeps its size relative to the standard deviation of its direction. So
     where exact measurements shrink a direction step by step, its rounding would grow to the size of
-    the first steps' uncertainty. `factor` is L with P⁻ = L Lᵀ, and `whitened` is C L⁻ᵀ.
+    the first steps' uncertainty. `lower` is L with P⁻ = L Lᵀ, and `whitened` is C L⁻ᵀ.
     """
-    lower = factor.lower.masked_fill(factor.empty.unsqueeze(-1), 0)  # such rows are incomplete
     order = pivot_order(lower * rounding.scale().reciprocal().unsqueeze(-1))
     root = torch.cat([matmul(order, lower), whitened], -2)
     factor, whitened, _ = orthogonalize(root, order.shape[-1])
@@ -76,3 +79,8 @@ def _resolved_gain(
     hides_reduction, hides_shift = rounding.hides(directions, reduction, shift)
     gain = matmul(whitened, directions.masked_fill(hides_reduction.unsqueeze(-1), 0))
     return gain, matvec(whitened, shift.masked_fill(hides_shift, 0))
+
+
+def _only_where(condition: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """Pass gradients on only where `condition` holds, so that a kernel can skip their work."""
+    return [choose(condition, t, t.detach()) if t.requires_grad else t for t in tensors]
