@@ -55,3 +55,9 @@ def test_several_panels_in_a_kernel(size):
     if matrices.requires_grad:
         ends = (lower[0], torch.linalg.cholesky(matrices[0]))
         close(*[torch.autograd.grad(end.sin().sum(), matrices)[0] for end in ends], 1e-9)
+
+
+def test_a_trace_of_variance_keeps_the_gradient_finite():
+    variances = torch.tensor([1e-30, 4.0, 0.0], requires_grad=True)
+    cholesky(variances.diag())[1, 1].backward()
+    assert variances.grad.tolist() == [0, 0.25, 0]

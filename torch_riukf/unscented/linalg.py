@@ -204,4 +204,5 @@ def inverse_sqrt_pivot(pivot: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor
     Such a pivot gives 0, with a zero gradient. NaN stays NaN.
     """
     empty = pivot <= threshold.clamp_min(torch.finfo(pivot.dtype).tiny)
-    return pivot.masked_fill(empty, 1).rsqrt().masked_fill(empty, 0), empty
+    # The gradient of `rsqrt` overflows on the trace of variance that an exact measurement leaves.
+    return pivot.masked_fill(empty, 1).sqrt().reciprocal().masked_fill(empty, 0), empty

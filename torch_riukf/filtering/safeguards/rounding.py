@@ -82,4 +82,6 @@ class StateRounding(NamedTuple):
         doubt = (margin * of_reduction).clamp_max(1 / 4).maximum(8 * size * of_reduction)
         hidden = self.matters_along(directions) & (reduction.abs() < doubt + of_shift / 4)
         is_blurred = of_shift > 1 / 16
-        return hidden | is_blurred, hidden & (shift.square() < margin * of_shift) | is_blurred
+        # The smaller the error of a shift, the less margin it is worth.
+        is_faint = shift.square() < of_shift * (margin**2 * of_shift.sqrt()).clamp_max(margin)
+        return hidden | is_blurred, hidden & is_faint | is_blurred
