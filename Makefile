@@ -27,9 +27,11 @@ lint: .venv/installed
 docs: .venv/installed
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
-# Random models on kernels, beside torch. For example: make fuzz ARGS="500 7000" (count, first seed)
+# Random models on kernels beside torch, and random training programs beside eager.
+# For example: make fuzz ARGS="500 7000" (count, first seed)
 fuzz: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.backends.fuzz $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.backends.fuzz_programs $(ARGS)
 
 # For example: make bench ARGS="batches --device cuda"
 bench: .venv-bench/installed

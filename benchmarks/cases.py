@@ -92,6 +92,12 @@ def _network(width: int) -> Any:
     return functools.partial(network, width)
 
 
+def stream(backend: str, samples: int) -> Case:
+    cell, belief, ys, _ = _flat(6)(samples, (), F64)
+    live, rows = rk.RiUKF(cell, backend).stream(belief), list(ys.numpy())
+    return lambda: [live(y) for y in rows], 1, samples
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "flat, B = 1": lambda: filtering(_flat(6), 1, 10_000, F64),
     "attitude, B = 1": attitude,
@@ -106,6 +112,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "curved, gradient": lambda: filtering(workloads.curved, 64, 200, F32, "gradient"),
     "2 × 64 network": lambda: filtering(_network(64), 64, 50, F32),
     "2 × 128 network, gradient": lambda: filtering(_network(128), 32, 20, F32, "gradient"),
+    "warm call": lambda: filtering(_network(64), 1, 1, F32),
+    "stream": lambda: stream("fused", 2000),
+    "stream, staged": lambda: stream("staged", 50),
+    "stream, eager": lambda: stream("eager", 10),
     "inertial": lambda: filtering(inertial, 64, 50, F64),
     "inertial, smoother": lambda: filtering(inertial, 64, 50, F64, "smoother"),
     "inertial, gradient": lambda: filtering(inertial, 64, 50, F64, "gradient"),

@@ -111,10 +111,10 @@ def layer(device: str) -> Iterator[TimingRow]:
 
 
 def warm_call(device: str) -> Iterator[TimingRow]:
-    """A call of one step with a user's module and gradients on, which is nearly all overhead."""
-    cell, belief = network_cell(6, 16)
+    """A call of one step with a 2 × 64 network and gradients on, which is nearly all overhead."""
+    cell, belief = network_cell(6, 64)
     ukf, ys = rk.RiUKF(cell, "fused"), torch.randn(1, 1, 3)
-    yield TimingRow("16 units", "the whole call", 1, 1, measure(lambda: ukf(belief, ys), budget=5))
+    yield TimingRow("64 units", "the whole call", 1, 1, measure(lambda: ukf(belief, ys), budget=5))
 
     def stop(*_: Any) -> None:
         raise InterruptedError
@@ -125,5 +125,5 @@ def warm_call(device: str) -> Iterator[TimingRow]:
 
     with mock.patch.object(launch, "execute", stop):
         yield TimingRow(
-            "16 units", "before its step", 1, 1, measure(until_the_kernel_starts, budget=5)
+            "64 units", "before its step", 1, 1, measure(until_the_kernel_starts, budget=5)
         )

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_riukf.backends.auto import budget
+
 # Some tests change the working directory.
 if os.environ.get("RIUKF_DATA"):
     os.environ["RIUKF_DATA"] = str(Path(os.environ["RIUKF_DATA"]).resolve())
@@ -28,5 +30,6 @@ def own_kernel_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def seeded_torch():
+def seeded_torch_and_empty_budgets():
     torch.manual_seed(0)
+    budget.forget()

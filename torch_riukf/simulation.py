@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.tensor import matvec
+from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import check_backend, scan
 from torch_riukf.filtering.belief import Belief, belief_batch_shape
 from torch_riukf.filtering.cell import RiUKFCell
 from torch_riukf.filtering.model import ModelBase, Process, Sensor, function_name, model_space
 from torch_riukf.filtering.noise import additive_noise, nonadditive_noise
+from torch_riukf.filtering.safeguards.nonfinite import replace_nonfinite
 from torch_riukf.filtering.sensor_names import unwrap_single_sensor
+from torch_riukf.filtering.steps import Sample
 from torch_riukf.filtering.user_calls import ModelCalls
 from torch_riukf.filtering.validation import shapes
-from torch_riukf.filtering.validation.batch_mixing import check_batch_mixing
 from torch_riukf.filtering.validation.cells import sensors_of, state_space
 from torch_riukf.filtering.validation.inputs import Inputs, as_inputs, map_inputs
+from torch_riukf.filtering.validation.nan_padding import fill_sequence
 from torch_riukf.filtering.validation.sequence_arguments import check_noise, validate_sequence
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented import checks
@@ -95,18 +98,21 @@ def _simulate(
     us = as_inputs(us, "us", 1 + len(batch))
     us = map_inputs(lambda u: u.to(start.mean) if u.is_floating_point() else u, us)
     run = validate_sequence(cell, start, {}, us, None, False, steps)
-    x, us = (run.start.belief(run.system, None).sample(generator=generator), run.samples.u)
-
-    first_inputs, samplers, normals = map_inputs(lambda u: u[0], us), [], []
-    for model in (process, *sensors_of(cell).values()):
+    x = run.start.belief(run.system, None).sample(generator=generator)
+    models = [process, *sensors_of(cell).values()]
+    for model in models:
         check_noise(model, run.batch)
-        sampler, size = _ModelSampler.for_model(model, space, x, first_inputs)
-        check_batch_mixing(sampler.calls, space, x, lambda: first_inputs)
-        samplers.append(sampler)
-        normals.append(x.new_empty(run.length, *run.batch, size).normal_(generator=generator))
+
+    def make_samplers(sample: Sample) -> list[tuple[_ModelSampler, int]]:
+        u = map_inputs(replace_nonfinite, sample.u)
+        return [_ModelSampler.for_model(model, space, x, u) for model in models]
+
+    samples, made = fill_sequence(cell, run.system, run.start, run.samples, make_samplers)
+    samplers, sizes = zip(*made or make_samplers(map_tensors(lambda t: t[0], samples)), strict=True)
+    normals = [x.new_empty(run.length, *run.batch, k).normal_(generator=generator) for k in sizes]
     step = _SimulationStep(samplers[0], dict(zip(sensors_of(cell), samplers[1:], strict=True)))
     return scan(
-        step, x, (us, normals), run.length, run.batch, backend, cache=process.backend_cache
+        step, x, (samples.u, normals), run.length, run.batch, backend, cache=process.backend_cache
     ).outputs
 
 
@@ -129,9 +135,8 @@ class _ModelSampler(NamedTuple):
             noise = calls.noise(x, u)
             assert noise is not None
             return cls(calls, None), nonadditive_noise(noise, calls.noise_name)[2].shape[-1]
-        space = model_space(
-            model, calls.evaluate(x[None], u), f"the result of {function_name(model)}"
-        )
+        outputs = calls.evaluate(torch.stack([x, x]), u)  # two, which shows if it mixes points
+        space = model_space(model, outputs, f"the result of {function_name(model)}")
         return cls(calls, space), space.dim
 
     def __call__(self, x: Tensor, u: Inputs, normal: Tensor) -> Tensor:

@@ -304,9 +304,13 @@ def test_checkpointing_hooks_and_vectorised_jacobians(backend):
     close(*jacobians, 1e-10)
 
 
-def test_a_graph_of_gradients_is_refused_once_the_model_has_changed():
+def test_a_graph_of_gradients_is_that_of_the_forward_pass_though_the_model_has_changed():
     drift = Drift()
-    track = rk.RiUKF(small_cell(drift), "fused")(BELIEF, measurements(3))
+    eager, fused = both(small_cell(drift), BELIEF, measurements(3))
     drift.rate = 0.5
-    with pytest.raises(RuntimeError, match="has changed since"):
-        torch.autograd.grad(track.mean.sum(), drift.weight, create_graph=True)
+
+    def second_derivative(track):
+        (first,) = torch.autograd.grad(track.mean.sum(), drift.weight, create_graph=True)
+        return torch.autograd.grad(first.square().sum(), drift.weight)[0]
+
+    close(second_derivative(fused), second_derivative(eager), 1e-12)

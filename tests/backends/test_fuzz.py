@@ -1,13 +1,16 @@
-"""A short run of the random models. `make fuzz` runs a long one."""
+"""A short run of the random models and programs. `make fuzz` runs a long one."""
+
+import collections
 
 import pytest
 import torch
 
-from tests.backends import fuzz
+from tests.backends import fuzz, fuzz_programs
 from tests.backends.program import catalogue
 from torch_riukf.backends import Cache, fused
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.program.lowering import RULES, rule_name
+from torch_riukf.backends.trace.staleness import StepCheck
 
 
 @pytest.mark.parametrize("first", [0, 10, 20])
@@ -25,5 +28,10 @@ def test_the_catalogue_reaches_every_rule():
 
     samples = [tensor[None] for tensor in inputs[:-1]]
     problem = Problem(step, torch.zeros(fuzz.FILTERS), samples, 1, (fuzz.FILTERS,))
-    graph = fused.prepare(problem, Cache()).trace.backward
+    graph = fused.prepare(StepCheck(problem, Cache())).trace.backward
     assert set(RULES) - {rule_name(operation.name) for operation in graph.operations} == set()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_training_programs(seed):
+    assert fuzz_programs.check(seed, collections.Counter()) is None

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torch_riukf as rk
+from tests.backends.models import ROUTES
 from tests.references import Linear, close
 from torch_riukf import manifolds
 
@@ -74,3 +75,47 @@ def test_the_snapshot_holds_what_functions_close_over(backend):
     stream.refresh()
     close(stream([math.nan], 2.0).mean, [31], 1e-14)
     close(fork([math.nan], 2.0).mean, [5], 1e-14)
+
+
+LINE, ONE = manifolds.Euclidean(1), torch.eye(1, dtype=torch.float64)
+EVERY_BACKEND = pytest.mark.parametrize("backend", ["eager", "staged", "fused", "auto"])
+
+
+@EVERY_BACKEND
+@pytest.mark.parametrize("route", ["attribute", "global", "cached_settings", "text_file"])
+def test_the_model_is_frozen_whatever_it_reads(route, backend, tmp_path):
+    read, write = ROUTES[route](tmp_path)
+    write(2.0)
+    sensors = {name: rk.Sensor(LINE, lambda x, u: read() * x, ONE) for name in "ab"}
+    cell = rk.RiUKFCell(rk.Process(LINE, lambda x, u: read() * x, None), sensors)
+    stream = rk.RiUKF(cell, backend).stream(rk.Belief(ONE[0], 0 * ONE))
+    stream({"a": [0.0]})
+    write(3.0)
+    stream({"b": [0.0]})
+    close(stream.innovation["b"].predicted, [8], 1e-14)
+    stream.refresh()
+    close(stream({}).mean, [12], 1e-14)
+
+
+@EVERY_BACKEND
+def test_an_edit_of_the_belief_counts(backend):
+    cell = rk.RiUKFCell(rk.Process(LINE, None, ONE), rk.Sensor(LINE, None, ONE))
+    stream = rk.RiUKF(cell, backend).stream(rk.Belief(0 * ONE[0], ONE))
+    for edit in (lambda b: b.mean.fill_(50), lambda b: setattr(b, "mean", 50 * ONE[0])):
+        stream([0.0]), stream([0.0])
+        edit(stream.belief)
+        stream.belief.covariance[0, 0] = 7.0
+        belief = stream([math.nan])
+        close(torch.cat([belief.mean, belief.covariance[0]]), [50, 8], 1e-14)
+
+
+@EVERY_BACKEND
+def test_the_first_sensor_that_is_present_reuses_the_predicted_points(backend):
+    sensors = {name: rk.Sensor(LINE, lambda x, u: 1.0 * x, ONE) for name in "ab"}
+    cell = rk.RiUKFCell(rk.Process(LINE, lambda x, u: 0.9 * x, ONE), sensors, redraw=False)
+    belief = rk.Belief(0 * ONE[0], ONE)
+    stream = rk.RiUKF(cell, backend).stream(belief)
+    for names in ("b", "ab", "b", "a", "", "ab"):
+        y = dict.fromkeys(names, ONE[0])
+        belief = cell(belief, y)[0]
+        close(stream(y).mean, belief.mean, 1e-12)

@@ -23,11 +23,16 @@ def device_of(tensors: Iterable[Tensor]) -> torch.device:
     return next((tensor.device for tensor in tensors if not tensor.is_cpu), HOST)
 
 
+def without_broadcast(tensor: Tensor) -> Tensor:
+    """Cut each axis that is only broadcast down to one element."""
+    return tensor[tuple([slice(None if step else 1) for step in tensor.stride()])]
+
+
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
     """Return `tensor` on `device`. An axis that is only broadcast is not copied out."""
     if tensor.device == device:
         return tensor
-    compact = tensor[tuple([slice(None if step else 1) for step in tensor.stride()])]
+    compact = without_broadcast(tensor)
     # CUDA has read pageable memory by the time that it returns, and so need not be waited for.
     at_once = device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned()
     copy = compact.to(device, non_blocking=at_once)

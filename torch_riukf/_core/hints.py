@@ -1,6 +1,7 @@
 """Hints that a step gives to the back end that runs it. On `eager` they are ordinary Python."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -53,6 +54,7 @@ class UserCallLog(StepObserver):
     """
 
     def __init__(self, earlier_results: Sequence[Any] = ()) -> None:
+        self.functions: list[Callable[..., Any]] = []
         self.earlier_results, self.results, self.arguments = (
             earlier_results,
             list[Any](),
@@ -62,6 +64,7 @@ class UserCallLog(StepObserver):
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
+        self.functions.append(function)
         self.arguments.append((*arguments, *points))
         if len(self.results) < len(self.earlier_results):
             self.results.append(self.earlier_results[len(self.results)])
@@ -80,8 +83,20 @@ class UserCode:
         self.owner = owner
 
 
+def is_library_code(defined: Any) -> bool:
+    """Whether a class or a function is one of this library, of torch or of geoopt."""
+    return (defined.__module__ or "").partition(".")[0] in ("torch_riukf", "torch", "geoopt")
+
+
+def owner_of(function: Callable[..., Any]) -> Any:
+    """Return the user's object behind the function of a `user_call`."""
+    return getattr(getattr(function, "__self__", function), "owner", function)
+
+
 class _Local(threading.local):
     observer: StepObserver | None = None
+    wrap: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
+    tape: Any = None
 
 
 _local = _Local()
@@ -95,6 +110,51 @@ def observed_by(observer: StepObserver | None) -> Iterator[None]:
         yield
     finally:
         _local.observer = outer
+
+
+@contextlib.contextmanager
+def wrapping_user_calls(
+    wrap: Callable[[Callable[..., Any]], Callable[..., Any]],
+) -> Iterator[None]:
+    """Replace the function of each `user_call` in this thread by `wrap(function)`."""
+    outer = _local.wrap
+    _local.wrap = wrap if outer is None else lambda function: wrap(outer(function))
+    try:
+        yield
+    finally:
+        _local.wrap = outer
+
+
+@contextlib.contextmanager
+def taped_by(tape: Any) -> Iterator[Any]:
+    """Send this thread's `atomic` calls to `tape`, and yield the one that got them before.
+
+    A taped call is recorded as a whole, so the user's calls inside it are not wrapped.
+    """
+    outer, wrap, _local.tape, _local.wrap = _local.tape, _local.wrap, tape, None
+    try:
+        yield outer
+    finally:
+        _local.tape, _local.wrap = outer, wrap
+
+
+@contextlib.contextmanager
+def unobserved() -> Iterator[None]:
+    """Hide the block from every tape, tracer and observer."""
+    untraced, unseen = torch_internals.untraced(), torch_internals.without_torch_function
+    with untraced, unseen(), taped_by(None), observed_by(ForceEager()):
+        yield
+
+
+def atomic(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Mark a pure function that goes on a tape as one operation, and so may take its shortcuts."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Result:
+        tape = None if torch.compiler.is_compiling() else _local.tape
+        return function(*arguments) if tape is None else tape.call_atomic(call, arguments)
+
+    return call
 
 
 def current_observer() -> StepObserver | None:
@@ -131,6 +191,8 @@ def user_call(
     the result lead like `points` if there are any, and otherwise with the batch axes. A call
     with no arguments gives tensors that all filters share.
     """
+    if not torch.compiler.is_compiling() and _local.wrap is not None:
+        function = _local.wrap(function)
     if (observer := current_observer()) is None:
         return function(*arguments, *points)
     return observer.user_call(function, arguments, points)
@@ -138,9 +200,13 @@ def user_call(
 
 def per_filter(tensor: Tensor, own_ndim: int) -> Tensor:
     """Declare that a captured tensor leads with batch axes, before `own_ndim` of its own."""
-    if tensor.ndim <= own_ndim or (observer := current_observer()) is None:
-        return tensor
-    return observer.per_filter(tensor, own_ndim)
+    return tensor if tensor.ndim <= own_ndim else _rows_in_use(tensor, own_ndim)
+
+
+@atomic
+def _rows_in_use(tensor: Tensor, own_ndim: int) -> Tensor:
+    observer = current_observer()
+    return tensor if observer is None else observer.per_filter(tensor, own_ndim)
 
 
 def looped(tensor: Tensor, own_ndim: int) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import reprlib
 from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -21,16 +21,46 @@ _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class PassthroughMode(torch_internals.DispatchMode):
-    """A dispatch mode that lets operations run as they are, and records nothing for replay."""
+    """A dispatch mode that lets operations run as they are.
+
+    Code under a mode that `is_passive` behaves as it does under none. The mode does not set torch's
+    flags, which all threads share.
+    """
+
+    is_passive = True
+
+    def __enter__(self) -> Self:
+        torch_internals.push_dispatch_mode(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        torch_internals.pop_dispatch_mode()
+
+
+def is_traced() -> bool:
+    """Whether a dispatch mode records the operations, so that they must not depend on the data."""
+    return bool(torch_internals.count_dispatch_modes()) and not all(
+        isinstance(mode, PassthroughMode) and mode.is_passive
+        for mode in torch_internals.dispatch_modes()
+    )
 
 
 def runs_directly() -> bool:
     """Whether operations simply execute, with no tracer, compiler or `torch.func` watching."""
     return not (
-        torch.compiler.is_compiling()
-        or torch_internals.count_dispatch_modes()
-        or torch_internals.is_func_transform_active()
+        torch.compiler.is_compiling() or is_traced() or torch_internals.is_func_transform_active()
     )
+
+
+def has_real_values(tensor: Tensor) -> bool:
+    """Whether `tensor` holds numbers and operations on it execute, though they may be taped."""
+    if (
+        torch.compiler.is_compiling()
+        or torch_internals.is_func_transform_active()
+        or tensor.is_meta
+    ):
+        return False
+    return all(isinstance(mode, PassthroughMode) for mode in torch_internals.dispatch_modes())
 
 
 def may_branch(tensor: Tensor) -> bool:
@@ -38,13 +68,7 @@ def may_branch(tensor: Tensor) -> bool:
 
     A branch taken on this ground must be a pure shortcut: the same result with less work.
     """
-    return (runs_directly() or _is_only_looked_at()) and tensor.is_cpu and type(tensor) is Tensor
-
-
-def _is_only_looked_at() -> bool:
-    if torch.compiler.is_compiling() or torch_internals.is_func_transform_active():
-        return False
-    return all(isinstance(mode, PassthroughMode) for mode in torch_internals.dispatch_modes())
+    return runs_directly() and tensor.is_cpu and type(tensor) is Tensor
 
 
 def surely_all(condition: Tensor) -> bool:
@@ -131,7 +155,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     small = left.shape[-2] * right.shape[-2] * right.shape[-1] <= _LARGEST_ELEMENTWISE_PRODUCT
     if torch.compiler.is_compiling():
         elementwise = small
-    elif torch_internals.count_dispatch_modes():
+    elif is_traced():
         # A tracer only records the product. Of the three settings, autocast alone would show.
         if left.is_cpu and not torch.is_autocast_enabled("cpu"):
             return left @ right

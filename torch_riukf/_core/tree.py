@@ -23,6 +23,17 @@ def unflatten(tensors: Iterable[Any], structure: Structure) -> Any:
     return _put_together(iter(tensors), structure)
 
 
+def tensors_in(*values: Any) -> list[Tensor]:
+    """List the tensors among the arguments or results of a torch function. It skips dicts."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(*value)
+    return found
+
+
 def map_tensors(function: Callable[..., Any], *trees: Any) -> Any:
     """Apply `function` to the matching tensors of trees that have one structure."""
     parts = [flatten(tree) for tree in trees]

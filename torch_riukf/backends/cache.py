@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_MOST_ENTRIES = 48
+_MAX_ENTRIES = 64
 
 
 class Cache:
@@ -17,9 +17,12 @@ class Cache:
     def put(self, key: Any, value: Any) -> Any:
         """Store `value` and return it. If there are too many entries, the oldest is dropped."""
         self._entries[key] = value
-        for oldest in list(self._entries)[:-_MOST_ENTRIES]:
+        for oldest in list(self._entries)[:-_MAX_ENTRIES]:
             self._entries.pop(oldest, None)
         return value
+
+    def clear(self) -> None:
+        self._entries = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()

@@ -4,6 +4,7 @@ For the name "auto", `auto/choice.py` chooses one.
 """
 
 import logging
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,15 +14,16 @@ from torch_riukf._core.devices import HOST, device_of
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import ForceEager, current_observer, observed_by
 from torch_riukf._core.tensor import runs_directly
-from torch_riukf._core.tree import flatten, map_tensors
+from torch_riukf._core.tree import flatten
 from torch_riukf.backends import compiled, eager, fused
-from torch_riukf.backends.auto import choice, costs
+from torch_riukf.backends.auto import choice, costs, repeatable
 from torch_riukf.backends.auto.stepwise import Stepwise
 from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatResults, Problem, ScanResult, Step
 from torch_riukf.backends.staged.runner import runner_for
 from torch_riukf.backends.stepper import Stepper
 from torch_riukf.backends.targets.registry import has_target
+from torch_riukf.backends.trace.staleness import StepCheck
 from torch_riukf.backends.trace.tracing import has_saved_tensor_hooks
 
 BACKENDS = ("auto", "eager", "compile", "fused", "staged")
@@ -46,21 +48,35 @@ def scan(
     *,
     reverse: bool = False,
     cache: Cache | None = None,
+    taken: tuple[Any, Any] | None = None,
 ) -> ScanResult:
     """Run `carry, outputs[k] = step(carry, inputs[k])` for each of `length` steps.
 
     Tensors in `carry` lead with `batch`, and those in `inputs` with `(length, *batch)`. The step
     treats the members of the batch apart, keeps the carry's shapes, and never branches on data.
+    `taken` is the result of the first step, if the caller has taken that.
     """
     check_backend(backend)
     problem, cache = Problem(step, carry, inputs, length, tuple(batch), reverse), cache or Cache()
+    if taken is None:
+        return _run(problem, backend, cache)
+    names = ["eager"]
+
+    def run_rest(rest: Problem) -> tuple[Any, Any]:
+        *results, names[0] = _run(rest, backend, cache)
+        return results[0], results[1]
+
+    return ScanResult(*problem.resume([taken], run_rest), names[0])
+
+
+def _run(problem: Problem, backend: str, cache: Cache) -> ScanResult:
     if backend == "fused":
-        return ScanResult(*fused.run(problem, fused.prepare(problem, cache)), backend)
+        plan = fused.prepare(check := StepCheck(problem, cache))
+        return ScanResult(*check.finish(partial(fused.run, plan=plan), check.first_alike), backend)
     if backend == "auto" and runs_directly():
         return choice.run(problem, cache)
-    if backend == "staged" and _can_stage(carry):
-        first = map_tensors(lambda tensor: tensor[0], inputs)
-        steps = _AlwaysStaged(step, carry, first, problem.batch, cache)
+    if backend == "staged" and _can_stage(problem.carry):
+        steps = _AlwaysStaged(problem.step, problem.carry, problem.sample(0), problem.batch, cache)
         return ScanResult(*eager.run_flat(problem, steps), steps.backend)
     if torch.compiler.is_compiling():
         return ScanResult(*eager.run(problem), "eager")
@@ -95,6 +111,7 @@ def run_live(
     steps: Stepwise | _AlwaysStaged
     if backend == "auto":
         steps = Stepwise(step, carry, sample, tuple(batch), cache, expected)
+        steps.by_size = repeatable.is_worth_a_kernel(cache, type(step), expected)
     elif backend == "staged" and _can_stage(carry):
         steps = _AlwaysStaged(step, carry, sample, tuple(batch), cache)
     else:
@@ -133,16 +150,23 @@ class _AlwaysStaged:
 def make_stepper(
     step: Step, carry: Any, inputs: Any, batch: tuple[int, ...], backend: str
 ) -> Stepper | None:
-    """Return a fused kernel for one step at a time, if that is asked for or is best."""
+    """Return a fused kernel for one step at a time, if that is asked for or is best.
+
+    It calls the user's functions a few more times, so they should be frozen.
+    """
     problem = Problem(step, carry, inputs, 1, batch)
     if problem.device != HOST:
         if backend == "fused":
             raise LoweringError(f"a stream on {problem.device} runs on staged or eager, not fused")
         return None
     if backend != "auto":
-        return Stepper(problem, fused.prepare(problem, Cache())) if backend == "fused" else None
+        return (
+            Stepper(problem, fused.prepare(StepCheck(problem, Cache())))
+            if backend == "fused"
+            else None
+        )
     try:
-        plan = fused.prepare(problem, Cache(), refuse_state=True)
+        plan = fused.prepare(StepCheck(problem, Cache()))
         seconds = costs.estimates(problem, {"fused": plan})
         return Stepper(problem, plan) if seconds["fused"] < seconds["steps"] else None
     except Warning:

@@ -1,32 +1,16 @@
 """The `eager` back end: a Python loop."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_riukf._core.hints import StepObserver
 from torch_riukf._core.tree import flatten, unflatten
 from torch_riukf.backends.problem import Problem
 
 # Steps are unbound and stacked in chunks, so that a long run holds few small tensors.
 _CHUNK = 256
-
-
-class Stopwatch(StepObserver):
-    """Measures the seconds that a step takes, in `total` and in the user's functions."""
-
-    total = in_user_calls = 0.0
-
-    def user_call(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
-    ) -> Any:
-        began = time.perf_counter()
-        result = super().user_call(function, arguments, points)
-        self.in_user_calls += time.perf_counter() - began
-        return result
 
 
 def run(problem: Problem) -> tuple[Any, Any]:

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core import torch_internals
-from torch_riukf._core.devices import HOST, device_of, moved
+from torch_riukf._core.devices import HOST, moved, without_broadcast
 from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.hints import ForceEager, observed_by
 from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends import eager
 from torch_riukf.backends.cache import Cache
@@ -23,30 +24,33 @@ from torch_riukf.backends.targets.cuda import device_status
 from torch_riukf.backends.targets.kernels import KernelSet, ScanRange
 from torch_riukf.backends.targets.registry import get_kernel_set, has_target
 from torch_riukf.backends.trace import fused_trace, tracing
-from torch_riukf.backends.trace.recorder import Captured
+from torch_riukf.backends.trace.dependencies import as_set
+from torch_riukf.backends.trace.fused_trace import FusedTrace
+from torch_riukf.backends.trace.staleness import Behaviour, Replay, StepCheck
+from torch_riukf.backends.trace.structure import structure
+from torch_riukf.backends.trace.substitution import TensorSubstitution
 
 logger = logging.getLogger("torch_riukf")
 
 
 class FusedPlan(NamedTuple):
-    """A step as it is now: its trace, the tensors that it captures, and its kernels on a device."""
+    """A step as it is now: what it does, its trace, and its kernels on a device."""
 
-    trace: fused_trace.FusedTrace
-    captured: list[Captured]
+    behaviour: Behaviour
+    trace: FusedTrace
     forward: KernelSet
     backward: KernelSet | None
 
     @classmethod
-    def of(
-        cls, trace: fused_trace.FusedTrace, captured: list[Captured], device: torch.device
-    ) -> "FusedPlan":
-        """Find the kernels of a trace for `device`. Nothing is compiled yet."""
-        forward = get_kernel_set(trace.forward, device)
+    def of(cls, behaviour: Behaviour, trace: FusedTrace, device: torch.device) -> "FusedPlan":
+        """Find the kernels of a trace, for `device` if they can run there. It compiles nothing."""
+        if not has_target(device, trace.forward, trace.backward or trace.forward):
+            device = HOST
         backward = None if trace.backward is None else get_kernel_set(trace.backward, device)
-        return cls(trace, captured, forward, backward)
+        return cls(behaviour, trace, get_kernel_set(trace.forward, device), backward)
 
     def on_host(self) -> "FusedPlan":
-        return FusedPlan.of(self.trace, self.captured, HOST)
+        return FusedPlan.of(self.behaviour, self.trace, HOST)
 
     def build(self, problem: Problem) -> Any:
         """Compile the forward kernel. The backward one waits for the first gradient."""
@@ -55,15 +59,14 @@ class FusedPlan(NamedTuple):
             self.backward.check(filters)
         return self.forward.get(filters, problem.length)
 
-    def inputs(self, problem: Problem, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Arrange the forward graph's inputs from the step's own and the captured tensors."""
-        own, leading = len(tensors) - len(self.captured), (problem.length, *problem.batch)
-        return [
-            *tensors[:own],
-            *[
-                t.detach().expand(*leading, *each.own_shape) if each.batch_ndim else t
-                for each, t in zip(self.captured, tensors[own:], strict=True)
-            ],
+    def inputs(
+        self, problem: Problem, own: Sequence[Tensor], outside: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Arrange the forward graph's inputs, from the step's `own` and the trace's `tensors`."""
+        captured, leading = self.local([outside[k] for k in self.trace.places]), problem.batch
+        return self.local(own) + [
+            t.detach().expand(problem.length, *leading, *each.own_shape) if each.batch_ndim else t
+            for each, t in zip(self.trace.captured, captured, strict=True)
         ]
 
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -71,25 +74,26 @@ class FusedPlan(NamedTuple):
         return [moved(tensor, self.forward.device) for tensor in tensors]
 
 
-def prepare(problem: Problem, cache: Cache, refuse_state: bool = False) -> FusedPlan:
+def prepare(check: StepCheck) -> FusedPlan:
     """Return the plan for the step as it is now. Raises `LoweringError` if there can be none."""
-    tracing.check_traceable(carry := flatten(problem.carry)[0], problem.batch)
-    device, (trace, captured) = device_of(carry), fused_trace.trace(problem, cache, refuse_state)
-    fits = has_target(device, trace.forward, trace.backward or trace.forward)
-    return FusedPlan.of(trace, captured, device if fits else HOST)
+    problem, behaviour = check.problem, check.behaviour()
+    trace = fused_trace.trace(problem, behaviour, check.cache)
+    return FusedPlan.of(behaviour, trace, problem.device)
 
 
 def run(problem: Problem, plan: FusedPlan, kernel: Any = None) -> tuple[Any, Any]:
     """Run the whole sequence in one kernel. `kernel` is the plan's, if it is built already."""
     (carry, layout), (inputs, _) = flatten(problem.carry), flatten(problem.inputs)
-    tensors = [*carry, *inputs, *[each.tensor for each in plan.captured]]
+    outside = plan.trace.tensors(plan.behaviour)
     try:
         kernel = kernel or plan.build(problem)
         if plan.backward is None:
-            next_carry, outputs = _forward(problem, plan, kernel, tensors)
+            next_carry, outputs = _forward(problem, plan, kernel, carry, inputs, outside)
             results = [moved(each, carry[0].device) for each in next_carry + outputs]
         else:
-            results = _Differentiable.apply(problem, plan, kernel, *tensors)
+            # The backward pass reads these again, and the caller may have changed them by then.
+            copies = [_copy(tensor) for tensor in (*carry, *inputs, *outside)]
+            results = _Differentiable.apply(problem, plan, kernel, *copies)
     except DeviceError as error:
         device_status.disable_device(plan.forward.device, str(error))
         return run(problem, plan.on_host())
@@ -97,12 +101,39 @@ def run(problem: Problem, plan: FusedPlan, kernel: Any = None) -> tuple[Any, Any
     return unflatten(next_carry, layout), unflatten(outputs, plan.trace.outputs)
 
 
+def _copy(tensor: Tensor) -> Tensor:
+    if tensor.requires_grad or 0 not in tensor.stride():
+        return tensor.clone()
+    return without_broadcast(tensor).clone().expand(tensor.shape)
+
+
 def _forward(
-    problem: Problem, plan: FusedPlan, kernel: Any, tensors: Sequence[Tensor]
+    problem: Problem,
+    plan: FusedPlan,
+    kernel: Any,
+    carry: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    outside: Sequence[Tensor],
 ) -> FlatResults:
-    count, tensors = len(plan.trace.forward.carry), plan.local(tensors)
     extent = ScanRange(problem.length, problem.batch, problem.reverse)
-    return plan.forward.scan(kernel, tensors[:count], plan.inputs(problem, tensors[count:]), extent)
+    given = plan.inputs(problem, inputs, outside)
+    return plan.forward.scan(kernel, plan.local(carry), given, extent)
+
+
+def _split(plan: FusedPlan, tensors: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """Split the arguments of a fused run into its carry, its inputs and the trace's tensors."""
+    graph = plan.trace.forward
+    carried, own = len(graph.carry), len(graph.carry) + len(graph.inputs) - len(plan.trace.places)
+    return tensors[:carried], tensors[carried:own], tensors[own:]
+
+
+def _sources(plan: FusedPlan, tensors: Sequence[Tensor]) -> list[int]:
+    """Return the places in `tensors` of those whose gradients the backward kernel gives."""
+    carry, inputs, outside = _split(plan, range(len(tensors)))
+    given = zip(
+        [*inputs, *[outside[k] for k in plan.trace.places]], plan.trace.trained, strict=True
+    )
+    return [k for k in carry if tensors[k].is_floating_point()] + [k for k, flag in given if flag]
 
 
 class _Differentiable(torch.autograd.Function):
@@ -115,14 +146,20 @@ class _Differentiable(torch.autograd.Function):
     def forward(
         ctx: Any, problem: Problem, plan: FusedPlan, kernel: Any, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        carry, outputs = _forward(problem, plan, kernel, tensors)
-        results, history = (*carry, *outputs[: -len(carry)]), outputs[-len(carry) :]
+        carry, outputs = _forward(problem, plan, kernel, *_split(plan, tensors))
+        history = outputs[-len(carry) :]
+        results = [moved(each, tensors[0].device) for each in (*carry, *outputs[: -len(carry)])]
         ctx.problem, ctx.plan = problem._replace(carry=None, inputs=None), plan
         ctx.layout = flatten((problem.carry, problem.inputs))[1]
         ctx.results = [(result.shape, result.dtype) for result in results]
         ctx.save_for_backward(*history, *tensors)
         ctx.set_materialize_grads(False)
-        return tuple([moved(result, tensors[0].device) for result in results])
+
+        sources = as_set([ctx.needs_input_grad[3 + k] for k in _sources(plan, tensors)])
+        needed = plan.trace.dependencies.differentiable_results(sources, problem.length)
+        floats = tracing.floats(results)
+        ctx.mark_non_differentiable(*[t for k, t in enumerate(floats) if not needed >> k & 1])
+        return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -133,12 +170,16 @@ class _Differentiable(torch.autograd.Function):
             None if c is None or torch_internals.is_zero_tensor(c) else c for c in cotangents
         )
         if tracing.kernel_can_take(cotangents):
+            floats = [
+                p for p in zip(cotangents, ctx.results, strict=True) if p[1][1].is_floating_point
+            ]
             seeds = [
                 history[0].new_zeros((), dtype=dtype).expand(shape) if seed is None else seed
-                for seed, (shape, dtype) in zip(cotangents, ctx.results, strict=True)
-                if dtype.is_floating_point
+                for seed, (shape, dtype) in floats
             ]
-            gradients = _backward(problem, plan, history, tensors, seeds)
+            seeded = as_set([seed is not None for seed, _ in floats])
+            reached = plan.trace.dependencies.reached_sources(seeded, problem.length)
+            gradients = _backward(problem, plan, history, tensors, seeds, reached)
         if gradients is None:
             gradients = _on_eager(problem, plan, ctx.layout, tensors, cotangents)
         return None, None, None, *gradients
@@ -150,21 +191,20 @@ def _backward(
     history: Sequence[Tensor],
     tensors: Sequence[Tensor],
     seeds: Sequence[Tensor],
+    reached: int,
 ) -> list[Tensor | None] | None:
-    """Compute the gradients of `tensors` from those of the float results, if a kernel can."""
-    kernels, batch = plan.backward, problem.batch
-    if kernels is None or not (
-        kernel := backward_kernel(kernels, math.prod(batch), problem.length)
-    ):
+    """Compute the gradients of the `reached` sources from those of the results, if a kernel can."""
+    kernels, batch, trace = plan.backward, problem.batch, plan.trace
+    kernel = backward_kernel(kernels, math.prod(batch), problem.length)
+    if kernels is None or kernel is None:
         return None
-    wanted = [tensor.is_floating_point() for tensor in history] + plan.trace.trained
-    carried, seeds = sum(wanted[: len(history)]), plan.local(seeds)
+    carried, seeds = trace.dependencies.carried, plan.local(seeds)
     sums = [
         seeds[0].new_zeros((), dtype=each.tensor.dtype).expand((*batch, *each.own_shape))
-        for each, trained in zip(plan.captured[::-1], wanted[::-1], strict=False)
-        if trained
+        for each, is_trained in zip(trace.captured[::-1], trace.trained[::-1], strict=False)
+        if is_trained
     ][::-1]
-    given = [*plan.local(history), *plan.inputs(problem, plan.local(tensors[len(history) :]))]
+    given = [*plan.local(history), *plan.inputs(problem, *_split(plan, tensors)[1:])]
     extent = ScanRange(problem.length, batch, not problem.reverse)
     try:
         carry, outputs = kernels.scan(
@@ -172,14 +212,18 @@ def _backward(
         )
     except DeviceError as error:
         device_status.disable_device(kernels.device, str(error))
-        return _backward(problem, plan.on_host(), history, tensors, seeds)
+        return _backward(problem, plan.on_host(), history, tensors, seeds, reached)
 
-    # Each filter has its own share of a captured tensor's gradient.
-    found = iter([*carry[:carried], *outputs, *carry[carried:]])
-    return [
-        next(found).sum_to_size(tensor.shape).to(tensor.device) if flag else None
-        for tensor, flag in zip(tensors, wanted, strict=True)
-    ]
+    gradients: list[Any] = [None] * len(tensors)
+    found = zip(
+        _sources(plan, tensors), [*carry[:carried], *outputs, *carry[carried:]], strict=True
+    )
+    for bit, (k, shares) in enumerate(found):
+        if reached >> bit & 1:
+            # Each filter has its own share of a captured tensor's gradient.
+            total = shares.sum_to_size(tensors[k].shape).to(tensors[k].device)
+            gradients[k] = total if gradients[k] is None else gradients[k] + total
+    return gradients
 
 
 def backward_kernel(kernels: KernelSet | None, filters: int, steps: int) -> Any:
@@ -206,18 +250,30 @@ def _on_eager(
     tensors: Sequence[Tensor],
     cotangents: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """Run the steps again on `eager`, for gradients that can be differentiated or vectorised."""
+    """Run the steps again on `eager`, for gradients that can be differentiated or vectorised.
+
+    The user's calls are replayed from their tapes, with the values of the forward pass.
+    """
+    behaviour, own = plan.behaviour, structure(problem.step, tensors[0])
     with torch.enable_grad():
-        own = [tensor.view_as(tensor) for tensor in tensors[: len(tensors) - len(plan.captured)]]
-        carry, inputs = unflatten(own, layout)
-        problem = problem._replace(carry=carry, inputs=inputs)
-        trace, captured = fused_trace.trace(problem, Cache(), refuse_state=False)
-        held = [[id(c.tensor) for c in group if c.trains] for group in (captured, plan.captured)]
-        if trace.forward != plan.trace.forward or held[0] != held[1]:
+        sources = [tensor.view_as(tensor) for tensor in tensors]
+        *given, outside = _split(plan, sources)
+        carry, inputs = unflatten([*given[0], *given[1]], layout)
+        problem, observer = problem._replace(carry=carry, inputs=inputs), Replay(behaviour, outside)
+        pairs, is_same = list(zip(own.tensors, outside, strict=False)), True
+        if own.key is None or any(tape.has_custom_function for tape in behaviour.tapes):
+            # No tape holds all of this step, so it has to run as it is now.
+            now = StepCheck(problem, Cache()).behaviour()
+            is_same = now.key == behaviour.key and plan.trace.is_valid(now)
+            live = plan.trace.tensors(now)
+            is_same = is_same and all(map(torch.equal, live, outside))
+            tracing.check_can_differentiate([*{id(t): t for t in live}.values()])
+            sources[len(sources) - len(live) :], pairs, observer = live, [], ForceEager()  # type: ignore[assignment]
+        if not is_same or own.key != behaviour.structure.key:
             raise RuntimeError(
-                "the model has changed since its fused forward pass, as it does under "
-                "functional_call, so create_graph=True cannot repeat that pass; use backend='eager'"
+                "the model's manifold or autograd.Function has changed since its fused forward "
+                "pass, so create_graph=True cannot repeat that pass; use backend='eager'"
             )
-        results = flatten(eager.run(problem))[0]
-    sources = [*own, *[each.tensor if each.trains else None for each in plan.captured]]
+        with observed_by(observer), TensorSubstitution(pairs):
+            results = flatten(eager.run(problem))[0]
     return tracing.eager_gradients(results, cotangents, sources)

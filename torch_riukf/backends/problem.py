@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.devices import device_of
-from torch_riukf._core.tree import Structure, flatten, unflatten
+from torch_riukf._core.tree import Structure, flatten, map_tensors, unflatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -28,6 +28,27 @@ class Problem(NamedTuple):
     @property
     def device(self) -> torch.device:
         return device_of(flatten(self.carry)[0])
+
+    def sample(self, step: int) -> Any:
+        """Return the inputs of a step, which is counted in the order in which the steps run."""
+        return map_tensors(lambda tensor: tensor[~step if self.reverse else step], self.inputs)
+
+    def resume(
+        self, done: list[tuple[Any, Any]], run: Callable[["Problem"], tuple[Any, Any]]
+    ) -> tuple[Any, Any]:
+        """Let `run` take the steps after those whose results are `done`, and join the outputs."""
+        if not done:
+            return run(self)
+        carry, count = done[-1][0], len(done)
+        parts = [map_tensors(lambda tensor: tensor[None], outputs) for _, outputs in done]
+        if count < self.length:
+            rest = slice(-count) if self.reverse else slice(count, None)
+            inputs = map_tensors(lambda tensor: tensor[rest], self.inputs)
+            carry, outputs = run(
+                self._replace(carry=carry, inputs=inputs, length=self.length - count)
+            )
+            parts.append(outputs)
+        return carry, map_tensors(lambda *t: torch.cat(t[::-1] if self.reverse else t), *parts)
 
 
 class ScanResult(NamedTuple):

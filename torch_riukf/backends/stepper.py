@@ -28,7 +28,7 @@ class Stepper:
     def __init__(self, problem: Problem, plan: fused.FusedPlan) -> None:
         (carry, carry_layout), (inputs, layout) = flatten(problem.carry), flatten(problem.inputs)
         carry, inputs = [_own_copy(t) for t in carry], [_own_copy(t) for t in inputs]
-        given = plan.inputs(problem, inputs + [_own_copy(each.tensor) for each in plan.captured])
+        given = plan.inputs(problem, inputs, [*map(_own_copy, plan.trace.tensors(plan.behaviour))])
         kernel = plan.forward.get(math.prod(problem.batch), _EXPECTED_SAMPLES)
         graph = plan.trace.forward
         launch = Launch(kernel, graph, carry, given, ScanRange(1, problem.batch), in_place=True)

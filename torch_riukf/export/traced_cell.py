@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._core.devices import HOST
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import Cache
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.trace import fused_trace
 from torch_riukf.backends.trace.graph import Graph
+from torch_riukf.backends.trace.staleness import StepCheck
 from torch_riukf.export import structs
 from torch_riukf.export.structs import StructField
 from torch_riukf.filtering.belief import Belief, check_belief_values
@@ -159,5 +159,5 @@ class TracedCell:
             ]
 
         problem = Problem(step, self.start, map_tensors(lambda t: t[None], arguments), 1, ())
-        trace, captured = fused_trace.trace(problem, Cache(), refuse_state=False)
-        return TracedCall(trace.forward, [each.tensor.detach().to(HOST) for each in captured])
+        trace = fused_trace.new_trace(problem, StepCheck(problem, Cache()).behaviour(), [])
+        return TracedCall(trace.forward, [each.example for each in trace.captured])

@@ -381,6 +381,12 @@ def check_belief_values(belief: Belief, space: Manifold) -> None:
         raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
 
 
+def holds(belief: Belief, mean: Tensor, matrix: Tensor, memory: Any, modes: Any) -> bool:
+    """Whether the belief still consists of these very tensors."""
+    is_same = belief.mean is mean and belief._covariance.matrix is matrix
+    return is_same and belief.memory is memory and belief._modes is modes
+
+
 def attach_sigma_points(belief: Belief, joint: Joint | None) -> Belief:
     """Store a prediction's sigma points on `belief`, for a correction with `redraw=False`."""
     belief._sigma_points = joint

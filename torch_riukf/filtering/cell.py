@@ -17,12 +17,15 @@ from torch_riukf.filtering.steps import (
     CellStep,
     CustomCellStep,
     FilterState,
+    Sample,
+    StepResult,
     correction_step,
     prediction_step,
     prepare_inputs,
 )
 from torch_riukf.filtering.validation.cells import has_memory
 from torch_riukf.filtering.validation.measurements import add_missing_sensors, read_measurements
+from torch_riukf.filtering.validation.nan_padding import fill_step
 from torch_riukf.filtering.validation.step_arguments import StepArguments, validate_step
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.weights import DEFAULT_SET, check_sigma
@@ -47,14 +50,19 @@ class CellBase(nn.Module):
 
     def predict(self, belief: Belief, u: Any = None) -> Belief:
         """Predict the belief one step ahead. Tensors in `u` lead with the belief's batch axes."""
-        args = system, state, bits, sample = validate_step(self, belief, {}, u)
+        args = system, state, bits, _ = validate_step(self, belief, {}, u)
         if system.redraw:
             return self._run_step(CellStep(system, corrects=False), args)[0]
-        inputs = prepare_inputs(system, state, sample.u)
-        estimate, new_bits, joint = prediction_step(system, state.estimate(system), inputs)
-        state = FilterState(estimate.mean, estimate.covariance.matrix, state.memory)
-        predicted = state.belief(system, bits | new_bits & status.PUBLIC_BITS)
-        return attach_sigma_points(predicted, joint)
+
+        def step(sample: Sample) -> Belief:
+            inputs = prepare_inputs(system, state, sample.u)
+            estimate, new_bits, joint = prediction_step(system, state.estimate(system), inputs)
+            after = FilterState(estimate.mean, estimate.covariance.matrix, state.memory)
+            predicted = after.belief(system, bits | new_bits & status.PUBLIC_BITS)
+            return attach_sigma_points(predicted, joint)
+
+        sample, taken = self._fill_padding(args, step)
+        return step(sample) if taken is None else taken
 
     def correct(self, belief: Belief, y: Measurements, u: Any = None) -> tuple[Belief, Innovations]:
         """Correct with `y` `(*batch, *point_shape)`. Returns the belief and the `Innovation`.
@@ -62,7 +70,7 @@ class CellBase(nn.Module):
         With named sensors both `y` and the innovation are dicts, and a key left out skips its
         sensor. NaN means "not measured".
         """
-        args = system, state, bits, sample = self._validate_step(belief, y, u)
+        args = system, state, bits, _ = self._validate_step(belief, y, u)
         if (joint := attached_sigma_points(belief)) is None:
             return self._run_step(CellStep(system, predicts=False), args)
         if (joint.mean.shape, joint.mean.dtype) != (state.mean.shape, state.mean.dtype):
@@ -71,9 +79,14 @@ class CellBase(nn.Module):
                 f"{tuple(joint.mean.shape)} {joint.mean.dtype} and then "
                 f"{tuple(state.mean.shape)} {state.mean.dtype}; call the cell for both"
             )
-        inputs = prepare_inputs(system, state, sample.u)
-        state, (new_bits, innovations) = correction_step(system, state, sample.ys, inputs, joint)
-        posterior = state.belief(system, bits | new_bits & status.PUBLIC_BITS)
+
+        def step(sample: Sample) -> tuple[FilterState, StepResult]:
+            inputs = prepare_inputs(system, state, sample.u)
+            return correction_step(system, state, sample.ys, inputs, joint)
+
+        sample, taken = self._fill_padding(args, step)
+        after, (new_bits, innovations) = taken or step(sample)
+        posterior = after.belief(system, bits | new_bits & status.PUBLIC_BITS)
         return posterior, unwrap_single_sensor(innovations)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -88,10 +101,20 @@ class CellBase(nn.Module):
             measurements = add_missing_sensors(self, measurements, belief.mean)
         return validate_step(self, belief, measurements, u)
 
+    def _fill_padding(
+        self, args: StepArguments, step: Callable[[Sample], Any]
+    ) -> tuple[Sample, Any]:
+        """Fill harmless NaN in the inputs. On a GPU it does not look, as that would be a wait."""
+        if not args.bits.is_cpu:
+            return args.sample, None
+        return fill_step(self, args.system, args.state, args.sample, step)
+
     def _run_step(self, step: CellStep, args: StepArguments) -> tuple[Belief, Innovations]:
         """Run `step` on the cell's back end, and convert the result to a belief and innovations."""
-        system, state, bits, sample = args
-        state, result = run_step(step, state, sample, bits.shape, self.backend, self.backend_cache)
+        system, state, bits, _ = args
+        sample, taken = self._fill_padding(args, lambda sample: step(args.state, sample))
+        cache = self.backend_cache
+        state, result = taken or run_step(step, state, sample, bits.shape, self.backend, cache)
         belief = state.belief(system, bits | result.bits & status.PUBLIC_BITS)
         return belief, unwrap_single_sensor(result.innovations)
 

@@ -15,6 +15,7 @@ from torch_riukf.filtering.cell import CellBase, Measurements, make_step
 from torch_riukf.filtering.innovation import Innovations
 from torch_riukf.filtering.safeguards import monitor
 from torch_riukf.filtering.steps import (
+    CustomCellStep,
     FilterCarry,
     FilterState,
     FilterStep,
@@ -28,6 +29,7 @@ from torch_riukf.filtering.streaming.live import LiveFilter
 from torch_riukf.filtering.track import Track
 from torch_riukf.filtering.validation.cells import state_space
 from torch_riukf.filtering.validation.inputs import map_inputs
+from torch_riukf.filtering.validation.nan_padding import fill_sequence
 from torch_riukf.filtering.validation.sequence_arguments import SequenceArguments, validate_sequence
 from torch_riukf.filtering.validation.step_arguments import broadcast_belief
 
@@ -109,7 +111,7 @@ class RiUKF(nn.Module):
                 "than the filter. Smooth one of its cells, or a cell whose model reads the track's "
                 "mode_probabilities as an input"
             )
-        end, record, backend = self._scan_filter(args, "beliefs")
+        args, end, record, backend = self._scan_filter(args, "beliefs")
         assert record.mean is not None and record.matrix is not None  # noqa: PT018
         means, matrices, active = record.mean, record.matrix, args.samples.active
         if active is None:
@@ -128,7 +130,9 @@ class RiUKF(nn.Module):
             filtered = SmootherInputs(states, later_inputs, active[1:])
             carry = FilterState(means[-1], matrices[-1])
             step = SmootherStep(args.system._replace(sensors={}))
-            _, earlier, backend = self._scan(step, carry, filtered, args, args.length - 1, True)
+            _, earlier, backend = self._scan(
+                step, carry, filtered, args, args.length - 1, reverse=True
+            )
             smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
         assert record.status is not None and smoothed.status is not None  # noqa: PT018
         bits = record.status | smoothed.status
@@ -159,12 +163,16 @@ class RiUKF(nn.Module):
         return f"backend={self.backend!r}, batch_first={self.batch_first}"
 
     def _filter(self, args: SequenceArguments, keep: str) -> Track:
-        return self._make_track(args, *self._scan_filter(args, keep))
+        return self._make_track(*self._scan_filter(args, keep))
 
     def _scan_filter(
         self, args: SequenceArguments, keep: str
-    ) -> tuple[FilterCarry, StepRecord, str]:
-        """Run the filter. Return the last carry, the steps' records, and the back end's name."""
+    ) -> tuple[SequenceArguments, FilterCarry, StepRecord, str]:
+        """Run the filter.
+
+        Returns the arguments with their NaN padding filled, the last carry, the steps' records, and
+        the back end's name.
+        """
         totals = None
         if keep == "final":
             # A float32 sum would stop growing on a long run.
@@ -174,7 +182,12 @@ class RiUKF(nn.Module):
         monitor_state = monitor.initial_state(args.system.gated_sensors, args.bits)
         carry = FilterCarry(args.start, monitor_state, totals)
         step = FilterStep(make_step(self.cell, args.system), keep)
-        return self._scan(step, carry, args.samples, args, args.length)
+        first, calls_cell = functools.partial(step, carry), isinstance(step.cell, CustomCellStep)
+        samples, taken = fill_sequence(
+            self.cell, args.system, args.start, args.samples, first, calls_cell
+        )
+        results = self._scan(step, carry, samples, args, args.length, taken=taken)
+        return args._replace(samples=samples), *results
 
     def _scan(
         self,
@@ -183,12 +196,10 @@ class RiUKF(nn.Module):
         inputs: Any,
         args: SequenceArguments,
         length: int,
-        reverse: bool = False,
+        **options: Any,
     ) -> tuple[Any, StepRecord, str]:
         cache = self.cell.backend_cache
-        return scan(
-            step, carry, inputs, length, args.batch, self.backend, reverse=reverse, cache=cache
-        )
+        return scan(step, carry, inputs, length, args.batch, self.backend, cache=cache, **options)
 
     def _make_track(
         self, args: SequenceArguments, end: FilterCarry, record: StepRecord, backend: str
@@ -223,7 +234,7 @@ class RiUKF(nn.Module):
     ) -> Innovations:
         """Run the filter again for its innovations, and check that the likelihood is the same."""
         with torch.set_grad_enabled(log_likelihood.requires_grad):
-            _, record, _ = self._scan_filter(args, "all")
+            record = self._scan_filter(args, "all")[2]
         assert record.log_likelihood is not None
         old, new = (t.detach().nan_to_num() for t in (log_likelihood, record.log_likelihood))
         if (new - old).abs().sum() > torch.finfo(new.dtype).eps ** 0.5 * (old.abs() + 1).sum():

@@ -121,7 +121,8 @@ class Stream:
             raise ValueError(f"a lag of {lag} needs a stream with history={lag + 1} or more")
         entries = list(itertools.islice(reversed(self._history.entries), lag + 1))[::-1]
         smoother = self._make_smoother(self._live.cell)
-        return smoother.smooth(entries[0].before.belief, *self._as_sequence(entries))
+        with self._live.frozen.in_use():
+            return smoother.smooth(entries[0].before.belief, *self._as_sequence(entries))
 
     def _step_with_history(self, history: History, y: Any, u: Any, time: Any) -> Belief:
         """Insert a sample at its time, and run the later steps again. An error undoes it all."""

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_riukf._core.autocast import in_full_precision
 from torch_riukf._core.devices import cache_device_copies
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import UserCode, per_filter, user_call
 from torch_riukf._core.points import call_on_points
 from torch_riukf.filtering.model import ModelBase, function_name, function_of, noise_batch_shape
 from torch_riukf.filtering.noise import NoiseTerms, as_noise, noise_mean_ndim, noise_name
+from torch_riukf.filtering.validation.batch_mixing import call_checked
 from torch_riukf.filtering.validation.inputs import Inputs, map_inputs, named_tensors
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import point_ndim
@@ -49,10 +51,17 @@ class ModelCalls(UserCode):
         return terms and terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
 
     def _evaluate(self, u: Inputs, x: Tensor, *w: Tensor) -> Tensor:
+        model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
+        u = map_inputs(lambda tensor: tensor.expand(leading[0], *tensor.shape), u)
+        if (function := function_of(model)) is None:
+            return self._outputs(x, u)
+        settings = function_name(model), model.backend_cache, leading[1:], leading
+        return call_checked(self._outputs, function, *settings, x, u, *w)
+
+    def _outputs(self, x: Tensor, u: Inputs, *w: Tensor) -> Tensor:
         """Call the function, and check the type and the shape of its result."""
         model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
         function, name = function_of(model), function_name(model)
-        u = map_inputs(lambda tensor: tensor.expand(leading[0], *tensor.shape), u)
         outputs = (
             x if function is None else call_user_function(function, name, self.state_ndim, x, u, *w)
         )
@@ -73,12 +82,18 @@ class ModelCalls(UserCode):
         return outputs if outputs.dtype == x.dtype else outputs.to(x.dtype)
 
     def _noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
-        if (function := self.owner.noise_function) is None:
+        batch, model = x.shape[: x.ndim - self.state_ndim], self.owner
+        if (function := model.noise_function) is None:
             terms = self._constant_noise()
-        else:
-            noise = as_noise(call_user_function(function, self.noise_name, self.state_ndim, x, u))
-            terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
-        return terms and terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
+            return terms and terms.broadcast_to(batch, x, self.noise_name)
+        settings = self.noise_name, model.backend_cache, batch, batch
+        return call_checked(self._varying_noise, function, *settings, x, u)
+
+    def _varying_noise(self, x: Tensor, u: Inputs) -> NoiseTerms:
+        function: Any = self.owner.noise_function
+        noise = as_noise(call_user_function(function, self.noise_name, self.state_ndim, x, u))
+        terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
+        return terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
 
     def _constant_noise(self) -> NoiseTerms | None:
         model = self.owner
@@ -126,7 +141,7 @@ def call_user_function(
     A wrong dtype or signature becomes a `ValueError` that says so. Other errors get a note.
     """
     try:
-        with cache_device_copies(x):
+        with cache_device_copies(x), in_full_precision(x):
             return call_on_points(function, ndim, x, u, *w)
     except LoweringError:
         raise

@@ -9,6 +9,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_riukf._core.hints import is_library_code
 from torch_riukf._core.tensor import choose, eye, matvec
 
 _CheckResult = tuple[bool, str | None]
@@ -101,6 +102,26 @@ class Manifold(geoopt.Manifold):
     def origin_like(self, like: Tensor) -> Tensor:
         """Return the point of `origin` as a plain tensor, with the dtype and device of `like`."""
         return self.projx(like.new_ones(self.point_shape))
+
+    def __exercise__(self, like: Tensor) -> list[Any]:
+        """Run the user's methods on an example, so that a back end sees when they change."""
+        x, c = self.origin_like(like), like.new_full((self.dim,), 0.01)
+        y = self.plus(x, c)
+        examples = {
+            "from_coordinates": (x, c),
+            "to_coordinates": (x, y - x),
+            "proju": (x, y - x),
+            "transport_coordinates": (x, y, c),
+            "overshoots": (x, c),
+            "fill_missing": (y, x),
+            **dict.fromkeys(["projx", "contains", "resolution"], (y,)),
+        }
+        methods = [(getattr(self, name), arguments) for name, arguments in examples.items()]
+        results = [
+            method(*arguments) for method, arguments in methods if not is_library_code(method)
+        ]
+        settings = self.dim, *self.point_shape, self.flat, self.injectivity_radius
+        return [y, self.minus(y, x), *results, *settings]
 
     # geoopt's interface, in terms of the above.
 

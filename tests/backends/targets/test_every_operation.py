@@ -16,6 +16,7 @@ from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.c.routine import CRoutine
 from torch_riukf.backends.targets.c.source import CSource
 from torch_riukf.backends.targets.cuda.target import CudaKernelSet
+from torch_riukf.backends.trace.staleness import StepCheck
 
 MAIN = """
 #include <stdio.h>
@@ -46,7 +47,9 @@ def every_operation(dtype, finish=list):
         return carry, finish(results)
 
     problem = Problem(step, weight.new_zeros(fuzz.FILTERS), None, 1, (fuzz.FILTERS,))
-    plan = fused.prepare(problem._replace(inputs=[t[None] for t in ordinary[:-1]]), Cache())
+    plan = fused.prepare(
+        StepCheck(problem._replace(inputs=[t[None] for t in ordinary[:-1]]), Cache())
+    )
     return problem._replace(inputs=[t[None] for t in inputs]), plan
 
 
@@ -65,7 +68,7 @@ def test_c_gives_what_the_kernel_gives_with_no_undefined_behaviour(tmp_path):
     carry, outputs = fused.run(problem, plan)
     given, expected = as_rows([problem.carry, *problem.inputs]), as_rows([carry, *outputs])
     (sources, sizes), (targets, ends) = addresses("given", given), addresses("found", expected)
-    source, shared = CSource(), [each.tensor for each in plan.captured]
+    source, shared = CSource(), [each.tensor for each in plan.trace.captured]
     body = "\n".join(CRoutine(source, "all", plan.trace.forward, shared).body(sources, targets))
     main = MAIN.format(given=sizes[-1], found=ends[-1], body=body)
     (tmp_path / "all.c").write_text(source.text() + main)

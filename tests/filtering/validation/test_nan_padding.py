@@ -111,3 +111,22 @@ def test_merged_streams_may_pad_and_the_trial_leaves_a_model_as_it_was():
     final = ukf(START, merged.ys["uwb"], merged.us).final
     assert len(calls) == 5
     close(final.mean, unpadded(h, ys, us)[0].mean, 1e-10)
+
+
+@pytest.mark.parametrize("backend", ["eager", "staged"])
+def test_padding_with_a_hook_on_the_cell_and_dropout_in_the_model(backend):
+    calls, (ys, us) = [], padded()
+
+    def h(x, u):
+        ranges = (1.1 * u["anchors"] - x[..., None, :]).norm(dim=-1)
+        return ranges + 0 * torch.nn.functional.dropout(ranges.new_ones(3))
+
+    cell = ranging(h, 3)
+    cell.register_forward_hook(lambda *_: calls.append(1))
+    final = rk.RiUKF(cell, backend, on_failure="raise")(START, ys, us).final
+    state = torch.get_rng_state()
+    torch.manual_seed(0), padded()
+    for _ in ys:
+        torch.nn.functional.dropout(ys.new_ones(3))
+    assert (len(calls), state.tolist()) == (5, torch.get_rng_state().tolist())
+    close(final.mean, unpadded(Ranges(), ys, us)[0].mean, 1e-10)

@@ -9,6 +9,8 @@ from typing import Any
 
 from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.auto.timings import Timings
+from torch_riukf.backends.cache import Cache
+from torch_riukf.backends.tape.python_state import PythonState
 from torch_riukf.backends.targets.build_plan import machine_slowdown
 from torch_riukf.backends.targets.kernels import KernelSet
 from torch_riukf.backends.trace import tracing
@@ -16,26 +18,43 @@ from torch_riukf.backends.trace import tracing
 logger = logging.getLogger("torch_riukf")
 
 TRACE_SECONDS = 0.2  # the rough cost of a trace
+_FEW_CALLS = 3
+
+_latest_of_each_kind = Cache()
 
 
 class CompileBudget:
-    """The seconds `spent` without a kernel, and the `price` at which to consider one again."""
+    """The seconds `spent` without a kernel, and the `price` at which to consider one again.
+
+    A model that keeps changing must save up twice as long for each further trace or kernel.
+    """
 
     def __init__(self) -> None:
-        self.spent, self.price = 0.0, TRACE_SECONDS * machine_slowdown()
+        self.spent, self.price = 0.0, self.trace_seconds()
         self.timings: dict[Any, Timings] = collections.defaultdict(Timings)
         self.expects_kernel = True
-        self.trace: object = None
+        self.calls = self.traces = self.builds = 0
+        self.misses = _FEW_CALLS  # checks in a row that have found no kernel
 
-    def attempt(self, build: Callable[[], Any], backend: str) -> Any:
-        """Return the result of `build`, or None if anything at all goes wrong in it."""
+    @staticmethod
+    def trace_seconds() -> float:
+        return TRACE_SECONDS * machine_slowdown()
+
+    def is_worth_a_check(self, job: float) -> bool:
+        """Tell whether to look for a kernel, before a `job` that would take so long without."""
+        return self.spent + job >= self.price or self.misses < _FEW_CALLS
+
+    def attempt(
+        self, build: Callable[[], Any], backend: str, passes: Callable[[Exception], bool] = bool
+    ) -> Any:
+        """Return the result of `build`, or None if it raises an error of which `passes` holds."""
         began = time.perf_counter()
         try:
             return build()
-        except Warning:
-            raise  # the user has asked for warnings as errors
         except Exception as error:
-            self.expects_kernel, self.spent = False, 0.0
+            if isinstance(error, Warning) or not passes(error):
+                raise  # The user has asked for warnings as errors, or the model itself has failed.
+            self.expects_kernel, self.spent, self.misses = False, 0.0, _FEW_CALLS
             self.price = max(2 * self.price, 50 * (time.perf_counter() - began))
             is_expected = isinstance(error, LoweringError)
             level = logging.INFO if is_expected else logging.WARNING
@@ -43,14 +62,45 @@ class CompileBudget:
             logger.log(level, "not running %s: %s", backend, cause)
             return None
 
+    def affords_trace(self, job: float) -> bool:
+        """Tell whether the time so far, or else the `job` alone, repays one more trace."""
+        price = self.trace_seconds() * 2 ** min(self.traces, 20)
+        if self.traces and job < 10 * self.trace_seconds() and self.spent + job < price:
+            self.price = max(self.price, price)
+            logger.info("not tracing: the model has changed again")
+            return False
+        self.traces += 1
+        return True
+
     def affords(self, kernels: list[KernelSet], filters: int, job: float, share: float) -> bool:
         """Tell whether saving a `share` of the time so far, and of a `job`, repays the kernels."""
-        savings = (self.spent + job) * share
+        patience = 2 ** min(self.builds, 20)
+        savings = (self.spent / patience + job) * share
         price = sum(each.price(filters, savings) for each in kernels)
         if price > savings:
-            self.price = price / max(share, 0.05)
+            self.price = price / max(share, 0.05) * patience
             logger.info("not building: the job would not repay %.1f s", price)
         return price <= max(savings, 0.0)
+
+
+def budget_for(cache: Cache, key: Any, owners: Callable[[], list[Any]]) -> CompileBudget:
+    """Return a model's budget for one kind of job, and count the call.
+
+    In a loop that makes a new model for each call, each one takes over from the one before it.
+    """
+    if (budget := cache.get(key)) is None:
+        kind = key, *PythonState(*owners()).kind
+        budget = _latest_of_each_kind.get(kind)
+        if budget is None or budget.calls > _FEW_CALLS:
+            budget = _latest_of_each_kind.put(kind, CompileBudget())
+        budget.calls, budget.price = 0, 0.0 if budget.builds and not budget.spent else budget.price
+        cache.put(key, budget)
+    return budget
+
+
+def forget() -> None:
+    """Let the next new model begin with an empty budget."""
+    _latest_of_each_kind.clear()
 
 
 def size_class(count: int) -> int:

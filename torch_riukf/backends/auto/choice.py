@@ -3,16 +3,17 @@
 import logging
 import math
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
 from torch_riukf._core.devices import HOST
 from torch_riukf._core.errors import DeviceError
-from torch_riukf._core.tree import flatten, map_tensors
+from torch_riukf._core.tree import flatten
 from torch_riukf.backends import eager, fused
-from torch_riukf.backends.auto import costs
-from torch_riukf.backends.auto.budget import CompileBudget, can_build, size_class
+from torch_riukf.backends.auto import costs, repeatable
+from torch_riukf.backends.auto.budget import CompileBudget, budget_for, can_build, size_class
 from torch_riukf.backends.auto.costs import WITH_BACKWARD
 from torch_riukf.backends.auto.stepwise import Stepwise
 from torch_riukf.backends.auto.timings import Timings
@@ -20,6 +21,9 @@ from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import Problem, ScanResult
 from torch_riukf.backends.targets.build_plan import machine_slowdown
 from torch_riukf.backends.targets.cuda import device_status
+from torch_riukf.backends.trace import fused_trace
+from torch_riukf.backends.trace.staleness import StepCheck
+from torch_riukf.backends.trace.structure import structure
 
 logger = logging.getLogger("torch_riukf")
 
@@ -32,35 +36,56 @@ def run(problem: Problem, cache: Cache) -> ScanResult:
     # Jobs that need different kernels, such as training and validation, save up apart.
     options = tuple(v for v in vars(problem.step).values() if isinstance(v, str | bool))
     device, layout = problem.device, flatten(problem.inputs)[1]
-    key = ("auto", type(problem.step), options, torch.is_grad_enabled(), device, layout)
-    budget = cache.get(key) or cache.put(key, CompileBudget())
+    key: tuple[Any, ...] = (
+        "auto",
+        type(problem.step),
+        options,
+        torch.is_grad_enabled(),
+        device,
+        layout,
+    )
+    like = flatten(problem.carry)[0][0]
+    key += (like.shape[len(problem.batch) :], like.dtype)
+    budget = budget_for(cache, key, lambda: structure(problem.step, like).owners)
     filters, length = math.prod(problem.batch), problem.length
     timings = budget.timings[size_class(filters), size_class(length) // 4]
+    check = StepCheck(problem, cache, is_strict=True)
+    by_size = repeatable.is_worth_a_kernel(cache, key, length)
 
-    last, asked = budget.trace, time.perf_counter()
-    if (found := _fused_if_best(problem, cache, budget, timings)) is not None:
+    budget.calls += 1
+    traces, asked, found = budget.traces, time.perf_counter(), None
+    if by_size or (by_size is None and _is_worth_a_check(problem, budget, timings)):
+        budget.misses += 1
+        choose = partial(_by_size, check) if by_size else partial(_by_time, check, budget, timings)
+        found = budget.attempt(choose, "fused", lambda error: error is not check.error)
+    if found is not None:
         route, plan, kernel, was_built = found
         began = timings.start(route, device)
-        # Finding the kernel counts towards its time only if the step needed a new trace for it.
-        began = began if was_built or last in (None, plan.trace) else asked
-        results = fused.run(problem, plan, kernel)
+        # Finding the kernel counts towards its time, except when that is done only once.
+        began = began if was_built or traces == 0 < budget.traces else asked
+        results = check.finish(partial(fused.run, plan=plan, kernel=kernel), check.first_alike)
         weight = costs.weight(plan, filters)
         seconds = weight * timings.stop(route, device, began, length / weight)
         timings.spent += seconds
         budget.spent += seconds * (route == "host")  # towards a kernel on the device
         return ScanResult(*results, "fused")
 
-    first = map_tensors(lambda tensor: tensor[0], problem.inputs)
-    steps = Stepwise(problem.step, problem.carry, first, problem.batch, cache, length)
-    steps.may_build = not budget.expects_kernel
-    was_warm = steps.is_warm
-    began = timings.start(route := "steps" if was_warm else "eager", device)
-    results = eager.run_flat(problem, steps)
-    seconds = time.perf_counter() - began
-    if was_warm or steps.backend == "eager":
-        seconds = timings.stop(route, device, began, length)
-    budget.spent += seconds * (WITH_BACKWARD if torch.is_grad_enabled() else 1)
-    return ScanResult(*results, steps.backend)
+    backends = ["eager"]
+
+    def run_steps(rest: Problem) -> tuple[Any, Any]:
+        steps = Stepwise(rest.step, rest.carry, rest.sample(0), rest.batch, cache, rest.length)
+        steps.may_build, was_warm = not budget.expects_kernel, steps.is_warm
+        steps.by_size = by_size
+        began = timings.start(route := "steps" if was_warm else "eager", device)
+        results = eager.run_flat(rest, steps)
+        seconds = time.perf_counter() - began
+        if was_warm or steps.backend == "eager":
+            seconds = timings.stop(route, device, began, rest.length)
+        budget.spent += seconds * (WITH_BACKWARD if torch.is_grad_enabled() else 1)
+        backends.append(steps.backend)
+        return results
+
+    return ScanResult(*check.finish(run_steps), backends[-1])
 
 
 class _Choice(NamedTuple):
@@ -72,41 +97,63 @@ class _Choice(NamedTuple):
     is_new: bool
 
 
-def _fused_if_best(
-    problem: Problem, cache: Cache, budget: CompileBudget, timings: Timings
-) -> _Choice | None:
-    """Return the fused kernel to run, or None if steps are faster or it is not worth building."""
-    step = _stepwise_seconds(timings) or costs.untraced_step(problem)
-    if budget.spent + problem.length * step < budget.price:
+def _is_worth_a_check(problem: Problem, budget: CompileBudget, timings: Timings) -> bool:
+    """Tell whether `fused` could be the best choice, before anything is asked of the model."""
+    if (problem.length < 2 and budget.misses) or not budget.is_worth_a_check(
+        _job_seconds(problem, timings)
+    ):
         logger.info("not running fused: the job is too short to repay a kernel")
-        return None
+        return False
     if timings.estimates and _prefers_steps(timings):
         budget.expects_kernel = False
-        return None
-    return budget.attempt(lambda: _trace_and_choose(problem, cache, budget, timings), "fused")
+        return False
+    return True
 
 
-def _trace_and_choose(
-    problem: Problem, cache: Cache, budget: CompileBudget, timings: Timings
-) -> _Choice | None:
-    """Trace the step, estimate the time of each route, and build the best one if it repays."""
+def _job_seconds(problem: Problem, timings: Timings) -> float:
+    return problem.length * (_stepwise_seconds(timings) or costs.untraced_step(problem))
+
+
+def _by_size(check: StepCheck) -> _Choice | None:
+    """Return the fused kernel if the model is small, whatever it takes to build."""
+    problem = check.problem
     if not can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
         return None
-    best = fused.prepare(problem, cache, refuse_state=True)
+    behaviour = check.behaviour()
+    if sum(tensor.numel() for tensor in behaviour.tensors) > repeatable.MAX_FUSED_NUMBERS:
+        return None
+    trace = fused_trace.trace(problem, behaviour, check.cache)
+    plan = fused.FusedPlan.of(behaviour, trace, problem.device)
+    route = "fused" if plan.forward.device == problem.device else "host"
+    return _Choice(route, plan, plan.build(problem), True)
+
+
+def _by_time(check: StepCheck, budget: CompileBudget, timings: Timings) -> _Choice | None:
+    """Trace the step, estimate the time of each route, and build the best one if it repays."""
+    problem = check.problem
+    if not can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
+        return None
+    behaviour = check.behaviour()
+    if (trace := fused_trace.cached_trace(behaviour, check.cache)) is None:
+        if not budget.affords_trace(_job_seconds(problem, timings)):
+            budget.expects_kernel = False
+            return None
+        trace = fused_trace.trace(problem, behaviour, check.cache)
+    best = fused.FusedPlan.of(behaviour, trace, problem.device)
     plans = {"fused": best} if best.forward.device == problem.device else {}
     if problem.device != HOST:
         plans["host"] = best.on_host()
-    budget.trace, timings.estimates = best.trace, costs.estimates(problem, plans)
+    timings.estimates = costs.estimates(problem, plans)
     if _prefers_steps(timings):
         logger.info("not running fused: it would be slower than staged")
         budget.expects_kernel = False
     elif (choice := _first_that_repays(problem, plans, budget, timings)) is None:
         # A kernel that is long in coming should not keep a cheaper one from being built.
-        budget.expects_kernel = budget.price < 10 * machine_slowdown()
+        budget.expects_kernel = not budget.builds and budget.price < 10 * machine_slowdown()
     else:
-        budget.price = 0.0
-        if choice.is_new or choice.route != "host":
-            budget.spent = 0.0
+        budget.misses = 0
+        if choice.is_new:
+            budget.spent, budget.price, budget.builds = 0.0, 0.0, budget.builds + 1
         if choice.is_new and choice.route == "host":
             logger.info("the data on %s takes the host route", problem.device)
         return choice
@@ -118,6 +165,8 @@ def _first_that_repays(
 ) -> _Choice | None:
     """Return the fastest route whose kernel exists, or would gain enough on those that do."""
     ready = [timings.expected(route) for route, plan in plans.items() if plan.forward.is_built]
+    # A kernel for a model that has changed before may serve only once, and must beat `staged`.
+    ready += [timings.expected("steps")] if budget.builds else []
     now = min([_stepwise_seconds(timings) or timings.estimates["eager"], *ready])
     for route in timings.ranked(*plans):
         plan, share = plans[route], max(0.1, 1 - timings.estimates[route] / now)

@@ -6,6 +6,7 @@ from torch_riukf._core.devices import HOST
 from torch_riukf.backends.fused import FusedPlan
 from torch_riukf.backends.problem import Problem
 from torch_riukf.backends.targets.build_plan import machine_slowdown
+from torch_riukf.backends.trace.fused_trace import time_on_eager
 
 _SMALL_STEP, _SMALL_FILTER = 1.5e-3, 3e-6
 _STAGED_STEP = 2.5e-4
@@ -25,9 +26,11 @@ def estimates(problem: Problem, plans: dict[str, FusedPlan]) -> dict[str, float]
 
     The time of a fused plan is weighted for its backward pass.
     """
-    trace, filters = next(iter(plans.values())).trace, math.prod(problem.batch)
-    timing, scale = trace.timing, min(1.0, filters / trace.filters)
-    more = max(0, filters - trace.filters) * _per_filter(problem) * machine_slowdown()
+    plan = next(iter(plans.values()))
+    trace, filters = plan.trace, math.prod(problem.batch)
+    timing = trace.timing = trace.timing or time_on_eager(problem, plan.behaviour)
+    scale = min(1.0, filters / timing.filters)
+    more = max(0, filters - timing.filters) * _per_filter(problem) * machine_slowdown()
     algebra = (timing.total - timing.in_user_calls + more) / 20
     found = {
         "steps": timing.in_user_calls * scale + max(algebra, _STAGED_STEP * machine_slowdown()),

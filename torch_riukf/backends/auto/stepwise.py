@@ -9,12 +9,11 @@ import torch
 
 from torch_riukf._core.hints import ForceEager, observed_by
 from torch_riukf._core.tree import flatten
-from torch_riukf.backends.auto.budget import TRACE_SECONDS, CompileBudget, can_build, size_class
+from torch_riukf.backends.auto.budget import budget_for, can_build, size_class
 from torch_riukf.backends.auto.costs import WITH_BACKWARD
 from torch_riukf.backends.cache import Cache
 from torch_riukf.backends.problem import FlatStep, Step
 from torch_riukf.backends.staged.runner import StagedRunner, runner_for
-from torch_riukf.backends.targets.build_plan import machine_slowdown
 from torch_riukf.backends.targets.registry import has_target
 
 logger = logging.getLogger("torch_riukf")
@@ -28,6 +27,7 @@ class Stepwise:
     ) -> None:
         self._batch, self._left = batch, steps
         self.backend, self.may_build, self._runner = "eager", True, None
+        self.by_size: bool | None = None  # whether to use kernels, if the clock has no say
         try:
             if can_build(flatten(carry)[0], batch):
                 self._runner = runner_for(step, carry, sample, batch, cache)
@@ -35,8 +35,8 @@ class Stepwise:
             logger.info("running eager: %s", error)
         self.flat = FlatStep(step, carry, sample) if self._runner is None else self._runner.flat
         if self._runner is not None:
-            notes = self._runner.notes
-            self._budget = notes.get("budget") or notes.setdefault("budget", CompileBudget())
+            own = self._runner.own
+            self._budget = budget_for(self._runner.cache, self._runner.key, lambda: own.owners)
             self._timings = self._budget.timings[size_class(math.prod(batch))]
 
     @property
@@ -48,7 +48,7 @@ class Stepwise:
     def __call__(self, carry: Any, sample: Any) -> Any:
         runner, log = self._runner, None
         self._left -= 1
-        if runner is None:
+        if runner is None or self.by_size is False:
             with observed_by(ForceEager()):
                 return self.flat(carry, sample)
         self.backend = "eager" if runner.plan is None else self._pick()
@@ -68,7 +68,7 @@ class Stepwise:
 
     def _pick(self) -> str:
         """Return the name of the faster back end, by the times measured so far."""
-        if (seconds := self._timings.measured("staged")) is None:
+        if self.by_size or (seconds := self._timings.measured("staged")) is None:
             return "staged"
         self._timings.estimates["eager"] = 4 * seconds
         return self._timings.pick("staged", "eager")
@@ -79,10 +79,12 @@ class Stepwise:
         """Count a step's time on `eager`, and build the kernels once that would repay them."""
         budget, weight = self._budget, WITH_BACKWARD if torch.is_grad_enabled() else 1
         # One step's time says little: the first is slowed by all that torch sets up.
-        is_measured, runner.plan = budget.spent > 0, None
+        is_measured, runner.plan = budget.spent > 0 or budget.builds > 0, None
         budget.spent += min(seconds, 0.05) * weight
         job = self._left * weight * (self._timings.measured("eager") or 0.0)
         may_build = self.may_build and is_measured and has_target(runner.device)
+        if self.by_size:
+            may_build, job = budget.expects_kernel and has_target(runner.device), math.inf
         if not may_build or budget.spent + job < budget.price:
             return
 
@@ -91,6 +93,7 @@ class Stepwise:
             kernels = [each for each in (plan.forward, plan.backward) if each is not None]
             if budget.affords(kernels, math.prod(self._batch), job, 0.7):
                 runner.adopt(plan, self._batch)
-                budget.spent, budget.price = 0.0, TRACE_SECONDS * machine_slowdown()
+                budget.spent, budget.price = 0.0, budget.trace_seconds()
+                budget.builds = 1
 
         budget.attempt(build, "staged")

@@ -16,17 +16,18 @@ from torch_riukf.backends.staged.step import BoundStages
 from torch_riukf.backends.targets.cuda import device_status
 from torch_riukf.backends.targets.registry import get_kernel_set, has_target
 from torch_riukf.backends.trace import staged_trace, tracing
-from torch_riukf.backends.trace.fingerprint import structure
+from torch_riukf.backends.trace.staged_trace import StagedTrace
+from torch_riukf.backends.trace.structure import StepStructure, structure
 
 _MOST_BATCH_SHAPES = 8
+
+_of_all_models = Cache()
 
 
 class StagedPlan:
     """A staged trace with its kernels."""
 
-    def __init__(
-        self, step: FlatStep, script: staged_trace.StagedTrace, device: torch.device
-    ) -> None:
+    def __init__(self, step: FlatStep, script: StagedTrace, device: torch.device) -> None:
         self.step, self.script, self.device = step, script, device
         self.forward = get_kernel_set(script.forward, device) if script.stages else None
         self.backward = None if script.backward is None else get_kernel_set(script.backward, device)
@@ -46,13 +47,16 @@ class StagedPlan:
 
 
 class StagedRunner:
-    """Runs steps of one kind: on `eager` at first, and on kernels once it has adopted a plan."""
+    """Runs steps of one kind: on `eager` at first, and on kernels once it has adopted a plan.
 
-    def __init__(self, step: FlatStep, held: list[Tensor], device: torch.device) -> None:
-        self.flat, self._held, self.device = step, held, device
+    `key` is equal for the steps of all models that have the same kernels.
+    """
+
+    def __init__(self, step: FlatStep, own: StepStructure, key: Any, device: torch.device) -> None:
+        self.flat, self.own, self.key, self.device = step, own, key, device
+        self.cache = Cache()  # for `auto`
         self._plans: dict[Any, StagedPlan] = {}
         self.plan: StagedPlan | None = None
-        self.notes: dict[Any, Any] = {}  # for `auto`
 
     def step(
         self, carry: list[Tensor], sample: list[Tensor], batch: tuple[int, ...]
@@ -73,18 +77,24 @@ class StagedRunner:
     ) -> StagedPlan:
         """Return the plan for steps like the one in `log`. Nothing is compiled yet."""
         tensors, layout = flatten(log.results)
-        involved = (*carry, *sample, *self._held, *tensors)
-        needs_gradient = torch.is_grad_enabled() and any(
-            tensor.requires_grad for tensor in involved
-        )
+        involved = (*carry, *sample, *self.own.tensors, *tensors)
+        needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in involved)
         shapes = [(tensor.ndim, tensor.shape[-1:], tensor.dtype) for tensor in tensors]
-        key = (needs_gradient, structure(layout).key, *shapes)
+        held = structure(layout, carry[0])
+        key = (needs_gradient, held.key, *map(id, held.tensors), *shapes)
         plan = self._plans.get(key)
         if plan is None or plan is self.plan:
-            script = staged_trace.trace(
-                self.flat, (carry, sample), log.results, len(batch), needs_gradient
+            script = _of_all_models.get((self.key, key)) if plan is None else None
+            if script is None:
+                outside, arguments = self.own.tensors + held.tensors, (carry, sample)
+                script = staged_trace.trace(
+                    self.flat, arguments, log.results, len(batch), needs_gradient, outside
+                )
+                if None not in (self.own.key, held.key) and not outside:
+                    _of_all_models.put((self.key, key), _with_calls_of(None, script))
+            plan = self._plans[key] = StagedPlan(
+                self.flat, _with_calls_of(log, script), self.device
             )
-            plan = self._plans[key] = StagedPlan(self.flat, script, self.device)
         return plan
 
     def adopt(self, plan: StagedPlan, batch: tuple[int, ...]) -> None:
@@ -117,12 +127,25 @@ def runner_for(
     tracing.check_traceable(tensors, batch)
     if not has_target(device := device_of(tensors)):
         raise DeviceError(f"the kernels of staged cannot run on {device}")
-    reached = structure(step)
+    own = structure(step, tensors[0])
     shapes = tuple([(tensor.shape[rank:], tensor.dtype) for tensor in tensors])
-    key = (reached.key, *map(id, reached.tensors), tracing.modes(), device, rank, layout, shapes)
+    shared_key = (own.key, tracing.modes(), device, rank, layout, shapes)
+    key = (shared_key, *map(id, own.owners), *[(id(t), t.requires_grad) for t in own.tensors])
     runner = cache.get(key)
     if runner is None or not runner.is_current():
-        runner = StagedRunner(FlatStep(step, carry, sample), reached.tensors, device)
-        if reached.key is not None:
+        runner = StagedRunner(FlatStep(step, carry, sample), own, shared_key, device)
+        if own.key is not None:
             cache.put(key, runner)
     return runner
+
+
+def _with_calls_of(log: UserCallLog | None, script: StagedTrace) -> StagedTrace:
+    """Put the functions of one model into a trace. With no `log`, take them out."""
+    calls = [
+        call._replace(
+            function=None if log is None else log.functions[k],
+            layout=log and flatten(log.arguments[k])[1],
+        )
+        for k, call in enumerate(script.calls[:-1])
+    ]
+    return script._replace(calls=[*calls, script.calls[-1]])

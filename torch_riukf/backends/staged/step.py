@@ -1,6 +1,7 @@
 """One step of `staged`: its kernels and the user's calls in turn, forward and later backward."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +18,10 @@ from torch_riukf.backends.problem import FlatStep
 from torch_riukf.backends.targets.cuda import device_status
 from torch_riukf.backends.targets.kernels import KernelSet, StageLauncher
 from torch_riukf.backends.trace import tracing
-from torch_riukf.backends.trace.fingerprint import structure
+from torch_riukf.backends.trace.dependencies import as_set
 from torch_riukf.backends.trace.staged_trace import StagedTrace
+from torch_riukf.backends.trace.structure import structure
+from torch_riukf.backends.trace.substitution import TensorSubstitution
 
 
 class BoundStages:
@@ -42,6 +45,7 @@ class BoundStages:
             for slot in script.slots
         ]
         self.steps = 0
+        self._constant_outputs: dict[Any, tuple[list[int], int]] = {}
         self.forward: Any = None
         self._choose_width()
 
@@ -65,6 +69,21 @@ class BoundStages:
             self._backward = kernel and kernels.stages(kernel, self.batch, ports)
         return self._backward
 
+    def constant_outputs(self, index: int, needed: tuple[bool, ...]) -> tuple[list[int], int]:
+        """Find a stage's float outputs that need no gradient, if the `needed` arguments do.
+
+        Also returns the place of the first output that needs one, or else the number of outputs.
+        """
+        if (found := self._constant_outputs.get((index, needed))) is None:
+            stage, slots = self.script.stages[index], self.script.slots
+            trained = {k for k, flag in zip(stage.known, needed[3:], strict=True) if flag}
+            sources = as_set([k in trained for k in range(len(slots))])
+            varies = [bool(each & sources) for each in stage.dependencies]
+            floats = [p for p, k in enumerate(stage.outputs) if slots[k].dtype.is_floating_point]
+            found = [place for place in floats if not varies[place]], [*varies, True].index(True)
+            self._constant_outputs[index, needed] = found
+        return found
+
     def run(self, given: list[Tensor], earlier_results: list[Any]) -> list[Tensor] | None:
         """Run one step, and append the results of the user's calls to `earlier_results`.
 
@@ -87,14 +106,16 @@ class BoundStages:
         for index, function, arguments, layout, numbers, expected in script.calls:
             if index is not None:
                 stage = script.stages[index]
-                for number in stage.trained if needs_gradient else ():
-                    # The backward pass reads these again, and the caller may reuse a plain buffer.
-                    if not values[number].requires_grad and not script.slots[number].shared:
-                        values[number] = values[number].clone()
+                for number in stage.inputs if needs_gradient else ():
+                    # The backward pass reads these again, and the caller may change them by then.
+                    if (tensor := values[number]).grad_fn is None or torch_internals.is_view(
+                        tensor
+                    ):
+                        values[number] = tensor.clone()
                 known = [values[number] for number in stage.known]
                 if needs_gradient:
                     outputs = _apply(run, index, link, *known)
-                    link = outputs[stage.seeded[0] if stage.seeded else -1]
+                    link = outputs[run.link]
                 else:
                     outputs = run.forward(index, known)
                 for number, output in zip(stage.outputs, outputs, strict=False):
@@ -105,7 +126,7 @@ class BoundStages:
                 return tensors
             earlier_results.append(function(*unflatten(tensors, layout)))
             results, found = flatten(earlier_results[-1])
-            if found != expected and not _alike(found, expected):
+            if found != expected and not _alike(found, expected, given[0]):
                 return None
             for number, result in zip(numbers, results, strict=True):
                 if result.shape != shapes[number] or result.dtype is not script.slots[number].dtype:
@@ -117,21 +138,25 @@ class BoundStages:
         raise AssertionError("a script ends with the step's results")
 
 
-def _alike(first: Structure, second: Structure) -> bool:
+def _alike(first: Structure, second: Structure, like: Tensor) -> bool:
     """Whether two results differ at most in objects that are equal in all but identity."""
-    key = structure(first).key
-    return key is not None and key == structure(second).key
+    own, other = structure(first, like), structure(second, like)
+    same_tensors = all(map(operator.is_, own.tensors, other.tensors))
+    return own.key is not None and own.key == other.key and same_tensors
 
 
 class _Run:
     """One step in progress. It owns the scratch memory that the stages share."""
 
-    __slots__ = ("bound", "launcher", "next_backward", "scratch")
+    __slots__ = ("bound", "launcher", "link", "next_backward", "reached", "scratch")
 
     def __init__(self, bound: BoundStages) -> None:
         self.bound, self.launcher = bound, bound.forward
         self.scratch = self.launcher and self.launcher.begin()
         self.next_backward: tuple[int, int] | None = None  # a backward pass, and its next stage
+
+        self.link = 0  # the place of an output of the last stage that needs a gradient
+        self.reached = 0  # the slots that this backward pass has a gradient for, as bits
 
     def finish(self) -> None:
         if self.launcher is not None:
@@ -151,15 +176,17 @@ class _Run:
         stage, last = bound.script.stages[index], len(bound.script.stages) - 1
         inputs = [cotangents[place] for place in stage.seeded]
         if index == last and tracing.kernel_can_take(inputs) and (launcher := bound.backward()):
-            self.launcher, self.scratch = launcher, launcher.begin()
+            self.launcher, self.scratch, self.reached = launcher, launcher.begin(), 0
             inputs[:0] = ctx.saved_tensors
         elif self.next_backward != (task, index):
             return self.on_eager(index, ctx.saved_tensors, cotangents[: len(stage.outputs)])
 
+        for place in stage.seeded:
+            self.reached |= 0 if cotangents[place] is None else stage.dependencies[place]
         needed, outputs = ctx.needs_input_grad, []
         gradients: list[Tensor | None] = [None] * len(stage.known)
         for place, number in zip(stage.trained_places, stage.trained, strict=True):
-            if needed[3 + place]:
+            if needed[3 + place] and self.reached >> number & 1:
                 gradients[place] = torch.empty_like(bound.blanks[number])
             outputs.append(gradients[place])
         try:
@@ -183,12 +210,13 @@ class _Run:
         values = [t.new_zeros(shape) for t, shape in zip(bound.blanks, bound.shapes, strict=True)]
         with torch.enable_grad():
             for number, tensor in zip(stage.known, known, strict=True):
-                values[number] = tensor if number in script.captured else tensor.view_as(tensor)
+                values[number] = tensor.view_as(tensor)
             calls = script.calls
             earlier_results = [
                 unflatten([values[k] for k in c.results], c.result_layout) for c in calls[:-1]
             ]
-            with observed_by(log := UserCallLog(earlier_results)):
+            saved = [(each.tensor, values[k]) for k, each in script.captured.items()]
+            with observed_by(log := UserCallLog(earlier_results)), TensorSubstitution(saved):
                 end = bound.step(values[: bound.step.carried], values[bound.step.carried :])
         computed = {
             number: tensor
@@ -209,15 +237,16 @@ class _Stage(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, run: _Run, index: int, link: Any, *known: Tensor) -> tuple[Tensor, ...]:
-        outputs, stage = run.forward(index, known), run.bound.script.stages[index]
+        outputs = run.forward(index, known)
         ctx.run, ctx.index = run, index
         ctx.save_for_backward(*known)
         ctx.set_materialize_grads(False)
-        if stage.constant:
-            ctx.mark_non_differentiable(*[outputs[place] for place in stage.constant])
-        return (
-            tuple(outputs) if stage.seeded else (*outputs, torch.empty(0, device=run.bound.device))
-        )
+        constant, run.link = run.bound.constant_outputs(index, ctx.needs_input_grad)
+        if constant:
+            ctx.mark_non_differentiable(*[outputs[place] for place in constant])
+        if run.link == len(outputs):
+            outputs.append(torch.empty(0, device=run.bound.device))
+        return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -139,7 +139,7 @@ class KernelSet(abc.ABC):
 
     def check(self, filters: int) -> None:
         """Raise `LoweringError` if the graph has no scalar form."""
-        if self.build_plan.lowering_seconds and not self._is_cached(filters):
+        if not self._is_cached(filters) and self.build_plan.lowering_seconds:
             with exclusively(), Progress():
                 self.build_plan.schedule()
 

@@ -1,6 +1,7 @@
 """Tracing a model that lives on an accelerator, with copies of its tensors on the host.
 
-The trace is then the same on every device, and holds none of a device's own operations.
+The trace is then the same on every device, and holds none of a device's own operations. A tensor
+with hooks or with a history in autograd is copied too, so that the traced backward ends there.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,25 +16,31 @@ from torch_riukf._core import torch_internals
 from torch_riukf._core.devices import HOST
 
 
+def has_hooks(tensor: Tensor) -> bool:
+    return bool(torch_internals.gradient_hooks(tensor)) or tensor.retains_grad
+
+
 class CpuCopies(TorchFunctionMode):
     """Replaces every device with the CPU in torch's functions, and every tensor on one with a copy.
 
-    The copies are made under `pause`.
+    It also copies the tensors `detached`. The copies are made under `pause`.
     """
 
-    def __init__(self, pause: Callable[[], AbstractContextManager[None]]) -> None:
+    def __init__(
+        self, pause: Callable[[], AbstractContextManager[None]], detached: list[Tensor]
+    ) -> None:
         super().__init__()
-        self.pause = pause
+        self.pause, self._detached = pause, set(map(id, detached))
         self._copies: dict[int, Tensor] = {}
         self._originals: dict[int, Tensor] = {}
 
     def of(self, tensor: Tensor) -> Tensor:
-        """Return the tensor itself if it is on the CPU, or else its copy."""
+        """Return the tensor itself if it needs no copy, or else its copy."""
         with self.pause():
-            if tensor.is_cpu:
+            if tensor.is_cpu and id(tensor) not in self._detached:
                 return tensor
             if id(tensor) not in self._copies:
-                copy = tensor.detach().to(HOST).requires_grad_(tensor.requires_grad)
+                copy = tensor.detach().to(HOST, copy=True).requires_grad_(tensor.requires_grad)
                 self._copies[id(tensor)], self._originals[id(copy)] = copy, tensor
         return self._copies[id(tensor)]
 
@@ -46,7 +53,9 @@ class CpuCopies(TorchFunctionMode):
         The arguments of a custom `autograd.Function` never come before this mode.
         """
         edge = torch.autograd.graph.get_gradient_edge
-        targets = {edge(t).node for t in self._originals.values() if t.requires_grad}
+        targets = {
+            edge(t).node for t in self._originals.values() if t.requires_grad and not t.is_cpu
+        }
         seen: set[Any] = {None, *[tensor.grad_fn for tensor in captured]}
         waiting: list[Any] = [result.grad_fn for result in results] if targets else []
         while waiting:

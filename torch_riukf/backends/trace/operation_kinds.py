@@ -46,7 +46,7 @@ def classify(func: OpOverload) -> tuple[str, Kind, bool]:
         kind = Kind.BLANK
     elif base in _FILLED:
         kind = Kind.FRESH
-    elif _is_composite(func):
+    elif is_composite(func):
         kind = Kind.OTHER  # seen only where autograd is skipped, and then taken apart
     elif name == "view.dtype" or base in ("resize_", "resize_as_", "set_"):
         kind = Kind.HOST
@@ -76,9 +76,11 @@ def decomposition(func: OpOverload) -> Callable[..., Any] | None:
         return _DECOMPOSITIONS[func]
     if func.namespace == "prims":
         return getattr(func, "prim_impl", None)
-    return func.decompose if _is_composite(func) else torch_internals.registered_decomposition(func)
+    return func.decompose if is_composite(func) else torch_internals.registered_decomposition(func)
 
 
-def _is_composite(func: OpOverload) -> bool:
+@functools.cache
+def is_composite(func: OpOverload) -> bool:
+    """Whether torch runs the operation by calling others."""
     has_kernel = functools.partial(torch_internals.has_kernel, func)
     return has_kernel("CompositeImplicitAutograd") and not has_kernel("CPU")

@@ -15,13 +15,14 @@ from torch_riukf._core.devices import HOST
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import State, StepObserver, observed_by
 from torch_riukf._core.torch_internals import OpOverload, untraced
-from torch_riukf._core.tree import flatten, map_tensors
+from torch_riukf._core.tree import flatten, map_tensors, tensors_in
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import graph
-from torch_riukf.backends.trace.cpu_copies import CpuCopies
+from torch_riukf.backends.trace.cpu_copies import CpuCopies, has_hooks
 from torch_riukf.backends.trace.graph import Literal, Loop, Operand, Operation, View
 from torch_riukf.backends.trace.host_reads import BRANCH, HostReadGuard
 from torch_riukf.backends.trace.operation_kinds import Kind, classify, decomposition, may_fault
+from torch_riukf.backends.trace.uncompiled import uncompiled
 
 _MOST_CAPTURED = 200_000
 
@@ -58,15 +59,19 @@ class _Storage:
 class Recorder(torch_internals.DispatchMode, StepObserver):
     """Records the operations that depend on declared inputs or on captured tensors.
 
-    It works on the host. `device` is where the step's real data and the model's tensors are.
+    It works on the host. `device` is where the step's real data and the model's tensors are,
+    and `outside` lists those tensors.
     """
 
     is_recording = True
 
-    def __init__(self, differentiates: bool, device: torch.device) -> None:
+    def __init__(self, differentiates: bool, device: torch.device, outside: list[Tensor]) -> None:
         super().__init__()
-        self.cpu_copies = CpuCopies(self.paused)
-        self._on_host = contextlib.nullcontext() if device == HOST else self.cpu_copies
+        detached = [t for t in outside if differentiates and (t.grad_fn or has_hooks(t))]
+        self.cpu_copies = CpuCopies(self.paused, detached)
+        needs_copies = device != HOST or detached
+        self._on_host = self.cpu_copies if needs_copies else contextlib.nullcontext()
+        self.around_user_calls: list[contextlib.AbstractContextManager[Any]] = []
         self.differentiates, self.declared = differentiates, 0
         self.operations: list[Operation] = []
         self.captured: list[Captured] = []
@@ -78,11 +83,6 @@ class Recorder(torch_internals.DispatchMode, StepObserver):
         self._memories = 0
         self._failure: LoweringError | None = None
         self._paused = self._in_user_call = False
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Nothing is compiled under this mode, and the default would import all of Dynamo.
-        return False
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
@@ -102,17 +102,16 @@ class Recorder(torch_internals.DispatchMode, StepObserver):
         """Return what `declared` was after the last input that `tensor` depends on."""
         return self._storage(self.cpu_copies.of(tensor)).latest
 
-    def has_computed(self, tensor: Tensor) -> bool:
-        storage = self._storages.get(_address(tensor))
-        return storage is not None and not storage.outside
-
     def user_call(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], points: tuple[Tensor, ...]
     ) -> Any:
         """Record a user's function, and make its result NaN wherever torch would raise an error."""
         first, outer, self._in_user_call = len(self.operations), self._in_user_call, True
         try:
-            result = function(*arguments, *points)
+            with contextlib.ExitStack() as stack:
+                for mode in [] if outer else [uncompiled(), *self.around_user_calls]:
+                    stack.enter_context(mode)
+                result = function(*arguments, *points)
         finally:
             self._in_user_call = outer
         if not any(may_fault(operation.name) for operation in self.operations[first:]):
@@ -218,16 +217,16 @@ class Recorder(torch_internals.DispatchMode, StepObserver):
             self._adopt(result.zero_() if kind is Kind.BLANK else result, _Storage(None))
             return result
 
-        storages = [self._storage(tensor) for tensor in _tensors_in(*args, *kwargs.values())]
+        storages = [self._storage(tensor) for tensor in tensors_in(*args, *kwargs.values())]
         if kind is Kind.VIEW:
             result = func(*args, **kwargs)
-            self._seen.update({id(view): view for view in _tensors_in(result)})
+            self._seen.update({id(view): view for view in tensors_in(result)})
             return result
         if mutates and ("out" in kwargs or storages[0].outside):
             self._refuse(f"the model changes a tensor from outside the step, or uses out= ({name})")
         if all(storage.memory is None for storage in storages):
             result = func(*args, **kwargs)
-            for tensor in _tensors_in(result):
+            for tensor in tensors_in(result):
                 self._adopt(tensor, self._storages.get(_address(tensor), _Storage(None)))
             return result
 
@@ -252,7 +251,7 @@ class Recorder(torch_internals.DispatchMode, StepObserver):
         self._read_on_host([args, kwargs])
         # It gives one result for every step and filter, which can be an argument in its turn.
         result = func(*args, **kwargs)
-        for tensor in _tensors_in(result):
+        for tensor in tensors_in(result):
             self._capture(tensor, differentiable=False)
         return result
 
@@ -399,13 +398,3 @@ def _dense_copy(tensor: Tensor) -> Tensor:
 
 def _address(tensor: Tensor) -> int:
     return torch_internals.storage_id(tensor)
-
-
-def _tensors_in(*values: Any) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, list | tuple):
-            found += _tensors_in(*value)
-    return found

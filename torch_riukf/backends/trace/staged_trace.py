@@ -5,7 +5,7 @@ outputs of the graph and their results become inputs, and each port belongs to a
 of the step that runs between two calls. The backward graph has the same stages in reverse.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from torch_riukf._core.tree import Structure, flatten, unflatten
 from torch_riukf.backends.problem import Step
 from torch_riukf.backends.program.scalars import DTYPES
 from torch_riukf.backends.trace import tracing
+from torch_riukf.backends.trace.dependencies import dependencies
 from torch_riukf.backends.trace.graph import Graph, Operand, Port, Slot, View
 from torch_riukf.backends.trace.recorder import Captured, Recorder
 
@@ -31,7 +32,8 @@ class Stage:
     trained: list[int] = field(default_factory=list)  # the inputs that get a gradient
     trained_places: list[int] = field(default_factory=list)  # the same, as places in `known`
     seeded: list[int] = field(default_factory=list)  # places in `outputs` that take a gradient
-    constant: list[int] = field(default_factory=list)  # places of the other floats
+    # For each output: the slots from which it takes a gradient, as the bits of a number.
+    dependencies: list[int] = field(default_factory=list)
 
 
 class UserCall(NamedTuple):
@@ -61,11 +63,20 @@ class StagedTrace(NamedTuple):
 
 
 def trace(
-    step: Step, arguments: Any, results: Sequence[Any], rank: int, needs_gradient: bool
+    step: Step,
+    arguments: Any,
+    results: Sequence[Any],
+    rank: int,
+    needs_gradient: bool,
+    outside: list[Tensor],
 ) -> StagedTrace:
-    """Trace `step`, given the `results` of the user's calls in a real step."""
+    """Trace `step`, given the `results` of the user's calls in a real step.
+
+    `outside` lists the tensors that its manifolds hold.
+    """
     with tracing.exclusively(), tracing.ordinary_tensors():
-        recorder = _StageRecorder(results, rank, needs_gradient, device_of(flatten(arguments)[0]))
+        recorder = _StageRecorder(needs_gradient, device_of(flatten(arguments)[0]), outside)
+        recorder.results, recorder.rank = iter(results), rank
         given = recorder.take_in(arguments, 0)[0]
         with recorder.recording():
             recorder.hand_out(None, step(*given), ())
@@ -75,11 +86,11 @@ def trace(
 class _StageRecorder(Recorder):
     """A recorder that ends a stage at each of the user's calls, and does not make the call."""
 
-    def __init__(
-        self, results: Sequence[Any], rank: int, needs_gradient: bool, device: torch.device
-    ) -> None:
-        super().__init__(needs_gradient, device)
-        self.results, self.rank = iter(results), rank
+    results: Iterator[Any]
+    rank: int
+
+    def __init__(self, differentiates: bool, device: torch.device, outside: list[Tensor]) -> None:
+        super().__init__(differentiates, device, outside)
         self.slots: list[Slot] = []
         self.tensors: list[Tensor] = []  # one for each slot
         self.numbers: dict[int, int] = {}
@@ -157,15 +168,20 @@ class _StageRecorder(Recorder):
             stage.trained = [number for number in stage.inputs if self._trains(number)]
             stage.trained_places = list(map(known.index, stage.trained))
             for place, number in enumerate(stage.outputs):
-                if self.slots[number].dtype.is_floating_point:
-                    (stage.seeded if self._trains(number) else stage.constant).append(place)
+                stage.seeded += [place] if self._trains(number) else []
+        read = set(known)
+        sources = [t if k in read else t.detach() for k, t in enumerate(self.tensors)]
+        found = iter(dependencies([self.tensors[k] for s in stages for k in s.outputs], sources))
+        for stage in stages:
+            stage.dependencies = [next(found) for _ in stage.outputs]
 
         inputs = [self._port(k, s) for s, stage in enumerate(stages) for k in stage.inputs]
         ports = [self._port(k, s) for s, stage in enumerate(stages) for k in stage.outputs]
         forward = Graph(tuple(self.operations), (), tuple(inputs), (), tuple(ports), len(stages))
         backward = self._backward(known) if self.differentiates and stages else None
-        read = list(self.read.values())
-        return StagedTrace(self.slots, stages, self.calls, captured, read, forward, backward)
+        return StagedTrace(
+            self.slots, stages, self.calls, captured, [*self.read.values()], forward, backward
+        )
 
     def _backward(self, known: list[int]) -> Graph:
         """Record the backward graph, whose first stage computes the whole step again."""

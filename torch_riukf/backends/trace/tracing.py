@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core import torch_internals
-from torch_riukf._core.devices import device_of, is_capturing
+from torch_riukf._core.autocast import without_autocast
+from torch_riukf._core.devices import HOST, device_of, is_capturing
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.tensor import runs_directly
+from torch_riukf.backends.trace.cpu_copies import has_hooks
+from torch_riukf.backends.trace.dependencies import dependencies
 from torch_riukf.backends.trace.recorder import Recorder
 
-# One thread at a time runs a model on trial, traces or builds. torch keeps the flags of its
+# One thread at a time traces or builds. torch keeps the flags of its
 # dispatch modes for the whole process, and two threads that want one kernel should share it.
 _lock = threading.RLock()
 
@@ -51,18 +54,18 @@ def check_traceable(tensors: list[Tensor], batch: tuple[int, ...]) -> None:
 
 def modes() -> tuple[Any, ...]:
     """Return the settings of torch that a trace depends on."""
-    return torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.get_default_dtype()
+    return torch.is_grad_enabled(), torch.get_default_dtype()
 
 
 @contextlib.contextmanager
 def ordinary_tensors() -> Iterator[None]:
-    """Leave inference mode, anomaly detection and the hooks of checkpointing."""
+    """Leave inference mode, autocast, anomaly detection and the hooks of checkpointing."""
     grad, hooks = torch.is_grad_enabled(), contextlib.ExitStack()
     if has_saved_tensor_hooks():
         hooks.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t))
     if torch.is_anomaly_enabled():
         hooks.enter_context(torch.autograd.set_detect_anomaly(False))
-    with hooks, torch.inference_mode(False), torch.set_grad_enabled(grad):
+    with hooks, without_autocast(HOST), torch.inference_mode(False), torch.set_grad_enabled(grad):
         yield
 
 
@@ -75,6 +78,10 @@ def example(tensor: Tensor, index: tuple[Any, ...], trained: bool) -> Tensor:
 
 def floats(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor for tensor in tensors if tensor.is_floating_point()]
+
+
+def bytes_of(tensor: Tensor) -> bytes:
+    return tensor.cpu().numpy(force=True).tobytes()
 
 
 def blank(like: Tensor) -> Tensor:
@@ -91,8 +98,9 @@ def pull_back(
             "the model passes a learned tensor on a device straight to a custom autograd.Function; "
             "pass a view of it, such as tensor[...]"
         )
+    check_can_differentiate(sources)
     recorder.sealed = True
-    with _as_leaves(sources), recorder.recording():
+    with recorder.recording():
         found: Sequence[Tensor | None] = [None] * len(sources)
         if pairs and sources:
             # The engine's own entry point: torch.autograd.grad would import SymPy to check shapes.
@@ -123,26 +131,24 @@ def eager_gradients(
     if not given or not wanted:
         return [None] * len(sources)
     ends, seeds = zip(*given, strict=True)
-    with _as_leaves(wanted):
-        found = torch.autograd.grad(
-            ends, wanted, seeds, True, torch.is_grad_enabled(), allow_unused=True
-        )
+    found = torch.autograd.grad(
+        ends, wanted, seeds, True, torch.is_grad_enabled(), allow_unused=True
+    )
     by_source = dict(zip(map(id, wanted), found, strict=True))
-    return [by_source.get(id(source)) for source in sources]
+    return [by_source.pop(id(source), None) for source in sources]
 
 
-@contextlib.contextmanager
-def _as_leaves(sources: list[Tensor]) -> Iterator[None]:
-    """Stop gradients at `sources`: if one comes from another, the caller's graph has that."""
-    nodes = [source.grad_fn for source in sources if source.grad_fn is not None]
-    with contextlib.ExitStack() as stack:
-        for node in nodes:
-            stack.enter_context(node.register_prehook(lambda grads: (None,) * len(grads)))
-        # The user's hooks belong to the real backward pass alone.
-        for source in sources:
-            if hooks := torch_internals.gradient_hooks(source):
-                stack.callback(hooks.update, dict(hooks))
-                hooks.clear()
-            if source.retains_grad:
-                stack.callback(setattr, source, "grad", source.grad)
-        yield
+def check_can_differentiate(sources: Sequence[Tensor]) -> None:
+    """Raise `LoweringError` unless a backward pass to the user's own tensors leaves no trace.
+
+    Their hooks belong to the real pass alone. If one comes from another, that pass links them.
+    """
+    if any(map(has_hooks, sources)) or any(
+        dependencies([source], [other for other in sources if other is not source])[0]
+        for source in sources
+        if source.grad_fn is not None
+    ):
+        raise LoweringError(
+            "the model passes a tensor that has a hook, or that comes from another of its tensors, "
+            "straight to a custom autograd.Function; use backend='staged'"
+        )

@@ -18,6 +18,7 @@ from rich.console import Console
 from rich.progress import track as progress
 
 import torch_riukf as rk
+from torch_riukf.backends import repeatable
 from torch_riukf.experiments import folder
 from torch_riukf.experiments.config.device import checked_device
 from torch_riukf.experiments.config.instantiate import section
@@ -26,11 +27,10 @@ from torch_riukf.experiments.data import datasets, geographic, sanity_checks
 from torch_riukf.experiments.data.tracks import Tracks
 from torch_riukf.experiments.loading import load_run
 from torch_riukf.io import FileError, atomic_output
-from torch_riukf.learning.episodes import Batch, collate, leaves
+from torch_riukf.learning.episodes import collate, leaves
 from torch_riukf.learning.training.module import FilterModule
 
 _MOST_EPISODES, _MOST_STEPS, _CHUNK = 256, 2**18, 20_000
-_WORTH_A_KERNEL, _SMALL_MODEL = 2000, 4000  # steps, and parameters
 _READING_FLAGS = ("time_unit", "encoding", "date_order", "gaps")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -146,43 +146,19 @@ def _batches(lengths: np.ndarray) -> Iterator[list[int]]:
         start += size
 
 
-def _backends(module: FilterModule, steps: int) -> list[str]:
-    """The back ends to try in turn, for this many steps one after another.
-
-    `auto` itself chooses by the clock, so the last digits of a table would vary between runs.
-    """
-    if module.filter.backend != "auto":
-        return [module.filter.backend]
-    if steps < _WORTH_A_KERNEL:
-        return ["eager"]
-    small = sum(each.numel() for each in module.filter.parameters()) <= _SMALL_MODEL
-    return ["fused", "staged", "eager"] if small else ["staged", "eager"]
-
-
-@torch.no_grad()
-def _track(module: FilterModule, batch: Batch, backends: list[str]) -> rk.Track:
-    """The track on the first of `backends` that can run the model. Earlier ones are removed."""
-    while True:
-        module.filter.backend = backends[0]
-        try:
-            return module(batch)
-        except rk.LoweringError:
-            del backends[0]
-            if not backends:
-                raise
-
-
 def _filtered(
     module: FilterModule, rows: InputRows, rank: int, world: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each of this process's batches: its rows, and their means, deviations and statuses."""
     starts, console = rows.lengths.cumsum() - rows.lengths, Console(stderr=True)
     batches, quiet = list(_batches(rows.lengths)), rank > 0 or not console.is_terminal
-    backends = _backends(module, sum(rows.lengths[ids[0]] for ids in batches))
+    steps = int(sum(rows.lengths[ids[0]] for ids in batches))
     own = batches[rank::world]
     for ids in progress(own, "Filtering", console=console, transient=True, disable=quiet):
         batch = collate([rows.episodes[i] for i in ids], ids)
-        track = _track(module, module.transfer_batch_to_device(batch, module.device, 0), backends)
+        # If `auto` chose by the clock, the last digits of a table would vary between runs.
+        with torch.no_grad(), repeatable(steps):
+            track = module(module.transfer_batch_to_device(batch, module.device, 0))
         step, column = np.nonzero(np.arange(len(track.status))[:, None] < rows.lengths[ids])
         fields = (track.mean.flatten(2), track.std, track.status)
         yield (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._core.hints import may_need_gradient, user_call
+from torch_riukf._core.hints import atomic, may_need_gradient, user_call
 from torch_riukf._core.tensor import choose, constant, eye, surely_all, surely_finite
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate, select_estimate
@@ -64,6 +64,7 @@ def sanitize_inputs(u: Inputs, estimate: Estimate) -> SanitizedInputs:
     return user_call(_sanitize, u, batch_ndim)
 
 
+@atomic
 def _sanitize(u: Inputs, batch_ndim: int) -> SanitizedInputs:
     floats = [t for t in named_tensors(u, "u").values() if t.is_floating_point()]
     if surely_finite(*floats):

@@ -1,5 +1,8 @@
 """The filter inside a stream. Where it can, it runs a fused kernel on buffers that it reuses."""
 
+import contextlib
+import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,11 +12,11 @@ from torch import Tensor
 
 from torch_riukf._core.tensor import as_tensor
 from torch_riukf._core.tree import flatten, map_tensors
-from torch_riukf.backends import Stepper, make_stepper, run_live
+from torch_riukf.backends import FrozenCalls, Stepper, make_stepper, run_live
 from torch_riukf.backends.snapshot import snapshot
 from torch_riukf.backends.stepper import as_tensors, write_sample
 from torch_riukf.filtering import status
-from torch_riukf.filtering.belief import Belief, belief_batch_shape
+from torch_riukf.filtering.belief import Belief, belief_batch_shape, holds
 from torch_riukf.filtering.cell import CellBase, make_step
 from torch_riukf.filtering.safeguards import monitor
 from torch_riukf.filtering.sensor_names import sensor_label, unwrap_single_sensor
@@ -21,6 +24,7 @@ from torch_riukf.filtering.specs import SystemSpec
 from torch_riukf.filtering.steps import FilterCarry, FilterState, FilterStep, Sample, StepRecord
 from torch_riukf.filtering.validation.cells import has_memory
 from torch_riukf.filtering.validation.measurements import add_missing_sensors, read_measurements
+from torch_riukf.filtering.validation.nan_padding import fill_step
 from torch_riukf.filtering.validation.sequence_arguments import check_noise
 from torch_riukf.filtering.validation.step_arguments import (
     StepArguments,
@@ -52,6 +56,9 @@ class LiveFilter:
     # Known from the first sample on.
     _system: SystemSpec
     _bits: Tensor
+    _buffers: tuple[Any, Any, str | None]  # the kernel's y and u, and a sensor that it needs
+    # The state that the kernel gave last, and the arrays behind its tensors.
+    _given_out: tuple[FilterState, Any, Any] | None = None
 
     def __init__(self, model: CellBase, belief: Belief, backend: str, on_failure: str) -> None:
         self.model, self.requested, self._on_failure = model, backend, on_failure
@@ -63,15 +70,19 @@ class LiveFilter:
 
     def refresh(self) -> None:
         """Take a new snapshot of the model, and drop the kernel."""
-        self.cell = snapshot(self.model)
+        self.cell, self.frozen = snapshot(self.model), FrozenCalls()
         self._stepper: Stepper | None = None
+        self._steppers: dict[tuple[str, ...], Stepper] = {}  # by their sensors
         self._may_fuse = True
         # By the pattern of NaN in a sample. It is None until a sample has had NaN in its inputs.
         self._fill_values: dict[bytes, list[np.ndarray]] | None = None
 
     def step(self, y: Any, u: Any) -> Belief:
         """Take one sample. If it fits the kernel's buffers, the usual validation is skipped."""
-        return self._run_kernel() if self._load_sample(y, u) else self._validate_and_step(y, u)
+        if self._load_sample(y, u) and self._load_belief():
+            return self._run_kernel()
+        with self.frozen.in_use():
+            return self._validate_and_step(y, u)
 
     def restore_point(self) -> RestorePoint:
         monitor_states = {
@@ -94,11 +105,12 @@ class LiveFilter:
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy binds a kernel of its own at its next sample.
-        return {**vars(self), "_stepper": None, "_may_fuse": True}
+        return {**vars(self), "_stepper": None, "_steppers": {}, "_may_fuse": True}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of an earlier release use these names.
         renamed = {"_watches": "_monitor_states", "_stand_ins": "_fill_values"}
+        self.frozen, self._steppers = FrozenCalls(), {}
         vars(self).update({renamed.get(key, key): value for key, value in state.items()})
 
     def _write_belief(self, stepper: Stepper, belief: Belief) -> Belief | None:
@@ -116,16 +128,29 @@ class LiveFilter:
             return None
         for buffer, tensor in zip(buffers, tensors, strict=True):
             write_sample(buffer, tensor, may_lack=False)
-        self._bits = bits
+        self._bits, self._given_out = bits, None
         return state.belief(system, bits)
 
     def _load_sample(self, y: Any, u: Any) -> bool:
         """Write a sample to the kernel's buffers. Return False if no kernel fits it."""
         if self._stepper is None:
             return False
-        ys, us, _ = self._stepper.inputs
-        y_buffers = unwrap_single_sensor(ys)
-        return write_sample(y_buffers, y, may_lack=True) and write_sample(us, u, may_lack=False)
+        y_buffers, u_buffers, required = self._buffers
+        if required is not None and (not isinstance(y, Mapping) or required not in y):
+            return False
+        return write_sample(y_buffers, y, True) and write_sample(u_buffers, u, False)
+
+    def _load_belief(self) -> bool:
+        """Write the belief to the kernel's buffers, since the user may have edited it."""
+        belief, stepper, last = self.belief, self._stepper, self._given_out
+        assert stepper is not None
+        if last is None or not holds(belief, *last[0]):
+            return self._write_belief(stepper, belief) is not None
+        buffers, (state, mean, matrix) = stepper.carry.state, last
+        buffers.mean[...], buffers.matrix[...] = mean, matrix
+        if state.memory is not None:
+            buffers.memory[...] = state.memory.numpy()
+        return True
 
     def _run_kernel(self) -> Belief:
         """Run the kernel on the sample in its buffers, and copy the new belief out of them."""
@@ -146,10 +171,11 @@ class LiveFilter:
                 self.restore(self.restore_point())
                 return self._run_kernel()
             raised = torch.from_numpy(bits.copy())
-        mean, matrix = torch.from_numpy(mean.copy()), torch.from_numpy(matrix.copy())
+        mean, matrix = mean.copy(), matrix.copy()
         memory = None if memory is None else torch.from_numpy(memory.copy())
         modes = modes and modes._make(a if a is None else torch.from_numpy(a.copy()) for a in modes)
-        state = FilterState(mean, matrix, memory, modes)
+        state = FilterState(torch.from_numpy(mean), torch.from_numpy(matrix), memory, modes)
+        self._given_out = state, mean, matrix
         return self._finish_step(state, raised, stepper.carry.monitor_state)
 
     def _fill_nan_padding(self, stepper: Stepper, cache: dict[bytes, list[np.ndarray]]) -> None:
@@ -165,7 +191,9 @@ class LiveFilter:
             if len(cache) >= _MAX_NAN_PATTERNS:
                 cache.clear()
             given = read_measurements(self.cell, unwrap_single_sensor(ys), "y")
-            filled = validate_step(self.cell, self.belief, given, as_tensors(u)).sample.u
+            with self.frozen.in_use(), torch.no_grad():
+                args = validate_step(self.cell, self.belief, given, as_tensors(u))
+                filled = self._fill_padding(args)[0].sample.u
             cache[key] = [tensor.numpy() for tensor in flatten(filled)[0]]
         for array, fill, mask in zip(inputs, cache[key], nan_masks, strict=True):
             np.copyto(array, fill, where=mask)
@@ -196,41 +224,100 @@ class LiveFilter:
         given = read_measurements(cell, y, "y")
         if self.steps:
             given = {name: each._replace(y=each.y.to(last.mean)) for name, each in given.items()}
-        args = validate_step(cell, last, given, u, may_sync=True)
+        args = validate_step(cell, last, given, u)
         self._check_on_manifolds(args.sample.ys)
+        if has_memory(cell):
+            args = self._with_missing_sensors(args)
         self._bits = args.bits
-        same_batch = args.state.mean.shape == last.mean.shape
-        if same_batch and self._load_sample(unwrap_single_sensor(args.sample.ys), args.sample.u):
+        args, taken = self._fill_padding(args)
+        if self._resume_kernel(args):
             return self._run_kernel()
 
-        # A kernel serves every sensor, so that a key can come and go. A memory needs them all.
-        if has_memory(cell) or (self._may_fuse and self.requested in ("auto", "fused")):
-            all_sensors = add_missing_sensors(cell, given, args.state.mean)
-            full_args = validate_step(cell, last, all_sensors, args.sample.u)
-            args = full_args if has_memory(cell) else args
-            if self._may_fuse and self._build_kernel(full_args):
-                return self._run_kernel()
-        self._system, self._stepper = args.system, None
+        # A step without the kernel comes first. It freezes the functions that have no side effects.
         step, carry = self._step_and_carry(args)
-        carry, self.record, self.backend = run_live(
-            step, carry, args.sample, args.bits.shape, self.requested, cell.backend_cache
-        )
+        if taken:
+            (carry, record), backend = taken, "eager"
+        else:
+            batch, cache = args.bits.shape, cell.backend_cache
+            carry, record, backend = run_live(
+                step, carry, args.sample, batch, self.requested, cache
+            )
+        if self._may_fuse and self._build_kernel(args):
+            return self._run_kernel()
+        self._system, self._stepper, self.record, self.backend = args.system, None, record, backend
         self._monitor_states[_monitor_key(args.system, args.bits)] = carry.monitor_state
-        return self._finish_step(carry.state, self.record.status, carry.monitor_state)
+        return self._finish_step(carry.state, record.status, carry.monitor_state)
+
+    def _fill_padding(self, args: StepArguments) -> tuple[StepArguments, Any]:
+        """Fill harmless NaN in the inputs. Also return the step's result, if that took the step."""
+
+        def take_step(sample: Sample) -> Any:
+            step, carry = self._step_and_carry(args)
+            return step(carry, sample)
+
+        sample, taken = fill_step(self.cell, args.system, args.state, args.sample, take_step)
+        return args._replace(sample=sample), taken
+
+    def _with_missing_sensors(self, args: StepArguments) -> StepArguments:
+        """Give NaN to the sensors that a sample lacks, so that one kernel serves all samples."""
+        cell, ys = self.cell, args.sample.ys
+        given = read_measurements(cell, unwrap_single_sensor(ys), "y")
+        every = list(add_missing_sensors(cell, given, args.state.mean).items())
+        if not args.system.redraw and not has_memory(cell):
+            every = list(itertools.dropwhile(lambda pair: pair[0] not in ys, every))
+        return validate_step(cell, self.belief, dict(every), args.sample.u)
+
+    def _resume_kernel(self, args: StepArguments) -> bool:
+        """Load a sample and the belief into a kernel that is built, if there is one that fits."""
+        if not self._steppers or args.state.mean.shape != self.belief.mean.shape:
+            return False
+        full = self._with_missing_sensors(args)
+        self._use_stepper(self._steppers.get(tuple(full.sample.ys)), full)
+        return self._load_sample(unwrap_single_sensor(full.sample.ys), full.sample.u)
 
     def _build_kernel(self, args: StepArguments) -> bool:
         """Try to build a fused kernel for these arguments, and return whether there is one."""
-        batch = tuple(args.bits.shape)
-        for model in args.system.models:
+        full, batch, stepper = self._with_missing_sensors(args), tuple(args.bits.shape), None
+        for model in full.system.models:
             check_noise(model, batch)
-        sample = map_tensors(lambda tensor: tensor[None], args.sample)
-        self._stepper = make_stepper(*self._step_and_carry(args), sample, batch, self.requested)
-        self._may_fuse, self._fill_values = self._stepper is not None, None
-        if self._stepper is not None:
-            self._system, self.record, self.backend = args.system, self._stepper.outputs, "fused"
-            key = _monitor_key(args.system, args.bits)
-            self._monitor_states[key] = self._stepper.carry.monitor_state
+        step, carry = self._step_and_carry(full)
+        is_frozen = self.frozen.is_complete
+        if is_frozen and len(full.sample.ys) > len(args.sample.ys):
+            is_frozen = self._freeze_missing_sensors(full)
+        if is_frozen or self.requested == "fused":
+            sample = map_tensors(lambda tensor: tensor[None], full.sample)
+            stepper = make_stepper(step, carry, sample, batch, self.requested)
+        self._may_fuse, self._fill_values = stepper is not None, None
+        if stepper is not None:
+            self._steppers[tuple(full.sample.ys)] = stepper
+            self._use_stepper(stepper, full)
         return self._may_fuse
+
+    def _freeze_missing_sensors(self, full: StepArguments) -> bool:
+        """Call the sensors that no sample has had, so that all back ends freeze them now."""
+        untouched, (step, carry) = snapshot(self.cell), self._step_and_carry(full)
+        with contextlib.suppress(Exception):  # They may read inputs that the sample lacks.
+            run_live(step, carry, full.sample, full.bits.shape, "eager", self.cell.backend_cache)
+            if self.frozen.is_complete:
+                return True
+        self.cell, self.frozen = untouched, FrozenCalls()
+        return False
+
+    def _use_stepper(self, stepper: Stepper | None, args: StepArguments) -> None:
+        """Go on from the present belief with this kernel."""
+        point, self._stepper = self.restore_point(), stepper
+        if stepper is not None:
+            self._system, self._bits = args.system, args.bits
+            self.record, self.backend = stepper.outputs, "fused"
+            ys, us, _ = stepper.inputs
+            # The first sensor that a sample has is the one that reuses the predicted points.
+            is_ordered = not args.system.redraw and unwrap_single_sensor(ys) is ys
+            self._buffers = (
+                unwrap_single_sensor(ys),
+                us,
+                next(iter(ys), None) if is_ordered else None,
+            )
+            self.restore(point)
 
     def _step_and_carry(self, args: StepArguments) -> tuple["_CheckedStep", FilterCarry]:
         step = _CheckedStep(FilterStep(make_step(self.cell, args.system), "all"))

@@ -1,14 +1,12 @@
 """Detection of a function that mixes the sigma points or the filters of a batch, as `x[0]` does.
 
-Some of its points are perturbed, and the results for the others must stay as they were. Whatever
-those calls change in the model is restored.
+Its first call is taped. The tape is then replayed with some points perturbed, and the results for
+the others must stay as they were. So the check does not call the user's code.
 """
 
 import contextlib
-import functools
 import itertools
 import math
-import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,102 +14,78 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import choose, runs_directly
-from torch_riukf._core.tree import map_tensors
-from torch_riukf.backends import dry_run
-from torch_riukf.filtering.model import function_name, function_of
-from torch_riukf.filtering.noise import nonadditive_noise
-from torch_riukf.filtering.safeguards.nonfinite import replace_nonfinite
-from torch_riukf.filtering.user_calls import ModelCalls
-from torch_riukf.filtering.validation.inputs import Inputs, map_inputs
-from torch_riukf.manifolds import Manifold
-
-_Function = Callable[..., Tensor]
-
-_SAMPLED_FILTERS = 20  # along each batch axis
-
-# Its entry is a model's functions, and whether the check is final. A check of one filter is not,
-# since it cannot show that filters are mixed.
-_CACHE_KEY = "batch_mixing_checked"
+from torch_riukf._core.devices import is_capturing
+from torch_riukf._core.hints import unobserved
+from torch_riukf._core.tensor import choose, has_real_values
+from torch_riukf._core.tree import flatten, map_tensors
+from torch_riukf.backends import Cache, record_call
 
 # Each point is perturbed in three of six trials. So for any two patterns, some trial perturbs the
 # first and not the second.
 _TRIALS = [[trial in three for three in itertools.combinations(range(6), 3)] for trial in range(6)]
+# With many points, some pair shows the mixing in one trial or in its opposite.
+_MANY_POINTS, _OPPOSITE_TRIALS = 4096, [_TRIALS[5], [not flag for flag in _TRIALS[5]]]
 
 
-def check_batch_mixing(
-    calls: ModelCalls, space: Manifold, mean: Tensor, inputs: Callable[[], Inputs]
-) -> None:
-    """Warn if a model's function or noise function mixes points, unless that was checked before.
+def call_checked(
+    call: Callable[..., Any],
+    function: Any,
+    name: str,
+    cache: Cache,
+    batch: torch.Size,
+    leading: torch.Size,
+    *arguments: Any,
+) -> Any:
+    """Return `call(x, *rest)`, and warn if it mixes the points `x`, which lead with `leading`.
 
-    The functions are tried near `mean` `(*batch, *point_shape)`.
+    `call` runs the user's `function`. The `cache` remembers that it has been checked, and whether
+    that was with several filters and with several points for each.
     """
-    model, is_batched = calls.owner, mean.shape[: mean.ndim - space.ndim].numel() > 1
-    functions = function, noise_function = function_of(model), model.noise_function
-    cache, done = model.backend_cache, ((functions, True), (functions, is_batched))
-    if not runs_directly() or cache.get(_CACHE_KEY) in done:
-        return
-    name, u = function_name(model), map_inputs(replace_nonfinite, inputs())
+    if torch.compiler.is_compiling():
+        return call(*arguments)
+    axes = (batch.numel() > 1) | (leading.numel() > batch.numel()) << 1
+    checked_function, checked = cache.get(name) or (None, 0)
+    x, checked = arguments[0], checked if checked_function == function else 0
+    if not axes & ~checked or not has_real_values(x) or is_capturing(x.device):
+        return call(*arguments)
 
-    def noise_at(x: Tensor, mean: Tensor, u: Inputs) -> Any:
-        return (terms := calls.noise(x[0], u)) and terms.covariance
-
-    def outputs_at(x: Tensor, mean: Tensor, u: Inputs) -> Tensor:
-        noise = None if model.additive else calls.noise(mean, u)
-        w = [] if noise is None else [nonadditive_noise(noise, calls.noise_name)[1]]
-        return calls.evaluate(x, u, *[each.expand(len(x), *each.shape).clone() for each in w])
-
-    cache.put(_CACHE_KEY, (functions, True))
-    mixes = is_batched and noise_function is not None
-    mixes = mixes and _warn_if_mixing(model, calls.noise_name, noise_at, space, mean, u, 1)
-    if function is not None and not mixes:
-        mixes = _warn_if_mixing(model, name, outputs_at, space, mean, u, 2 * space.dim + 1)
-    cache.put(_CACHE_KEY, (functions, is_batched or mixes))
-
-
-def _warn_if_mixing(
-    model: Any, name: str, function: _Function, space: Manifold, mean: Tensor, u: Any, count: int
-) -> bool:
-    """Try `function(x, mean, u)` on `count` points near each mean, and warn if it mixes them.
-
-    Returns whether it does.
-    """
-    batch, mixes = mean.shape[: mean.ndim - space.ndim], False
-    subset = (slice(_SAMPLED_FILTERS),) * len(batch)
-    # A part of a large batch is enough, but a model may hold tensors that fit only the whole batch.
-    for index in [subset, ()] if batch.numel() > 10 * _SAMPLED_FILTERS else [()]:
-        # A model that cannot be tried in this way raises its own error in the run, if it has one.
-        with contextlib.suppress(Exception), torch.no_grad(), dry_run(model) as run:
-            trial_mean, inputs = map_tensors(operator.itemgetter(index), (mean, u))
-            trial_function = functools.partial(run, function, mean=trial_mean, u=inputs)
-            mixes = _mixes(trial_function, space, trial_mean, count)
-            break
+    result, tape, has_effects = record_call(call, arguments, is_passive=True)
+    cache.put(name, (function, checked | axes))
+    # A tape does not follow values through NumPy. Such a function is called, if that is harmless.
+    again = call if tape.reads_data and not has_effects else lambda *given: tape.replay(given)
+    mixes = False
+    # A model that cannot be tried in this way is left unchecked.
+    with contextlib.suppress(Exception), unobserved(), torch.no_grad():
+        mixes = _mixes(
+            lambda points: again(points, *map_tensors(Tensor.clone, arguments[1:])), x, leading
+        )
     if mixes:
+        cache.put(name, (function, -1))
         warnings.warn(
             f"{name} mixes the sigma points or the filters of a batch, so the results are wrong. "
             "It gets them all at once, on its leading axes: index from the end (x[..., 0], not "
             "x[0]) and reduce over the last axis (x.norm(dim=-1, keepdim=True)), or wrap a "
             "function that is written for one point in rk.pointwise",
             RuntimeWarning,
-            stacklevel=6,
+            stacklevel=1,
         )
-    return mixes
+    return result
 
 
-def _mixes(function: _Function, space: Manifold, mean: Tensor, count: int) -> bool:
+def _mixes(function: Callable[[Tensor], Any], near: Tensor, leading: torch.Size) -> bool:
     """Return whether perturbing some points changes the results of `function` for the others."""
-    leading = (count, *mean.shape[: mean.ndim - space.ndim])
-    steps = torch.arange(2 * math.prod(leading) * space.dim, device=mean.device).to(mean.dtype)
-    x, perturbed = space.plus(mean, 0.03 * (2.4 * steps).sin().reshape(2, *leading, space.dim))
+    steps = torch.arange(near.numel(), device=near.device).reshape(near.shape) % 1009
+    size = 0.03 * (near.abs() + 0.1)
+    x, perturbed = (near + size * (2.4 * steps + phase).to(near.dtype).sin() for phase in (0, 2))
 
     def results(points: Tensor) -> Tensor:
-        return function(points.clone()).reshape(*leading, -1).nan_to_num(0, 0, 0)
+        return flatten(function(points.clone()))[0][0].reshape(*leading, -1).nan_to_num(0, 0, 0)
 
     before, filters = results(x), math.prod(leading[1:])
-    indices = torch.arange(math.prod(leading), device=x.device).reshape(leading)
+    indices = torch.arange(leading.numel(), device=x.device).reshape(leading)
     patterns = (indices // filters + 7 * (indices % filters)) % len(_TRIALS[0])
     rounding = 64 * torch.finfo(x.dtype).eps * before.abs().flatten(0, -2).amax(0)
-    for trial in _TRIALS:
+    for trial in _TRIALS if leading.numel() < _MANY_POINTS else _OPPOSITE_TRIALS:
         is_perturbed = torch.tensor(trial, device=x.device)[patterns]
         change = (results(choose(is_perturbed, perturbed, x)) - before).abs()
         if bool((change[~is_perturbed] > rounding + 1e-4 * change.flatten(0, -2).amax(0)).any()):

@@ -30,10 +30,8 @@ from torch_riukf.filtering.validation.measurements import (
     add_missing_sensors,
     read_measurements,
 )
-from torch_riukf.filtering.validation.nan_padding import fill_nan_padding
 from torch_riukf.filtering.validation.shapes import Shape
-from torch_riukf.filtering.validation.step_arguments import broadcast_belief
-from torch_riukf.filtering.validation.user_functions import check_user_functions
+from torch_riukf.filtering.validation.step_arguments import broadcast_belief, check_memory
 from torch_riukf.unscented.checks import check_covariance, check_on_manifold
 
 
@@ -119,8 +117,7 @@ def validate_sequence(
         time_first_ys[key] = y if active is None else choose(active, y, y.new_full((), torch.nan))
         check_on_manifold(target, time_first_ys[key].movedim(0, time_axis), sensor_label("ys", key))
     us = _fill_after_end(map_inputs(to_time_first, us), active)
-    check_user_functions(system, start, lambda: map_inputs(lambda u: u[0], us))
-    us = fill_nan_padding(cell, system, start, Sample(time_first_ys, us), is_sequence=True)
+    check_memory(system, start, us)
     return SequenceArguments(system, start, bits, Sample(time_first_ys, us, active), length, batch)
 
 

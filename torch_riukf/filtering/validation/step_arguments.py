@@ -19,6 +19,7 @@ from torch_riukf.filtering.validation import shapes
 from torch_riukf.filtering.validation.build_system import build_system
 from torch_riukf.filtering.validation.cells import AnyCell
 from torch_riukf.filtering.validation.inputs import (
+    Inputs,
     as_inputs,
     compute_template,
     convert_input,
@@ -26,9 +27,7 @@ from torch_riukf.filtering.validation.inputs import (
     named_tensors,
 )
 from torch_riukf.filtering.validation.measurements import SensorMeasurement
-from torch_riukf.filtering.validation.nan_padding import fill_nan_padding
 from torch_riukf.filtering.validation.shapes import Shape
-from torch_riukf.filtering.validation.user_functions import check_user_functions
 
 
 class StepArguments(NamedTuple):
@@ -45,13 +44,8 @@ def validate_step(
     belief: Belief,
     measurements: dict[str, SensorMeasurement],
     u: Any,
-    may_sync: bool = False,
 ) -> StepArguments:
-    """Validate one step's arguments, and broadcast them to one batch shape and dtype.
-
-    The search for NaN padding reads the values of `u`, which makes the host wait for a GPU. So it
-    is done only on a CPU, unless `may_sync` is set.
-    """
+    """Validate one step's arguments, and broadcast them to one batch shape and dtype."""
     system = build_system(cell, belief, measurements)
     batch = belief_batch_shape(belief, system.space)
     for name, (_, space, y) in measurements.items():
@@ -67,10 +61,24 @@ def validate_step(
     ys = {
         name: shapes.expand(y.to(like), batch, s.ndim) for name, (_, s, y) in measurements.items()
     }
-    check_user_functions(system, state, lambda: u)
-    if may_sync or like.is_cpu:
-        u = fill_nan_padding(cell, system, state, Sample(ys, u), is_sequence=False)
+    check_memory(system, state, u)
     return StepArguments(system, state, bits, Sample(ys, u))
+
+
+def check_memory(system: SystemSpec, state: FilterState, u: Inputs) -> None:
+    """Check that the belief and the inputs suit a cell that has a `memory`."""
+    if all(member.memory is None for member in system.members):
+        return
+    if state.memory is None:
+        raise ValueError(
+            "this cell has memory=, so the belief needs the memory to start from, as in "
+            "Belief(mean, covariance, memory=torch.zeros(k))"
+        )
+    if isinstance(u, Tensor) or "memory" in (u or {}):
+        raise ValueError(
+            "with memory=, the inputs must be None or a dict without the key 'memory': the "
+            "filter puts its memory there"
+        )
 
 
 def broadcast_belief(

@@ -115,7 +115,7 @@ class FilterModule(lightning.LightningModule):
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise ValueError(
                 f"precision={self.trainer.precision!r} is too coarse for a covariance; use "
-                "'32-true' or '64-true', or 'bf16-mixed' to run only the networks in 16 bits"
+                "'32-true' or '64-true', or 'bf16-mixed' to run only an encoder in 16 bits"
             )
         self._log.attach(self.trainer)
 

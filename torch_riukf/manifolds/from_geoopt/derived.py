@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import geoopt
 import torch
@@ -82,6 +83,15 @@ class Derived(Manifold):
         errors = self.proju(stacked, self._axes(x) * stacked)
         spread = self._coordinates(stacked, frame, errors).abs().sum(-2)
         return (1 + spread) * torch.finfo(x.dtype).eps
+
+    def __exercise__(self, like: Tensor) -> list[Any]:
+        x = self.origin_like(like)
+        u = self.proju(x, 0.01 * x.flip(-1) + 0.01)
+        y = self.projx(self._call_source("expmap", x, u))
+        return [
+            self._call_source("logmap", x, y),
+            self._call_source("inner", x, u, u, keepdim=True),
+        ]
 
     def _call_source(self, method: str, *tensors: Tensor, **options: bool) -> Tensor:
         """Call a method of the user's manifold, with the tensors broadcast to one shape."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._core.hints import is_recording, iterate
+from torch_riukf._core.hints import atomic, is_recording, iterate
 from torch_riukf._core.tensor import cached, constant, eye, matmul, may_branch
 
 # By size: the sweeps that reach the rounding error of float64. A kernel stops when it gets there,
@@ -30,6 +30,7 @@ class _JacobiState(NamedTuple):
     left: Tensor  # a single number for a symmetric matrix, where it equals `right`
 
 
+@atomic
 def eigh(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues `(..., n)`, in no order, and the eigenvectors as columns."""
     symmetric = symmetric.detach()
@@ -39,6 +40,7 @@ def eigh(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     return values, vectors
 
 
+@atomic
 def svd(square: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return U, σ and V with `square` = U diag(σ) Vᵀ.
 

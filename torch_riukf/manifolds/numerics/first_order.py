@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_riukf._core.hints import is_recording, may_need_gradient
+from torch_riukf._core.hints import atomic, is_recording, may_need_gradient
 from torch_riukf._core.tensor import runs_at_compile_time, runs_directly
 
 _MESSAGE = (
@@ -44,6 +44,7 @@ def is_differentiated(tensor: Tensor) -> bool:
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
 
 
+@atomic
 def _once_differentiable_zero(tensor: Tensor) -> Tensor:
     return _Zero.apply(tensor, 1)
 

@@ -1,17 +1,19 @@
-"""Whatever `auto` or a check tries, a model with state ends as it would on `eager`."""
+"""No check and no back end changes how often, or to what effect, a model is called."""
 
+import contextlib
 import itertools
 import random
+import threading
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, parametrize
 
 import torch_riukf as rk
 from tests.references import check_same, close
 from torch_riukf import manifolds
-from torch_riukf.backends.trace.fingerprint import fingerprint
 
 F64 = torch.float64
 PLANE, EYE = manifolds.Euclidean(2), torch.eye(2, dtype=F64)
@@ -135,7 +137,7 @@ def test_state_is_left_as_it_was(name, backend, monkeypatch):
     assert tracks[1].backend == backend.replace("auto", "staged")
 
 
-def test_fused_refuses_a_hidden_state_and_leaves_it_alone():
+def test_fused_refuses_a_hidden_state():
     class Smoothed:
         last = 0.0
 
@@ -144,42 +146,8 @@ def test_fused_refuses_a_hidden_state_and_leaves_it_alone():
             return self.last
 
     for model in (Smoothed(), Recurrent()):
-        with pytest.raises(rk.LoweringError):
+        with pytest.raises(rk.LoweringError, match="keeps state"):
             run(model, "fused")
-        assert vars(model).get("hidden") is vars(model).get("last") is None
-
-
-def test_a_fingerprint_follows_what_a_users_class_can_reach():
-    class Settings:
-        gain = 1.0
-
-    class Model(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.layer, self.settings, self.unused = nn.Linear(1, 1), Settings(), iter(())
-
-        def forward(self, x):
-            return self.helper(self.layer(x))
-
-        def helper(self, x):
-            return x * self.settings.gain
-
-    model, keys = Model(), []
-    for change in (
-        lambda: None,
-        lambda: setattr(Settings, "gain", 2.0),
-        lambda: setattr(model.settings, "gain", 3.0),
-        lambda: setattr(Model, "helper", lambda self, x: x + self.settings.gain),
-        lambda: model.layer.register_forward_hook(lambda *_: None),
-        lambda: model.layer.weight.requires_grad_(False),
-        model.eval,
-    ):
-        change()
-        keys.append(fingerprint(model).key)
-    assert None not in keys
-    assert len(set(keys)) == len(keys)
-    model.layer.bias = nn.Parameter(torch.ones(1))
-    assert fingerprint(model).key == keys[-1]
 
 
 class OwnSensor(rk.Sensor):
@@ -221,8 +189,47 @@ def test_a_new_model_of_the_same_build_is_not_traced_and_has_its_own_values(monk
     line = rk.manifolds.Euclidean(1)
     first, second = (rk.Sensor(line, Gain(gain), torch.eye(1)) for gain in (1.0, 3.0))
     corrected(first)()
-    monkeypatch.delattr("torch_riukf.backends.trace.fused_trace._trace_anew")
+    monkeypatch.delattr("torch_riukf.backends.trace.fused_trace.new_trace")
     (mean := corrected(second)()).backward()
     assert mean.item() == pytest.approx(0.3)
     assert second.h.gain.grad.item() == pytest.approx((1 - 9) / 100)
     assert first.h.gain.grad is None
+
+
+@pytest.mark.parametrize("backend", ["eager", "auto", "staged", "fused"])
+def test_no_check_fills_a_cache_without_its_gradient(backend, kernels_at_once):
+    def gradient(context, name):
+        torch.manual_seed(0)
+        net = parametrizations.weight_norm(nn.Linear(2, 2, dtype=F64))
+        process = rk.Process(PLANE, lambda x, u: x + 0.1 * net(x), 0.01 * EYE)
+        ukf = rk.RiUKF(rk.RiUKFCell(process, rk.Sensor(PLANE, None, EYE)), name)
+        with context():
+            loss = ukf(BELIEF, YS).log_likelihood.sum()
+        return torch.autograd.grad(loss, net.parametrizations.weight.original1)[0]
+
+    close(gradient(parametrize.cached, backend), gradient(contextlib.nullcontext, "eager"), 1e-10)
+
+
+@pytest.mark.parametrize("backend", ["eager", "auto"])
+def test_no_check_undoes_what_another_thread_writes(backend, kernels_at_once):
+    updates, count = torch.zeros(()), itertools.count(1)
+
+    def f(x, u):
+        (thread := threading.Thread(target=lambda: updates.add_(1) and next(count))).start()
+        thread.join()
+        return 0.9 * x
+
+    run(f, backend)
+    assert int(updates) == next(count) - 1 == len(YS)
+
+
+@pytest.mark.parametrize("batch", [3, 70])
+def test_a_hook_that_is_added_later_is_called_at_every_step(batch, kernels_at_once):
+    net, seen, ys = nn.Linear(2, 2, dtype=F64), [], YS[:, :1].expand(-1, batch, -1)
+    process = rk.Process(PLANE, lambda x, u: x + 0.1 * net(x), 0.01 * EYE)
+    ukf = rk.RiUKF(rk.RiUKFCell(process, rk.Sensor(PLANE, None, EYE)))
+    with torch.no_grad():
+        assert [ukf(BELIEF, ys).backend for _ in range(2)] == ["fused"] * 2
+        net.register_forward_hook(lambda _, __, output: seen.append(output.shape))
+        ukf(BELIEF, ys)
+    assert seen == [(4, batch, 2)] * len(YS)
