@@ -20,7 +20,9 @@ import torch
 
 from tests.backends.program import catalogue
 from torch_riukf._core.hints import user_call
-from torch_riukf.backends import Cache, scan
+from torch_riukf.backends import Cache, fused
+from torch_riukf.backends.problem import Problem
+from torch_riukf.backends.trace.staleness import StepCheck
 
 FILTERS, MODELS_IN_A_KERNEL, DISTURBED_RUNS = 12, 10, 8
 KINDS = dict.fromkeys("abc", "float") | dict.fromkeys("ij", "whole") | dict.fromkeys("mn", "bool")
@@ -219,13 +221,16 @@ def on_kernel(models, datasets):
             user_call(model, *share)[0] for model, share in zip(models, shares, strict=True)
         ]
 
-    answers, memo = [], Cache()
+    answers, plan = [], None
     for dataset in datasets:
         samples = leaves(
             [torch.stack(column, 1)[None] for column in zip(*dataset, strict=True)][:-1]
         )
         carry = weights.new_zeros(FILTERS)
-        outputs = scan(step, carry, samples, 1, (FILTERS,), "fused", cache=memo).outputs
+        problem = Problem(step, carry, samples, 1, (FILTERS,))
+        # The first dataset has ordinary values, for which torch raises no error.
+        plan = plan or fused.prepare(StepCheck(problem, Cache()))
+        outputs = fused.run(problem, plan)[1]
         groups = [[result[0] for result in results] for results in outputs]
         *floats, shared = gradients(list(itertools.chain(*groups)), [*samples[:3], weights])
         answers.append(

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_riukf._core import torch_internals
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.hints import atomic
+from torch_riukf._core.tensor import has_real_values, runs_directly
 
 HOST = torch.device("cpu")
 
@@ -55,6 +56,7 @@ def cached_to_like(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like) if like.is_cpu else cached_to_device(tensor, like.device, like.dtype)
 
 
+@atomic
 def cached_to_device(
     tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None
 ) -> Tensor:
@@ -95,7 +97,7 @@ def _sent(data: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def cache_device_copies(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Return a context in which a user's code sends each constant to `like`'s device once."""
-    if like.is_cpu or like.is_meta or not runs_directly():
+    if like.is_cpu or not has_real_values(like):
         return contextlib.nullcontext()
     return _CachedCopiesMode()
 

@@ -86,7 +86,7 @@ def test_another_unit_of_time_is_warned_of_and_can_be_named(riukf, train, no_plo
 
 
 def test_a_long_file_falls_back_when_the_model_does_not_compile(riukf, run, monkeypatch):
-    monkeypatch.setattr(prediction, "_WORTH_A_KERNEL", 1)
+    monkeypatch.setattr("torch_riukf.backends.auto.repeatable._STEPS_WORTH_A_KERNEL", 1)
     model = Path("mymodel.py")
     branching = "def move(x, u):\n    assert u['dt'].min().item() >= 0\n"
     model.write_text(model.read_text().replace("def move(x, u):\n", branching))

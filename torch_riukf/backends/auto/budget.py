@@ -18,9 +18,9 @@ from torch_riukf.backends.trace import tracing
 logger = logging.getLogger("torch_riukf")
 
 TRACE_SECONDS = 0.2  # the rough cost of a trace
-_FEW_CALLS = 3
+_FEW_CALLS, _MODELS_IN_A_LOOP, _MAX_KINDS = 3, 20, 8
 
-_latest_of_each_kind = Cache()
+_recent_kinds: dict[Any, "CompileBudget"] = {}
 
 
 class CompileBudget:
@@ -34,6 +34,7 @@ class CompileBudget:
         self.timings: dict[Any, Timings] = collections.defaultdict(Timings)
         self.expects_kernel = True
         self.calls = self.traces = self.builds = 0
+        self.models, self.earlier = 1, 0.0  # of one kind in a row, and the seconds of the others
         self.misses = _FEW_CALLS  # checks in a row that have found no kernel
 
     @staticmethod
@@ -84,23 +85,29 @@ class CompileBudget:
 
 
 def budget_for(cache: Cache, key: Any, owners: Callable[[], list[Any]]) -> CompileBudget:
-    """Return a model's budget for one kind of job, and count the call.
+    """Return a model's budget for one kind of job.
 
-    In a loop that makes a new model for each call, each one takes over from the one before it.
+    In a loop that makes a new model for each call, the models soon share one budget.
     """
     if (budget := cache.get(key)) is None:
         kind = key, *PythonState(*owners()).kind
-        budget = _latest_of_each_kind.get(kind)
-        if budget is None or budget.calls > _FEW_CALLS:
-            budget = _latest_of_each_kind.put(kind, CompileBudget())
-        budget.calls, budget.price = 0, 0.0 if budget.builds and not budget.spent else budget.price
+        budget, earlier = CompileBudget(), _recent_kinds.pop(kind, None)
+        if earlier is not None and earlier.calls <= _FEW_CALLS:
+            budget.models, budget.earlier = earlier.models + 1, earlier.earlier + earlier.spent
+            if budget.models >= _MODELS_IN_A_LOOP:
+                earlier.models, earlier.calls = budget.models, 0
+                earlier.spent, earlier.earlier, budget = budget.earlier, 0.0, earlier
+                budget.price *= not (budget.builds and not budget.spent)
+        _recent_kinds[kind] = budget
+        for oldest in list(_recent_kinds)[:-_MAX_KINDS]:
+            _recent_kinds.pop(oldest, None)
         cache.put(key, budget)
     return budget
 
 
 def forget() -> None:
     """Let the next new model begin with an empty budget."""
-    _latest_of_each_kind.clear()
+    _recent_kinds.clear()
 
 
 def size_class(count: int) -> int:

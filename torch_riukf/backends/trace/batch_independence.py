@@ -25,29 +25,34 @@ _UNIFORM |= {"unflatten", "squeeze", "unsqueeze", "transpose", "permute", "clone
 _UNIFORM |= {f"{new}{name}" for new in ("", "new_") for name in ("zeros", "ones", "full", "empty")}
 
 
-def last_filter(tree: Any, rank: int, has_points: bool = False) -> Any:
+def last_filter(tree: Any, batch: tuple[int, ...], has_points: bool = False) -> Any:
     """Cut the tensors of a call's arguments or results down to the last filter of the batch."""
-    index = (slice(None),) * has_points + (slice(-1, None),) * rank
-    return map_tensors(lambda tensor: tensor[index], tree)
+    index = (slice(None),) * has_points + (slice(-1, None),) * len(batch)
+    axes = slice(has_points, has_points + len(batch))
+    return map_tensors(lambda t: t[index] if t.shape[axes] == batch else t, tree)
 
 
-def check_call(whole: Tape, alone: Tape, arguments: Any, points: Any, rank: int) -> None:
+def check_call(
+    whole: Tape, alone: Tape, arguments: Any, points: Any, batch: tuple[int, ...]
+) -> None:
     """Raise `LoweringError` unless the tape of the last filter `alone` does what `whole` does."""
     if arguments or points:
         with torch.no_grad():
             # The filters often begin alike, which would hide any mixing.
             arguments, points = map_tensors(_perturbed, (arguments, points))
-            _compare_results(whole, alone, arguments, points, rank)
+            _compare_results(whole, alone, arguments, points, batch)
     if _settings(whole) != _settings(alone):
         raise LoweringError(f"the model uses the size of the batch, so it {BATCHED_TENSOR}")
 
 
-def _compare_results(whole: Tape, alone: Tape, arguments: Any, points: Any, rank: int) -> None:
-    cut = last_filter(arguments, rank), last_filter(points, rank, True)
+def _compare_results(
+    whole: Tape, alone: Tape, arguments: Any, points: Any, batch: tuple[int, ...]
+) -> None:
+    cut = last_filter(arguments, batch), last_filter(points, batch, True)
     pairs: list[tuple[Tensor, Tensor]] = []
     with contextlib.suppress(RuntimeError):  # such as a matrix that is no longer definite
         single = flatten(alone.replay(map_tensors(Tensor.clone, cut)))[0]
-        together = flatten(last_filter(whole.replay((arguments, points)), rank, bool(points)))[0]
+        together = flatten(last_filter(whole.replay((arguments, points)), batch, bool(points)))[0]
         pairs = [pair for pair in zip(together, single, strict=True) if pair[0].is_floating_point()]
     if not all(first.shape == second.shape and _is_close(first, second) for first, second in pairs):
         raise LoweringError(
@@ -104,16 +109,21 @@ def _plain(token: Token) -> Iterator[Any]:
         yield token
 
 
-def _only_indexes_data(arange: TapedOperation, tape: Tape) -> bool:
-    """Whether a range serves only as in `x[torch.arange(len(x)), k]`."""
+def _only_indexes_data(source: TapedOperation, tape: Tape) -> bool:
+    """Whether a range, with or without new axes, serves only as in `x[torch.arange(len(x)), k]`."""
 
     def uses(token: Token) -> bool:
         if isinstance(token, tuple):
             return bool(token) and token[0] is not int and any(map(uses, token))
-        return type(token) is int and token == arange.first_result
+        return type(token) is int and token == source.first_result
 
-    users = [each for each in tape.operations if uses((each.args, each.kwargs))]
-    return all(each.reads_data and _name(each) in ("getitem", "setitem") for each in users)
+    def indexes(user: TapedOperation) -> bool:
+        if user.reads_data:
+            return _name(user) in ("getitem", "setitem")
+        reshapes = _name(user) in (*_UNIFORM, "getitem") and uses(user.args[0])
+        return reshapes and _only_indexes_data(user, tape)
+
+    return all(indexes(each) for each in tape.operations if uses((each.args, each.kwargs)))
 
 
 def check_custom_backward(tape: Tape) -> list[Any]:

@@ -125,7 +125,7 @@ class StepCheck:
             known = entries.get(found.key)
             is_same = previous and (previous.key, previous.values) == (found.key, found.values)
             repeats = is_same and _are_alike(previous.tensors, found.tensors)
-            self.first_alike = self.first_alike if repeats else min(index, self.problem.length - 1)
+            self.first_alike = self.first_alike if repeats else min(index, len(self._steps))
             # Later steps may take the branch for data that needs a gradient.
             is_typical = index > 0 or not any(tape.asks_for_gradient for tape in found.tapes)
             is_known = known is not None and known.values == found.values and index == 0
@@ -138,19 +138,19 @@ class StepCheck:
         raise LoweringError(reason or "the sequence is too short to check the model")
 
     def _take_step(self, index: int) -> "_Recording":
-        """Run and tape a true step. After the end of the sequence, it runs the last one again."""
-        problem, position = self.problem, min(index, self.problem.length - 1)
-        carry = self._steps[position - 1][0] if position else problem.carry
+        """Run and tape a step. Unless the check is strict, only the first is a true one."""
+        problem, is_true = self.problem, self._is_strict or not index
+        carry = self._steps[-1][0] if index else problem.carry
         found = _Recording(self._own.tensors, watches_state=self._is_strict)
         try:
             with observed_by(found):
                 results = problem.step(
-                    *map_tensors(Tensor.clone, (carry, problem.sample(position)))
+                    *map_tensors(Tensor.clone, (carry, problem.sample(index if is_true else 0)))
                 )
         except Exception as error:
             self.error = error  # type: ignore[assignment]
             raise
-        self._steps[position:] = [results]
+        self._steps += [results] if is_true else []
         found.finish(flatten(results)[0])
         for state in found.states.values():
             if state.unseen:
@@ -181,10 +181,10 @@ class StepCheck:
 
     def _verify(self, found: "_Recording") -> _Verified:
         """Call the model for the last filter alone, and check that it does the same there."""
-        rank, alone = len(self.problem.batch), found
+        batch, alone = self.problem.batch, found
         calls = [
             _UserCall(
-                f, *map_tensors(_leaf, (last_filter(args, rank), last_filter(xs, rank, True)))
+                f, *map_tensors(_leaf, (last_filter(args, batch), last_filter(xs, batch, True)))
             )
             for f, args, xs in found.calls
         ]
@@ -197,7 +197,7 @@ class StepCheck:
                 message = f"the model fails when run for one filter, so it {BATCHED_TENSOR}"
                 raise LoweringError(f"{message} ({error})") from error
             for whole, single, call in zip(found.tapes, alone.tapes, found.calls, strict=True):
-                batch_independence.check_call(whole, single, *call[1:], rank)
+                batch_independence.check_call(whole, single, *call[1:], batch)
             if not _are_alike(found.tensors, alone.tensors):
                 raise LoweringError(f"the model uses the size of the batch, so it {BATCHED_TENSOR}")
 
@@ -259,7 +259,7 @@ class _Recording(StepObserver):
         return result
 
     def per_filter(self, tensor: Tensor, own_ndim: int) -> Tensor:
-        return last_filter(tensor, tensor.ndim - own_ndim) if self._is_extra else tensor
+        return last_filter(tensor, tensor.shape[:-own_ndim]) if self._is_extra else tensor
 
     def finish(self, results: list[Tensor]) -> None:
         """Work out the key. Raises `LoweringError` if a call did something that no kernel can."""
