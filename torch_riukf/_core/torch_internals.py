@@ -88,6 +88,11 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._is_view()
 
 
+def version_of(tensor: Tensor) -> int:
+    """Return the counter of the writes into a tensor and its views."""
+    return tensor._version
+
+
 def is_zero_tensor(tensor: Tensor) -> bool:
     """Whether `tensor` is autograd's placeholder for zeros, which has no memory."""
     return tensor._is_zerotensor()

@@ -383,6 +383,7 @@ def check_belief_values(belief: Belief, space: Manifold) -> None:
 
 def holds(belief: Belief, mean: Tensor, matrix: Tensor, memory: Any, modes: Any) -> bool:
     """Whether the belief still consists of these very tensors."""
+    check_writes(belief)
     is_same = belief.mean is mean and belief._covariance.matrix is matrix
     return is_same and belief.memory is memory and belief._modes is modes
 

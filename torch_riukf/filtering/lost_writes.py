@@ -9,6 +9,8 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from torch_riukf._core.torch_internals import version_of
+
 _MAX_WATCHED = 32  # which bounds the cost of a check, however often a belief is read
 
 
@@ -26,18 +28,14 @@ class WriteWatch:
             # The witness shares the counter, but keeps neither the memory nor the graph alive.
             witness = tensor.detach()
             witness.data = witness.new_empty(0)
-        self._watched.append((witness, _version(witness), message))
+        self._watched.append((witness, version_of(witness), message))
         return tensor
 
     def check(self) -> None:
         """Raise a `RuntimeError` if a watched tensor has been written into, once for each write."""
         watched = list(self._watched)
-        messages = [message for each, version, message in watched if _version(each) != version]
+        messages = [message for each, version, message in watched if version_of(each) != version]
         if messages:
             self._watched.clear()
-            self._watched.extend((each, _version(each), message) for each, _, message in watched)
+            self._watched.extend((each, version_of(each), message) for each, _, message in watched)
             raise RuntimeError(messages[0])
-
-
-def _version(tensor: Tensor) -> int:
-    return tensor._version  # noqa: SLF001
