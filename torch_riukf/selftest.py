@@ -6,6 +6,7 @@ Run it as `python -m torch_riukf.selftest DEVICE`. The library does that in a ch
 
 import functools
 import json
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -124,7 +125,10 @@ def write_ptx(folder: Path) -> Iterator[Path]:
 
 
 def main(name: str) -> None:
-    """Run all the checks on the named device. Print each before it runs, and with its result."""
+    """Run all the checks on the named device. Print each before it runs, and with its result.
+
+    It then ends the process.
+    """
     device = torch.empty(0, device=name).device
     if driver.supports(device):
         device_status.enable_device(device)
@@ -142,6 +146,8 @@ def main(name: str) -> None:
             selftest_process.REPORT_PREFIX + json.dumps([str(check), run_check(check, device)]),
             flush=True,
         )
+    # After a failed backward pass, autograd's thread for the device can abort a normal exit.
+    os._exit(0)
 
 
 if __name__ == "__main__":
