@@ -233,3 +233,22 @@ def test_a_hook_that_is_added_later_is_called_at_every_step(batch, kernels_at_on
         net.register_forward_hook(lambda _, __, output: seen.append(output.shape))
         ukf(BELIEF, ys)
     assert seen == [(4, batch, 2)] * len(YS)
+
+
+def test_a_trace_calls_no_hook_that_eager_would_not_call(kernels_at_once):
+    """Only the memory needs a gradient, so the hook on the frozen layer is never set up."""
+    net, seen = nn.Linear(2, 2, dtype=F64).requires_grad_(False), []
+    net.register_full_backward_hook(lambda *_: seen.append("backward"))
+    gain = torch.ones((), dtype=F64, requires_grad=True)
+    process = rk.Process(PLANE, lambda x, u: x + 0.1 * net(x), 0.01 * EYE)
+    cell = rk.RiUKFCell(process, rk.Sensor(PLANE, None, EYE), memory=lambda m, *_: gain * m)
+    belief = rk.Belief(BELIEF.mean, BELIEF.covariance, memory=torch.ones(1, dtype=F64))
+    rk.RiUKF(cell)(belief, YS).final.memory.sum().backward()
+    assert seen == []
+    assert float(gain.grad) == pytest.approx(3 * len(YS))
+
+
+def test_no_check_calls_the_methods_of_an_array_s_subclass(kernels_at_once):
+    table = [np.ma.masked, np.ma.array([0.9, 0.0], mask=[False, True])]
+    found = run(lambda x, u: float(table[1][0]) * x, "auto")
+    check_same(found, run(lambda x, u: 0.9 * x, "eager"), 1e-12)

@@ -91,6 +91,7 @@ class PythonState:
         self.kind.append(None if nn.parameter.is_lazy(value) else value.shape)
 
     def array(self, value: Any) -> None:
+        value = np.asarray(value)  # the methods of a subclass may write, or raise
         if value.nbytes <= _MAX_ARRAY_BYTES:
             self._buffers.append(value.tobytes)
 

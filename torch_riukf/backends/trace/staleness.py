@@ -36,6 +36,7 @@ from torch_riukf.backends.trace.uncompiled import uncompiled
 
 _MAX_STEPS = 3  # the first may set up a lazy layer or fill a cache
 _CHANGES = "the model does something else on each call; pass time through u"
+_ASKS_FOR_GRADIENT = "the model tests requires_grad, which a kernel sets for the whole state"
 _KEEPS_STATE = "the model keeps state from call to call; carry it in memory="
 
 
@@ -131,6 +132,8 @@ class StepCheck:
             is_known = known is not None and known.values == found.values and index == 0
             is_clean = not any(state.has_changed() for state in found.states.values())
             if is_clean and (repeats or (is_known and is_typical)):
+                if found.branches_on_gradient:
+                    raise LoweringError(_ASKS_FOR_GRADIENT)
                 return self._accept(found, entries)
             if previous:
                 reason = _KEEPS_STATE if is_same else _CHANGES
@@ -152,6 +155,12 @@ class StepCheck:
             raise
         self._steps += [results] if is_true else []
         found.finish(flatten(results)[0])
+        # In a trace every part of the carry needs a gradient, so such a test would come out True.
+        found.branches_on_gradient = (
+            found.differentiates
+            and any(tape.asks_for_gradient and not tape.has_custom_function for tape in found.tapes)
+            and not all(tensor.requires_grad for tensor in tracing.floats(flatten(carry)[0]))
+        )
         for state in found.states.values():
             if state.unseen:
                 raise LoweringError(f"the model holds {state.unseen}, whose effects cannot be seen")
@@ -239,6 +248,7 @@ class _Recording(StepObserver):
         self.calls, self.tapes, self.tensors = list[_UserCall](), list[Tape](), list(own)
         self.expected: Sequence[Tape] = ()  # from calls whose results are not needed
         self.states: dict[int, PythonState] = {}
+        self.branches_on_gradient = False
         self._watches_state, self._is_extra, self._is_inside = watches_state, is_extra, False
 
     def user_call(
