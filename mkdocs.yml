@@ -23,6 +23,7 @@ nav:
       - tracking.md
       - navigation.md
       - attitude.md
+      - dynamics.md
       - learning.md
       - training.md
       - experiments.md

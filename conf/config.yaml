@@ -3,6 +3,7 @@
 # training, so that `--cfg job` shows only the keys that an experiment reads.
 defaults:
   - _self_
+  - model: null
   - trainer: null
   - logger: null
   - callbacks: null

@@ -21,8 +21,6 @@ FIRST_TEST_YEAR = 2015
 LEAD = 8  # steps of six hours
 # The radians of one step at unit speed, 21 km/h. A typical storm then has a speed of about 1.
 _STRIDE = 0.02
-# The rate of exchange between the two terms of the loss.
-_KM_PER_NAT = 30.0
 
 
 def drift(x: Tensor, u: Tensor) -> Tensor:
@@ -35,21 +33,13 @@ class Forecaster(learning.FilterModule):
 
     def __init__(self, hidden: int | None = None, **options: Any) -> None:
         f = drift if hidden is None else particle.Forced(_STRIDE, kick=0.2, hidden=hidden, inputs=2)
-        super().__init__(_cell(f), loss=self.loss, **options)
+        super().__init__(_cell(f), loss="forecast", horizon=LEAD, **options)
 
     def forecast(self, track: rk.Track, batch: learning.Batch) -> Tensor:
         """The positions `(LEAD, origins, 3)` that follow each of the `origins` of the batch."""
         chosen = origins(batch)
         season = batch.us[chosen].expand(LEAD, -1, -1)
         return self.filter.forecast(track[chosen], us=season).mean[..., :3]
-
-    def loss(self, track: rk.Track, batch: learning.Batch) -> Tensor:
-        """The surprise of each fix, and the mean miss of the forecasts made there."""
-        surprise = learning.innovation_loss(track, reduction="none")
-        if not origins(batch).any():
-            return surprise
-        miss = misses(self.forecast(track, batch), batch).nanmean(0) / _KM_PER_NAT
-        return surprise.index_put((origins(batch),), miss, accumulate=True)
 
 
 def later(batch: learning.Batch) -> Tensor:

@@ -170,6 +170,7 @@ def test_cpu_data_under_another_default_device(backend):
 
 def test_a_long_build_says_so_and_shows_its_progress(monkeypatch, caplog, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "announced", set())
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     shown = ""
     with progress.Progress() as bar:

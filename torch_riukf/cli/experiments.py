@@ -62,6 +62,12 @@ def predict(
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Let each estimate draw on later rows too.")
     ] = False,
+    horizon: Annotated[
+        int | None, typer.Option(metavar="N", help="Add the forecast from N steps before each row.")
+    ] = None,
+    names: Annotated[
+        bool, typer.Option("--names", help="Name the columns after the factors of the state.")
+    ] = False,
     checkpoint: Annotated[str, typer.Option(metavar="NAME", help="best, last or a file.")] = "best",
     backend: Annotated[
         str | None, typer.Option(metavar="NAME", help="The back end, in place of the run's.")
@@ -98,6 +104,8 @@ def predict(
                 data,
                 None if output == "-" else Path(output),
                 smooth=smooth,
+                horizon=horizon,
+                names=names,
                 checkpoint=checkpoint,
                 backend=backend,
                 device=device,

@@ -1,6 +1,7 @@
 """One configuration, from its data and model to its trained weights."""
 
 import functools
+import json
 import logging
 import re
 import warnings
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -17,23 +19,20 @@ from hydra.utils import to_absolute_path
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
+from torch_riukf._core.keys import check_keys, suggestion
 from torch_riukf.experiments import figures, folder
 from torch_riukf.experiments.commands.jobs import is_first_process
 from torch_riukf.experiments.config.device import checked_device
-from torch_riukf.experiments.config.instantiate import (
-    build,
-    check_keys,
-    resolved,
-    section,
-    suggestion,
-)
+from torch_riukf.experiments.config.instantiate import build, resolved, section
 from torch_riukf.experiments.config.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.config.trainer import build_trainer
 from torch_riukf.experiments.config.user_code import dtype_of, user_code
 from torch_riukf.experiments.data import sanity_checks
-from torch_riukf.experiments.data.datasets import data_module, set_manifolds, typical_step
+from torch_riukf.experiments.data.datasets import Cutting, data_module, set_manifolds, typical_step
 from torch_riukf.experiments.results import Result
-from torch_riukf.learning.episodes import collate
+from torch_riukf.learning.episodes import Batch, collate
+from torch_riukf.learning.fitting.splitting import piece
+from torch_riukf.learning.fitting.staged_optimizer import StagedOptimizer
 from torch_riukf.learning.training.datamodule import EpisodeDataModule
 from torch_riukf.learning.training.module import FilterModule
 from torch_riukf.manifolds.base import checked_size
@@ -91,7 +90,7 @@ class Experiment:
         with self._running():
             # The model draws on from where the data stopped, so the two share no random numbers.
             torch.set_rng_state(self._loaded[1])
-            return build_model(self.settings).to(self.dtype)
+            return build_model(self._settings_of_format).to(self.dtype)
 
     def variant(self, name: str, changes: Mapping[str, Any] | None = None) -> "Experiment":
         """The experiment with other values for some dotted keys, on the same data.
@@ -127,8 +126,9 @@ class Experiment:
                     step = typical_step(data.splits["train"])
                     sanity_checks.warn_of_degrees(module, data.splits["train"])
                 folder.write_config(
-                    self.output, self.settings, to_absolute_path("."), step, self._format
+                    self.output, self._settings_of_format, to_absolute_path("."), step, self._format
                 )
+            _log_settings(trainer, module, self._settings_of_format)
             try:
                 trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
             except MisconfigurationException as error:
@@ -138,6 +138,11 @@ class Experiment:
             best = folder.read_checkpoint(path)["state_dict"] if trainer.is_global_zero else None
             module.load_state_dict(trainer.strategy.broadcast(best))
             self._trainer, self._best = trainer, recorder.best or {}
+            is_auto = section(self._settings_of_format.get("model"), "model").get("auto")
+            if is_auto and not isinstance(trainer.optimizers[0], StagedOptimizer):
+                recorder.warn_if_still_improving()
+            if recorder.is_averaged and trainer.enable_validation:
+                self._best |= trainer.validate(module, data, verbose=False)[0]
             self.score = self._best.get(str(recorder.monitor))
             if trainer.is_global_zero:
                 self._draw(module.eval())
@@ -147,8 +152,18 @@ class Experiment:
     def _loaded(self) -> tuple[lightning.LightningDataModule, torch.Tensor]:
         with self._running():
             lightning.seed_everything(self.seed % 2**32, verbose=False)
-            data = data_module(self.settings.get("dataset"), self.dtype, self.seed, self._format)
+            settings = self._settings_of_format
+            model = _cutting(section(settings.get("model"), "model"))
+            data = data_module(settings.get("dataset"), self.dtype, self.seed, self._format, model)
             return data, torch.get_rng_state()
+
+    @property
+    def _settings_of_format(self) -> dict[str, Any]:
+        """The settings, without the automatic defaults if the run began before they existed."""
+        model = self.settings.get("model")
+        if self._format > 1 or not isinstance(model, Mapping) or "auto" not in model:
+            return self.settings
+        return self.settings | {"model": {key: model[key] for key in model if key != "auto"}}
 
     @functools.cached_property
     def _format(self) -> int:
@@ -180,6 +195,8 @@ class Experiment:
         if _has_test(self.data):
             scores |= self._trainer.test(module, self.data, verbose=False)[0]
         note = f"These are the scores of the best epoch. The run is in {self.output}"
+        if getattr(module, "was_refitted", False):
+            note += "\nThe recordings are short, so the model was then trained on them whole."
         return Result(pd.DataFrame([scores]), note=note)
 
     def _draw(self, module: lightning.LightningModule) -> None:
@@ -188,11 +205,18 @@ class Experiment:
             history = pd.read_csv(self.output / folder.METRICS)
             figures.learning_curve(history).savefig(self.output / folder.CURVE, dpi=120)
         if isinstance(module, FilterModule):
-            if isinstance(self.data, EpisodeDataModule):
-                batch = collate([(self.data.splits["val"] or self.data.splits["train"])[0]])
-            else:
-                batch = next(iter(_loader(self.data, "val") or self.data.train_dataloader()))
-            figures.validation_track(module, batch).savefig(self.output / folder.TRACK, dpi=120)
+            dataset = section(self.settings.get("dataset"), "dataset")
+            for name, figure in figures.of_model(module, self._examples, dataset).items():
+                figure.savefig(self.output / name, dpi=120)
+
+    def _examples(self, steps: int) -> Batch:
+        """Return the first `steps` steps of some validation or else training episodes."""
+        if not isinstance(self.data, EpisodeDataModule):
+            batch = next(iter(_loader(self.data, "val") or self.data.train_dataloader()))
+            return batch.window(0, steps)
+        items = self.data.splits["val"] or self.data.splits["train"]
+        ids = range(0, len(items), -(-len(items) // 32))
+        return collate([piece(items[k], 0, steps) for k in ids], ids)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -241,6 +265,34 @@ def _check_every_key_is_read(config: DictConfig) -> None:
                 f"the experiment cannot honour {key}=, since nothing reads that key; "
                 + suggestion(key, [*read, *KEYS[:-1]])
             )
+
+
+def _log_settings(trainer: lightning.Trainer, module: Any, settings: dict[str, Any]) -> None:
+    """Give the loggers the module's settings and the resolved configuration, as one flat record."""
+    flat = pd.json_normalize(settings).iloc[0].to_dict()
+    given = {key: value for key, value in flat.items() if value is not None}
+    record = json.loads(json.dumps(given | dict(module.hparams), default=_plain))
+    module.save_hyperparameters(dict(module.hparams), logger=False)
+    for logger in trainer.loggers:
+        logger.log_hyperparams(record)
+        logger.save()
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+def _cutting(model: dict[str, Any]) -> Cutting:
+    """Tell from the keys of `model` how its recordings may be cut."""
+    belief, horizon = model.get("belief"), model.get("horizon")
+    horizon = None if horizon is None else checked_size(horizon, 1, "model.horizon")
+    if belief is None:
+        is_neural = str(model.get("_target_")).endswith(".neural_model")
+        return Cutting(is_neural and bool(model.get("auto") or horizon), horizon)
+    is_measured = isinstance(belief, Mapping) and str(belief.get("_target_")).endswith(
+        ".MeasuredBelief"
+    )
+    return Cutting(is_measured and horizon is not None, horizon)
 
 
 def _has_test(data: lightning.LightningDataModule) -> bool:

@@ -15,15 +15,15 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import Checkpoint
 
+from torch_riukf._core.keys import suggestion
 from torch_riukf.experiments.config import yaml_files
-from torch_riukf.experiments.config.instantiate import suggestion
 from torch_riukf.io import FileError, atomic_output
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.tables.files import prefix_errors
 
 FORMAT_VERSION = 2
 CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
-CURVE, TRACK = "learning_curve.png", "validation_track.png"
+CURVE, TRACK, FORECASTS = "learning_curve.png", "validation_track.png", "forecasts.png"
 
 
 def checkpoint_path(folder: Path, name: str) -> Path:
@@ -101,7 +101,7 @@ def set_aside(folder: Path) -> None:
     names = (folder / f"earlier_{number}" for number in itertools.count(1))
     aside = next(name for name in names if not name.exists())
     aside.mkdir()
-    for name in (CONFIG, METRICS, CHECKPOINTS, CURVE, TRACK):
+    for name in (CONFIG, METRICS, CHECKPOINTS, CURVE, TRACK, FORECASTS):
         if (folder / name).exists():
             (folder / name).rename(aside / name)
     warnings.warn(
@@ -140,6 +140,7 @@ class RunRecorder(Checkpoint):
         self.every_n_steps, self.validated = every_n_steps, False
         self.history: list[dict[str, float]] = []
         self.best: dict[str, float] | None = None
+        self.is_averaged = False
 
     @property
     def state_key(self) -> str:
@@ -186,12 +187,36 @@ class RunRecorder(Checkpoint):
             self.save(trainer, "best")
         self.save(trainer, "last")
 
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        """Keep as the best the weights that a callback has made at the end, such as an average."""
+        last = checkpoint_path(self.folder, "last")
+        if trainer.is_global_zero and last.exists():
+            stored, own = read_checkpoint(last)["state_dict"], module.named_parameters()
+            self.is_averaged = any(
+                not torch.allclose(p.cpu(), stored[k], 0, 0, True) for k, p in own if k in stored
+            )
+        self.is_averaged = trainer.strategy.broadcast(self.is_averaged)
+
     def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
         """A run with no epoch to do, or none that was validated, still leaves both files."""
         self.on_train_start(trainer, module)
+        is_final = self.is_averaged or getattr(module, "was_refitted", False)
         for name in ("best", "last"):
-            if not trainer.strategy.broadcast(checkpoint_path(self.folder, name).exists()):
+            exists = trainer.strategy.broadcast(checkpoint_path(self.folder, name).exists())
+            if not exists or (name == "best" and is_final):
                 self.save(trainer, name)
+
+    def warn_if_still_improving(self) -> None:
+        """Warn if the last tenth of ten or more epochs has lowered a monitored loss."""
+        losses = [row[self.monitor] for row in self.history if self.monitor in row]
+        earlier = losses[: len(losses) * 9 // 10]
+        is_loss = str(self.monitor).endswith("_loss") and self.mode == "min"
+        if is_loss and len(losses) >= 10 and min(losses) < min(earlier) - 0.01:
+            warnings.warn(
+                f"training was stopped before it had converged, as {self.monitor} was still "
+                "falling; raise the trainer's max_epochs, and resume",
+                stacklevel=1,
+            )
 
     def save(self, trainer: lightning.Trainer, name: str) -> None:
         path = checkpoint_path(self.folder, name)

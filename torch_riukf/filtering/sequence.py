@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torch_riukf._core.tensor import choose
 from torch_riukf._core.tree import map_tensors
@@ -15,10 +15,12 @@ from torch_riukf.filtering.cell import CellBase, Measurements, make_step
 from torch_riukf.filtering.innovation import Innovations
 from torch_riukf.filtering.safeguards import monitor
 from torch_riukf.filtering.steps import (
+    CellStep,
     CustomCellStep,
     FilterCarry,
     FilterState,
     FilterStep,
+    ForecastStep,
     RunTotals,
     SmootherInputs,
     SmootherStep,
@@ -27,10 +29,15 @@ from torch_riukf.filtering.steps import (
 from torch_riukf.filtering.stream import Stream
 from torch_riukf.filtering.streaming.live import LiveFilter
 from torch_riukf.filtering.track import Track
+from torch_riukf.filtering.validation.build_system import build_system
 from torch_riukf.filtering.validation.cells import state_space
 from torch_riukf.filtering.validation.inputs import map_inputs
 from torch_riukf.filtering.validation.nan_padding import fill_sequence
-from torch_riukf.filtering.validation.sequence_arguments import SequenceArguments, validate_sequence
+from torch_riukf.filtering.validation.sequence_arguments import (
+    SequenceArguments,
+    validate_sequence,
+    with_all_sensors,
+)
 from torch_riukf.filtering.validation.step_arguments import broadcast_belief
 
 _KEEP_OPTIONS = ("beliefs", "all", "means", "final")
@@ -85,8 +92,7 @@ class RiUKF(nn.Module):
             keep: "beliefs" for means and covariances; "all" for innovations too; "means"; or
                 "final" for nothing that grows with T.
         """
-        if keep not in _KEEP_OPTIONS:
-            raise ValueError(f"keep must be one of {_KEEP_OPTIONS}, got {keep!r}")
+        _check_keep(keep)
         args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
         return self._filter(args, keep)
 
@@ -139,13 +145,33 @@ class RiUKF(nn.Module):
         result = record._replace(mean=smoothed.mean, matrix=smoothed.matrix, status=bits)
         return self._make_track(args, end, result, backend)
 
-    def forecast(self, belief: Belief, steps: int | None = None, us: Any = None) -> Track:
-        """Predict with no measurements, for `steps` steps or for as long as `us` lasts.
+    def forecast(
+        self,
+        belief: Belief,
+        steps: int | None = None,
+        us: Any = None,
+        *,
+        ys: Measurements | None = None,
+        keep: str = "beliefs",
+    ) -> Track:
+        """Predict with no corrections, for `steps` steps or for as long as `us` or `ys` lasts.
 
-        The batch axes are the belief's.
+        The batch axes are the belief's. The track's `innovation` holds what each sensor is expected
+        to measure, with its covariance.
+
+        Args:
+            ys: measurements to judge the forecast by. They give its `log_likelihood` and the
+                residuals, and do not change it.
+            keep: as for `forward`.
         """
-        args = validate_sequence(self.cell, belief, {}, us, None, self.batch_first, steps)
-        return self._filter(args, "beliefs")
+        _check_keep(keep)
+        given = {} if ys is None else ys
+        args = validate_sequence(self.cell, belief, given, us, None, self.batch_first, steps)
+        if steps not in (None, args.length):
+            raise ValueError(f"ys has {args.length} steps, but the forecast has {steps}")
+        if ys is None and keep == "all":
+            args = with_all_sensors(self.cell, args)
+        return self._filter(args._replace(corrects=not args.system.sensors), keep)
 
     def stream(self, belief: Belief, *, history: int = 0, start: float | None = None) -> Stream:
         """Create a filter that starts from `belief` and takes one sample at a time.
@@ -179,15 +205,21 @@ class RiUKF(nn.Module):
             sum_dtype = args.start.mean.dtype if args.bits.is_mps else torch.float64
             zeros = torch.zeros_like(args.bits)
             totals = RunTotals(zeros.to(sum_dtype), zeros, zeros.long())
-        monitor_state = monitor.initial_state(args.system.gated_sensors, args.bits)
+        step = FilterStep(self._cell_step(args), keep)
+        monitor_state = monitor.initial_state(step.cell.system.gated_sensors, args.bits)
         carry = FilterCarry(args.start, monitor_state, totals)
-        step = FilterStep(make_step(self.cell, args.system), keep)
         first, calls_cell = functools.partial(step, carry), isinstance(step.cell, CustomCellStep)
         samples, taken = fill_sequence(
             self.cell, args.system, args.start, args.samples, first, calls_cell
         )
         results = self._scan(step, carry, samples, args, args.length, taken=taken)
         return args._replace(samples=samples), *results
+
+    def _cell_step(self, args: SequenceArguments) -> CellStep | CustomCellStep | ForecastStep:
+        if args.corrects:
+            return make_step(self.cell, args.system)
+        no_sensors = build_system(self.cell, args.start.belief(args.system, None), {})
+        return ForecastStep(make_step(self.cell, no_sensors), CellStep(args.system, predicts=False))
 
     def _scan(
         self,
@@ -213,14 +245,15 @@ class RiUKF(nn.Module):
         union = status.union(record.status)
         status.report(record.status, union, self.on_failure, first_steps)
         if self.on_failure != "ignore":
-            monitor.report(args.system.gated_sensors, end.monitor_state, dtype)
+            gated = args.system.gated_sensors if args.corrects else []
+            monitor.report(gated, end.monitor_state, dtype)
         final = end.state.belief(args.system, args.bits | union)
 
         *state, log_likelihood, bits, innovation = self._to_user_layout(record, args)
         beliefs = None if record.matrix is None else FilterState(*state).belief(args.system, bits)
         recompute = None
         if innovation is None and end.totals is None and record.log_likelihood is not None:
-            recompute = functools.partial(self._recompute_innovations, args, record.log_likelihood)
+            recompute = functools.partial(self._recompute_innovations, args, end, record)
         return Track(state[0], beliefs, log_likelihood, bits, final, backend, innovation, recompute)
 
     def _to_user_layout(self, tree: Any, args: SequenceArguments) -> Any:
@@ -230,16 +263,26 @@ class RiUKF(nn.Module):
         return map_tensors(lambda tensor: tensor.movedim(0, len(args.batch)), tree)
 
     def _recompute_innovations(
-        self, args: SequenceArguments, log_likelihood: Tensor
+        self, args: SequenceArguments, end: FilterCarry, first: StepRecord
     ) -> Innovations:
-        """Run the filter again for its innovations, and check that the likelihood is the same."""
-        with torch.set_grad_enabled(log_likelihood.requires_grad):
-            record = self._scan_filter(args, "all")[2]
-        assert record.log_likelihood is not None
-        old, new = (t.detach().nan_to_num() for t in (log_likelihood, record.log_likelihood))
+        """Run the filter again for its innovations, and check that its results are the same."""
+        # A forecast has no likelihood to compare.
+        old = first.log_likelihood if args.system.sensors else end.state.mean
+        assert old is not None
+        with torch.set_grad_enabled(old.requires_grad):
+            full = args if args.system.sensors else with_all_sensors(self.cell, args)
+            _, end, record, _ = self._scan_filter(full, "all")
+        new = record.log_likelihood if args.system.sensors else end.state.mean
+        assert new is not None
+        old, new = old.detach().nan_to_num(), new.detach().nan_to_num()
         if (new - old).abs().sum() > torch.finfo(new.dtype).eps ** 0.5 * (old.abs() + 1).sum():
             raise RuntimeError(
                 "the model or its data have changed since this track was made, so its innovations "
                 "cannot be computed any more; run with keep='all'"
             )
         return self._to_user_layout(record.innovation, args)
+
+
+def _check_keep(keep: str) -> None:
+    if keep not in _KEEP_OPTIONS:
+        raise ValueError(f"keep must be one of {_KEEP_OPTIONS}, got {keep!r}")

@@ -168,6 +168,23 @@ class CustomCellStep(UserCode):
         return state, StepResult(belief.status, named)
 
 
+@dataclass(frozen=True)
+class ForecastStep:
+    """A prediction that is compared with the measurements, but not corrected by them."""
+
+    prediction: CellStep | CustomCellStep  # of a system with no sensors
+    comparison: CellStep
+
+    @property
+    def system(self) -> SystemSpec:
+        return self.prediction.system
+
+    def __call__(self, state: FilterState, sample: Sample) -> tuple[FilterState, StepResult]:
+        state, predicted = self.prediction(state, sample._replace(ys={}))
+        compared = self.comparison(state, sample)[1]
+        return state, compared._replace(bits=predicted.bits | compared.bits)
+
+
 class RunTotals(NamedTuple):
     """The totals over all steps, which a run with `keep="final"` holds in place of records."""
 
@@ -200,7 +217,7 @@ class StepRecord(NamedTuple):
 class FilterStep:
     """A cell's step within a sequence. It updates the monitor, and records what `keep` asks for."""
 
-    cell: CellStep | CustomCellStep
+    cell: CellStep | CustomCellStep | ForecastStep
     keep: str
 
     def __call__(self, carry: FilterCarry, sample: Sample) -> tuple[FilterCarry, StepRecord]:

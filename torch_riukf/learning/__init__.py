@@ -7,8 +7,10 @@ from torch_riukf.learning.belief import LearnableBelief
 from torch_riukf.learning.covariances import DiagonalNoise, FullNoise, ScalarNoise
 from torch_riukf.learning.embedding import features
 from torch_riukf.learning.episodes import Batch, Episode, collate, episodes
+from torch_riukf.learning.fitting.fit import FitResult, fit
 from torch_riukf.learning.losses import geodesic_loss, innovation_loss, state_loss
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
+from torch_riukf.learning.neural import neural_filter
 from torch_riukf.learning.selection import MeasuredBelief, Select
 from torch_riukf.learning.transition import LearnableTransition
 
@@ -29,6 +31,7 @@ __all__ = [
     "Batch",
     "DiagonalNoise",
     "Episode",
+    "FitResult",
     "FullNoise",
     "LearnableBelief",
     "LearnableTransition",
@@ -40,8 +43,10 @@ __all__ = [
     "collate",
     "episodes",
     "features",
+    "fit",
     "geodesic_loss",
     "innovation_loss",
+    "neural_filter",
     "state_loss",
 ]
 

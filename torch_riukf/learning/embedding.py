@@ -7,7 +7,7 @@ frame of a sphere has a seam, across which the same coordinates mean another dir
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import geoopt
 import torch
@@ -103,6 +103,40 @@ class Sizes:
             tuple(size for block in blocks for size in block),
             all(isinstance(part, _SEAMLESS) for part in parts),
         )
+
+
+class NetworkPlaces(NamedTuple):
+    """Where a network reads and writes the tangent coordinates.
+
+    Attributes:
+        of_feature: for each Euclidean coordinate that it reads, the place of that feature.
+        of_output: for each output, a coordinate that it moves.
+    """
+
+    of_feature: dict[int, int]
+    of_output: list[int]
+
+
+def hidden_state_places(space: Any, names: tuple[str, ...] | None) -> NetworkPlaces:
+    """Find the places of a network that reads the factors with these `checked_names`."""
+    origin = torch.as_tensor(space.origin()).as_subclass(Tensor)
+    of_output, first = list[int](), 0
+    for part, _ in plain_factors(space, origin):
+        of_output += [first + min(k, part.dim - 1) for k in range(_outputs(part))]
+        first += part.dim
+
+    coordinates = torch.arange(space.dim)
+    read = [(space, origin, coordinates)]
+    if names is not None:
+        points, shares = space.unpack(origin), space.unpack_coordinates(coordinates)
+        read = [(space.factors[name], points[name], shares[name]) for name in names]
+    of_feature, place = dict[int, int](), 0
+    for factor, point, share in read:
+        for part, x in plain_factors(factor, point):
+            own, share = share[: part.dim].tolist(), share[part.dim :]
+            of_feature |= {k: place + i for i, k in enumerate(own) if part.flat}
+            place += len(_features(part, x))
+    return NetworkPlaces(of_feature, of_output)
 
 
 def plain_factors(space: Manifold, x: Tensor) -> list[tuple[Manifold, Tensor]]:

@@ -122,11 +122,20 @@ def collate(items: Sequence[Episode], ids: Sequence[int] | None = None) -> Batch
     )
 
 
-def sample(items: Any) -> list[Batch]:
-    """Batch up to 256 episodes from all over a data set, the same ones on every process."""
-    chosen = range(0, len(items), -(-len(items) // 256))
-    groups = [chosen[start : start + 32] for start in range(0, len(chosen), 32)]
-    return [collate([items[i] for i in group], group) for group in groups]
+def substitutes(batch: Batch, failed: Tensor) -> Tensor:
+    """Give each episode its own place `(B,)`, but a `failed` or empty one that of a valid one."""
+    lengths = batch.lengths.masked_fill(failed, 0)
+    return torch.arange(len(lengths), device=lengths.device).where(lengths > 0, lengths.argmax())
+
+
+def without(batch: Batch, failed: Tensor) -> Batch:
+    """Replace the `failed` episodes with idle copies of a valid one, which keeps the shapes."""
+    index, belief = substitutes(batch, failed), batch.belief
+    ys, us, truth = (
+        map_leaves(lambda t: t if t.shape[1] == 1 else t[:, index], part) for part in batch[:3]
+    )
+    belief = belief[index] if belief is not None and belief.batch_shape else belief
+    return Batch(ys, us, truth, belief, batch.lengths.masked_fill(failed, 0), batch.ids)
 
 
 class _Padder(NamedTuple):

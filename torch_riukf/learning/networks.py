@@ -24,6 +24,7 @@ from torch_riukf.learning.inputs import (
     time_step,
     with_inputs,
 )
+from torch_riukf.manifolds import Euclidean
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
 from torch_riukf.manifolds.product import ProductFactor
@@ -61,7 +62,9 @@ class _StateNetwork(nn.Module):
 
     # Its output is multiplied by this power of the time step.
     _time_power: float
-    reads: tuple[str, ...] | None = None  # also for a network that the first release pickled
+    # These also serve a network that an earlier release pickled.
+    reads: tuple[str, ...] | None = None
+    _network_width: int | None = None  # if the layers read only the first of the features
 
     def __init__(
         self,
@@ -73,6 +76,8 @@ class _StateNetwork(nn.Module):
         sizes: Sizes,
         standardize: bool,
         reads: Names,
+        linear: bool,
+        linear_inputs: bool = False,
     ) -> None:
         super().__init__()
         check_time_step(dt)
@@ -82,9 +87,16 @@ class _StateNetwork(nn.Module):
         width = seen.shape[-1] + input_width(inputs)
         if not width:
             raise ValueError("the network has nothing to read: give it reads= or inputs=")
-        self.network = (
-            hidden(width, outputs) if callable(hidden) else _perceptron(width, hidden, outputs)
-        )
+        if linear_inputs:
+            if not linear or not seen.shape[-1]:
+                raise ValueError("linear_inputs needs linear=True, and some of the state to read")
+            self._network_width = seen.shape[-1]
+        self.network: nn.Module | None = None
+        if callable(hidden):
+            self.network = hidden(self._network_width or width, outputs)
+        elif hidden != 0 or not linear:
+            self.network = _perceptron(self._network_width or width, hidden, outputs)
+        self.linear = _zero_layer(width, outputs) if linear else None
         self.scaling = _Standardizer(width, sum(sizes.blocks)) if standardize else None
         if standardize:
             self.register_load_state_dict_pre_hook(_leave_unscaled_weights_unscaled)
@@ -129,7 +141,15 @@ class _StateNetwork(nn.Module):
         seen = with_inputs(features_of(self.manifold, x, self.reads), self.inputs, u)
         if self.scaling is not None:
             seen = (seen - self.scaling.input_mean) / self.scaling.input_std
-        return self.network(seen).to(x.dtype)
+        own = seen if self._network_width is None else seen[..., : self._network_width]
+        pairs = (self.network, own), (self.linear, seen)
+        parts = [part(features).to(x.dtype) for part, features in pairs if part is not None]
+        return sum(parts[1:], parts[0])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "linear"):  # which earlier releases did not have
+            self.linear = None
 
     def _replaced(self) -> Tensor | float:
         """The guess at the size of the outputs, which the measured size takes the place of."""
@@ -157,6 +177,10 @@ class NeuralDynamics(_StateNetwork):
             `scale` is then a share of the typical error of `known`.
         reads: the factors of a `Product` that the network reads, by name. None is the whole state,
             and `[]` is none of it. Leave out a position to get the same model at every place.
+        linear: whether a linear map of the same inputs is added to the network. With `hidden=0`
+            it is all that is learned.
+        linear_inputs: whether `u` enters through that map alone, as a force or an inflow does. Data
+            from a closed loop cannot show this, because there the input follows from the state.
     """
 
     scale: Tensor
@@ -173,10 +197,23 @@ class NeuralDynamics(_StateNetwork):
         dt: TimeStep = None,
         standardize: bool = False,
         reads: Names = None,
+        linear: bool = False,
+        linear_inputs: bool = False,
     ) -> None:
         space = as_factor("manifold", manifold)
         sizes = Sizes.of(space)
-        super().__init__(space, inputs, hidden, sizes.outputs, dt, sizes, standardize, reads)
+        super().__init__(
+            space,
+            inputs,
+            hidden,
+            sizes.outputs,
+            dt,
+            sizes,
+            standardize,
+            reads,
+            linear,
+            linear_inputs,
+        )
         if known is not None and not callable(known):
             raise ValueError(f"known must be a function (x, u) or None, got {known!r}")
         self.known = known
@@ -212,6 +249,7 @@ class NeuralNoise(_StateNetwork):
         standardize: as for `NeuralDynamics`. `std` is then only a first guess, and the noise
             starts at the size of the residuals.
         reads: the factors of the state that the network reads, as for `NeuralDynamics`.
+        linear: as for `NeuralDynamics`.
     """
 
     std: Tensor
@@ -230,6 +268,7 @@ class NeuralNoise(_StateNetwork):
         dt: TimeStep = None,
         standardize: bool = False,
         reads: Names = None,
+        linear: bool = False,
     ) -> None:
         if form not in _FORMS:
             raise ValueError(f"form must be one of {_FORMS}, got {form!r}")
@@ -242,7 +281,7 @@ class NeuralNoise(_StateNetwork):
             )
         blocks = (space.dim,) if form == "scalar" else sizes.blocks
         outputs = sizes.outputs * (sizes.outputs + 1) // 2 if form == "full" else len(blocks)
-        super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize, reads)
+        super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize, reads, linear)
         self.target, self.form, self.at = space, form, at
         self.register_buffer("std", _frame_free_scales(std, sizes, "std"))
         self.blocks = blocks
@@ -279,6 +318,56 @@ class NeuralNoise(_StateNetwork):
         return vectors.flatten(-space.ndim)
 
 
+class NeuralSensor(_StateNetwork):
+    """An `h` that is learned: a linear map plus a network, onto `Euclidean(outputs)`.
+
+    It starts as the map from the first coordinates of the state to the principal components of the
+    measurements, once `fit_outputs` has seen those. The arguments are as for `NeuralDynamics`.
+    """
+
+    centre: Tensor
+    _time_power = 0.0
+
+    def __init__(
+        self,
+        manifold: ProductFactor,
+        outputs: int,
+        *,
+        inputs: InputSizes = 0,
+        hidden: Architecture = 16,
+    ) -> None:
+        target = Euclidean(checked_size(outputs, 1, "outputs"))
+        super().__init__(
+            manifold, inputs, hidden, outputs, None, Sizes.of(target), True, None, True
+        )
+        self.target = target
+        self.register_buffer("centre", torch.zeros(outputs))
+
+    @torch.no_grad()
+    def fit_outputs(self, ys: Tensor, first: int = 0) -> int:
+        """Scale the outputs for measurements `(N, outputs)`, and return how many features they use.
+
+        The principal components are read from the features from `first` on.
+        """
+        assert self.scaling is not None and self.linear is not None  # noqa: PT018
+        centre = ys.nanmean(0).nan_to_num()
+        std = (ys - centre).square().nanmean(0).sqrt()
+        std = std.where(std > 0, 1)
+        _, sizes, axes = torch.linalg.svd(((ys - centre) / std).nan_to_num(), full_matrices=False)
+        own = features_of(self.manifold, self.manifold.origin(), None).shape[-1]
+        # Half of the state is left for the rates of the other half.
+        count = min(len(sizes), max(-(-own // 2) - first, 1))
+        axes = axes[:count] * axes[:count].sum(-1, keepdim=True).sign().add(0.5).sign()
+        columns = (first + torch.arange(count)) % own
+        self.linear.weight[:, columns] = (axes.T * sizes[:count] / len(ys) ** 0.5).to(self.centre)
+        self.centre.copy_(centre)
+        self.scaling.output_scale.copy_(std)
+        return count
+
+    def forward(self, x: Tensor, u: Any = None) -> Tensor:
+        return self.centre + self._scaled(self._evaluate(x, u))
+
+
 def _perceptron(n_in: int, hidden: int | Sequence[int], n_out: int) -> nn.Sequential:
     """Build tanh layers, and a last linear layer that starts at zero."""
     layers = hidden if isinstance(hidden, Sequence) else [hidden]
@@ -286,10 +375,14 @@ def _perceptron(n_in: int, hidden: int | Sequence[int], n_out: int) -> nn.Sequen
     network = nn.Sequential()
     for pair in itertools.pairwise(widths):
         network.extend([nn.Linear(*pair), nn.Tanh()])
-    last = nn.Linear(widths[-1], n_out)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return network.append(last)
+    return network.append(_zero_layer(widths[-1], n_out))
+
+
+def _zero_layer(n_in: int, n_out: int) -> nn.Linear:
+    layer = nn.Linear(n_in, n_out)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
 
 
 def _frame_free_scales(value: Scales, sizes: Sizes, name: str) -> Tensor:

@@ -68,7 +68,8 @@ class MeasuredBelief(nn.Module):
 
     Args:
         manifold: where the state lies.
-        part: what the sensor sees, as for `Select`; or a dict of that by sensor.
+        part: what the sensor sees, as for `Select`; or a dict of that by sensor. With
+            an empty dict, every sequence starts at `mean`.
         std: the standard deviation: one number, or one per tangent coordinate.
         mean: the point that gives the parts which are not measured. By default the origin.
         memory: the size of the cell's memory, which starts at zero. 0 is no memory.
@@ -98,8 +99,17 @@ class MeasuredBelief(nn.Module):
 
     def forward(self, ys: Any, us: Any = None) -> Belief:
         """The beliefs `(B,)` for measurements that lead with `(T, B)`."""
+        mean, found = self.locate(ys)
+        if runs_directly():
+            self._warn_of_gaps(found)
+        memory = mean.new_zeros(self.memory_size) if self.memory_size else None
+        covariance = torch.diag(self.std.to(mean).square())
+        return Belief(mean, covariance, manifold=self.manifold, memory=memory)
+
+    def locate(self, ys: Any) -> tuple[Tensor, Tensor]:
+        """Return the means `(B, *point_shape)`, and which of their numbers were measured."""
         named, space = ys if isinstance(ys, Mapping) else {None: ys}, self.manifold
-        if not named.keys() & self.selections.keys():
+        if self.selections and not named.keys() & self.selections.keys():
             raise ValueError(
                 f"the belief starts from the sensors {list(self.selections)}, but ys has "
                 f"{list(named)}; None stands for a sensor with no name"
@@ -107,7 +117,7 @@ class MeasuredBelief(nn.Module):
         measured = {
             name: self._read(name, named[name]) for name in self.selections if name in named
         }
-        like = next(iter(measured.values()))
+        like = next(iter(measured.values() or [as_float(y, "ys") for y in named.values()]))
         numbers = self.mean.to(like).flatten().repeat(like.shape[1], 1)
         found = torch.zeros_like(numbers, dtype=torch.bool)
         for name, values in reversed(measured.items()):
@@ -118,11 +128,7 @@ class MeasuredBelief(nn.Module):
             first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
             numbers[:, indices] = first.to(like).where(known.any(0), numbers[:, indices])
             found[:, indices] = found[:, indices] | known.any(0)
-        if runs_directly():
-            self._warn_of_gaps(found)
-        mean = space.projx(numbers.unflatten(-1, space.point_shape))
-        memory = like.new_zeros(self.memory_size) if self.memory_size else None
-        return Belief(mean, torch.diag(self.std.to(like).square()), manifold=space, memory=memory)
+        return space.projx(numbers.unflatten(-1, space.point_shape)), found
 
     def _read(self, name: str | None, ys: Any) -> Tensor:
         """One sensor's measurements as `(T, B, numbers)`."""

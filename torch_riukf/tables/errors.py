@@ -1,8 +1,5 @@
 """`FileError`, the size limits past which it is raised, and helpers that word its messages."""
 
-import difflib
-from collections.abc import Iterable
-
 MAX_BYTES = 16 * 2**30
 MAX_UNPACKED = 2 * 2**30  # bytes that a compressed file may unpack to
 MAX_FILES = 1000  # tables in a folder or a zip
@@ -43,14 +40,3 @@ def quote(text: object) -> str:
 def format_count(number: int, noun: str) -> str:
     """Write a number with its noun, as in "1 line" or "1,200 lines"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def suggestion(name: object, known: Iterable[object]) -> str:
-    """Suggest the known names that are close to `name`, or list them all if none is close."""
-    names = list(dict.fromkeys(map(str, known)))
-    folded = {each.casefold(): each for each in names}
-    near = difflib.get_close_matches(str(name).casefold(), folded, cutoff=0.6)
-    if near:
-        return f"did you mean {' or '.join(repr(folded[each]) for each in near)}?"
-    shown = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
-    return f"the choices are {shown or 'none'}"

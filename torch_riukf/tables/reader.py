@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_riukf._core.keys import suggestion
 from torch_riukf.tables.arrays import ArrayFilter, NamedArrays, StoredArrays, table_from_arrays
 from torch_riukf.tables.csv.layout import find_layout
 from torch_riukf.tables.csv.reader import read_csv
-from torch_riukf.tables.errors import FileError, check_row_limit, quote, suggestion
+from torch_riukf.tables.errors import FileError, check_row_limit, quote
 from torch_riukf.tables.files import prefix_errors
 from torch_riukf.tables.kinds import Kind, find_kind, unpack_gzip, unpack_only_member
 from torch_riukf.tables.matlab import orient_arrays, read_matlab

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_riukf.tables.errors import FileError, suggestion
+from torch_riukf._core.keys import suggestion
+from torch_riukf.tables.errors import FileError
 from torch_riukf.tables.numbers import LineNumbers
 from torch_riukf.tables.times import TimeColumn, check_date_order
 

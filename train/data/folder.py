@@ -4,6 +4,11 @@ from pathlib import Path
 
 _SOURCES = {
     "broad": "the .mat files in data_mat/ of https://github.com/dlaidig/broad",
+    "cube": "the tosses of https://github.com/DAIRLab/contact-nets (see docs/experiments.md)",
+    "drone": "the ground truth of EuRoC MAV (see docs/experiments.md)",
+    "emps": "DATA_EMPS.mat and DATA_EMPS_PULSES.mat of https://www.nonlinearbenchmark.org",
+    "silverbox": "SNLS80mV.csv of https://www.nonlinearbenchmark.org",
+    "tanks": "dataBenchmark.csv of the cascaded tanks of https://www.nonlinearbenchmark.org",
     "drive": "the files in data/drive_0708 of https://github.com/rtklibexplorer/GNSS_IMU",
     "realvar": "the realvar data of https://github.com/lbelzile/ksm as realvar.npy, (250, 2, 2)",
     "starry_night": "dataset3.mat of https://github.com/utiasSTARS/msckf-swf-comparison",

@@ -179,7 +179,8 @@ def test_the_manuals_vehicle_with_gaps_and_degrees(train, riukf, no_plots):
     Path("conf/experiment/car.yaml").write_text(f"defaults: [override /model: neural]\n{config}")
     rows = pd.read_csv("tracks.csv").assign(heading=2.0, rate=0.0)
     rows.to_csv("tracks.csv", index=False)
-    assert not train("trainer.max_epochs=1", "run", "car").stderr
+    (warning,) = train("trainer.max_epochs=1", "run", "car").stderr.splitlines()
+    assert "before it had converged" in warning
     rows.loc[2, "rate"] = None
     rows.assign(heading=115).to_csv("new.csv", index=False)
     assert "--gaps hold" in riukf("predict run new.csv", status=1).stderr
@@ -233,3 +234,37 @@ def test_each_command_takes_its_own_advice(train, riukf, run, no_plots, text, st
         advice = re.search(rf"{start[kind]}\w+", riukf(command, status=1).stderr)[0]
         riukf(f"{command} {advice}")
     assert start[0] in riukf("export run -o c --data new.csv", status=1).stderr
+
+
+@pytest.mark.parametrize("smooth", ["", "--smooth"])
+def test_each_row_gets_the_forecast_from_two_rows_before(riukf, run, smooth):
+    new = pd.read_csv("tracks.csv").dropna().reset_index(drop=True)
+    new.to_csv("new.csv", index=False)
+    found = pd.read_csv(io.StringIO(riukf(f"predict run new.csv --horizon 2 {smooth}").stdout))
+    forecasts = found[[f"forecast_{name}" for name in STATES]]
+    for _, rows in new.groupby("track"):
+        assert forecasts.loc[rows.index[:2]].isna().all(axis=None)
+        for k in range(2, len(rows)):
+            kf = KalmanFilter(4, 2)
+            kf.x, kf.P, kf.H, kf.R = np.zeros(4), 10 * np.eye(4), np.eye(2, 4), run[1]
+            for j, dt in enumerate(rows["t"].diff().fillna(0)[: k + 1]):
+                kf.predict(F=np.eye(4) + dt * np.eye(4, k=2), Q=dt * run[0])
+                kf.update(rows[["x", "y"]].to_numpy()[j] if j <= k - 2 else None)
+            expected = [*kf.x, *np.sqrt(np.diag(kf.P))]
+            assert_allclose(forecasts.loc[rows.index[k]], expected, atol=1e-9)
+
+
+def test_a_horizon_past_every_episode_is_warned_of(riukf, run):
+    assert "no episode is longer than" in riukf("predict run tracks.csv --horizon 6").stderr
+    assert "--horizon" in riukf("predict run tracks.csv --horizon 0", status=1).stderr
+
+
+def test_columns_can_be_named_after_the_factors(riukf, train, no_plots):
+    train("trainer.max_epochs=0", experiment="plain")
+    plain, named = (
+        pd.read_csv(io.StringIO(riukf(f"predict run tracks.csv --horizon 1 {flag}").stdout))
+        for flag in ("", "--names")
+    )
+    own = [f"{n}_{s}{k}" for s in ("", "std_") for n in ("position", "velocity") for k in (0, 1)]
+    assert list(named) == ["track", "t", *own, *[f"forecast_{n}" for n in own], "status"]
+    assert named.set_axis(plain.columns, axis=1).equals(plain)

@@ -43,10 +43,12 @@ class PythonState:
     Attributes:
         unseen: names something whose changes cannot be seen, such as a file, if there is any.
         kind: the code and the tensors' shapes, which models that are built alike have in common.
+        tensors, modules: those that the search has met.
     """
 
     def __init__(self, *roots: Any) -> None:
         self.unseen, self.kind = "", list[Any]()
+        self.tensors, self.modules = list[Tensor](), list[nn.Module]()
         self._holders: list[Any] = []
         self._variables: list[tuple[Any, str]] = []
         self._buffers: list[Callable[[], bytes]] = []
@@ -88,6 +90,7 @@ class PythonState:
         self._stack += [scope.get(name) for name in names]
 
     def tensor(self, value: Tensor) -> None:
+        self.tensors.append(value)
         self.kind.append(None if nn.parameter.is_lazy(value) else value.shape)
 
     def array(self, value: Any) -> None:
@@ -164,6 +167,7 @@ class PythonState:
         if isinstance(value, nn.Module):
             members, items = torch_internals.split_module_attributes(attributes)
             self._stack += members
+            self.modules.append(value)
         if kind.__module__.partition(".")[0] in _LIBRARIES:
             self._stack += [item for _, item in items]
             return

@@ -9,10 +9,11 @@ from types import TracebackType
 _PATIENCE = 2.0  # seconds
 
 logger = logging.getLogger("torch_riukf")
+announced: set[str] = set()
 
 
 class Progress:
-    """Logs a warning once a task has lasted two seconds, and draws a bar on a terminal.
+    """Logs a warning for the first such task that lasts two seconds, and draws a bar on a terminal.
 
     The builder sets `done`, from 0 to 1. Raising the logger's level above WARNING silences it.
     """
@@ -34,7 +35,10 @@ class Progress:
         """Wait, log, and redraw the bar until the task ends. This runs on its own thread."""
         if self._ended.wait(_PATIENCE) or not logger.isEnabledFor(logging.WARNING):
             return
-        logger.warning("torch_riukf is %s.", self._task)
+        # A training builds several kernels, and one announcement serves for them all.
+        level = logging.INFO if self._task in announced else logging.WARNING
+        announced.add(self._task)
+        logger.log(level, "torch_riukf is %s.", self._task)
         if not (sys.stderr and sys.stderr.isatty()):
             return
         while not self._ended.wait(0.2):

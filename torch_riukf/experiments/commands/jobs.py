@@ -1,6 +1,7 @@
 """How a job of Hydra warns and fails."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from hydra.types import RunMode
 
 import torch_riukf as rk
 
+# A number or a list of them, but no part of a path or of a name.
+_NUMBERS = re.compile(r"(?<=[ (\[])(-?\d[\d.e+-]*(?![\w/])(, )?)+…?")
+
 
 def is_first_process() -> bool:
     """Whether this process writes the run's files. It is known before Lightning has started."""
@@ -22,12 +26,13 @@ def is_first_process() -> bool:
 
 @contextmanager
 def plain_warnings(prefix: str) -> Iterator[None]:
-    """Show each warning once, in one line."""
+    """Show each warning once, in one line. Two that differ only in their numbers count as one."""
     shown = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (line := " ".join(str(message).split())) not in shown:
-            shown.add(line)
+        line = " ".join(str(message).split())
+        if (kind := _NUMBERS.sub("#", line)) not in shown:
+            shown.add(kind)
             print(f"{prefix}warning: {line}", file=sys.stderr)
 
     with warnings.catch_warnings():

@@ -1,14 +1,15 @@
 """From nodes of a configuration to objects, with errors that name the key at fault."""
 
-import difflib
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import hydra
 from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from torch_riukf._core.keys import check_keys, suggestion
 
 _HYDRA_KEYS = ("_target_", "_partial_", "_convert_", "_recursive_", "_args_")
 
@@ -22,23 +23,6 @@ def resolved(config: DictConfig) -> dict[str, Any]:
     except OmegaConfBaseException as error:
         raise ValueError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
     return values
-
-
-def suggestion(name: object, known: Iterable[object]) -> str:
-    """The near matches of a name that is not known, or else what there is."""
-    names = list(dict.fromkeys(map(str, known)))
-    folded = {each.casefold(): each for each in names}
-    near = difflib.get_close_matches(str(name).casefold(), folded, cutoff=0.6)
-    if near:
-        return f"did you mean {' or '.join(repr(folded[each]) for each in near)}?"
-    shown = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
-    return f"the choices are {shown or 'none'}"
-
-
-def check_keys(given: Iterable[object], known: Collection[str], where: str) -> None:
-    for key in given:
-        if key not in known:
-            raise ValueError(f"{where}.{key} is not a known key; {suggestion(key, known)}")
 
 
 def require_counts(**values: Any) -> None:

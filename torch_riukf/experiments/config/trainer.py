@@ -12,8 +12,9 @@ from hydra.types import RunMode
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torch_riukf._core.keys import check_keys
 from torch_riukf.experiments.config.device import checked_device
-from torch_riukf.experiments.config.instantiate import arguments, build, check_keys, section
+from torch_riukf.experiments.config.instantiate import arguments, build, section
 from torch_riukf.manifolds.base import checked_size
 
 

@@ -1,36 +1,52 @@
 """Builds the `dataset` of a configuration, from files or from the user's `_target_`."""
 
 import glob
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
 from hydra.utils import to_absolute_path
-from torch.utils.data import ConcatDataset, Dataset
+from torch.utils.data import ConcatDataset
 
-from torch_riukf._core.tensor import as_tensor
-from torch_riukf.experiments.config.instantiate import arguments, build, check_keys, locate, section
+from torch_riukf._core.keys import check_keys
+from torch_riukf.experiments.config.instantiate import arguments, build, locate, section
+from torch_riukf.experiments.data.pieces import Pieces
 from torch_riukf.experiments.data.track_format import KEYS, TrackFormat
 from torch_riukf.experiments.data.tracks import Tracks
 from torch_riukf.experiments.folder import FORMAT_VERSION
 from torch_riukf.filtering.validation.cells import member_cells, sensors_of
-from torch_riukf.learning.episodes import Episode, map_leaves
+from torch_riukf.learning.fitting import splitting
 from torch_riukf.learning.training.datamodule import EpisodeDataModule
 from torch_riukf.learning.training.module import FilterModule
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.tables.errors import FileError
 
 _LOADER_KEYS = ("batch_size", "shuffle", "num_workers", "seed")
-_SPLIT_KEYS = ("val", "test")
+_SPLIT_KEYS = ("val", "test", "window")
+
+
+class Cutting(NamedTuple):
+    """What the model says about cutting recordings.
+
+    Attributes:
+        starts_anywhere: whether its initial belief follows from the data.
+    """
+
+    starts_anywhere: bool = False
+    horizon: int | None = None
 
 
 def data_module(
-    node: Any, dtype: torch.dtype, seed: int, run_format: int = FORMAT_VERSION
+    node: Any,
+    dtype: torch.dtype,
+    seed: int,
+    run_format: int = FORMAT_VERSION,
+    model: Cutting | None = None,
 ) -> lightning.LightningDataModule:
-    """Build the data module for the `dataset` section of a configuration, split by episode."""
-    keys = section(node, "dataset")
+    """Build the data module for the `dataset` section of a configuration."""
+    keys, model, whole = section(node, "dataset"), model or Cutting(), None
     module_keys = _data_module_keys(keys)
     options: dict[str, Any] = {
         "seed": seed,
@@ -44,21 +60,42 @@ def data_module(
     if isinstance(source, lightning.LightningDataModule):
         _refuse_ignored_keys(module_keys, "a data module")
         return source
+    given = {key: module_keys[key] for key in ("val", "test") if key in module_keys}
     if isinstance(source, Mapping):
-        _refuse_ignored_keys([key for key in module_keys if key in _SPLIT_KEYS], "its own splits")
-        check_keys(source, ("train", *_SPLIT_KEYS), f"the result of {keys['_target_']}")
-        splits = {name: _Episodes(items, dtype) for name, items in source.items() if items}
+        _refuse_ignored_keys(given, "its own splits")
+        check_keys(source, ("train", "val", "test"), f"the result of {keys['_target_']}")
+        splits = {name: Pieces(items, dtype) for name, items in source.items() if items}
     else:
-        shares = {"val": 0.2, "test": 0} | {
-            key: module_keys[key] for key in _SPLIT_KEYS if key in module_keys
+        files = {k: each for k, each in given.items() if isinstance(each, str | list | Mapping)}
+        shares = {
+            k: each for k, each in ({"val": 0.2, "test": 0} | given).items() if k not in files
         }
-        files = {k: given for k, given in shares.items() if isinstance(given, str | list | Mapping)}
-        splits = _split_episodes(
-            source, {k: shares[k] for k in shares if k not in files}, dtype, options
-        )
-        for name, given in files.items():
-            splits[name] = read(_split_keys(keys, given, f"dataset.{name}"), dtype, run_format)
-    return EpisodeDataModule(**splits, **options)
+        # Any other model gets its later pieces only if the user has asked for more parts than fit.
+        is_asked = sum(bool(shares.get(name)) for name in given) >= len(source)
+        in_time = run_format > 1 and (model.starts_anywhere or is_asked)
+        splits = Pieces(source, dtype).split(shares, options["seed"], in_time)
+        if "val" not in given and in_time and sum(map(len, splits.values())) > len(source):
+            whole = splits["train"].joined(splits["val"])
+        for name, each in files.items():
+            splits[name] = Pieces(
+                read(_split_keys(keys, each, f"dataset.{name}"), dtype, run_format), dtype
+            )
+    if window := _window(module_keys, model):
+        splits |= {name: splits[name].cut(window) for name in ("train", "val") if name in splits}
+    data = EpisodeDataModule(**splits, **options)
+    data.by_length = run_format > 1
+    data.train_and_val = whole.cut(window) if whole and window else whole
+    return data
+
+
+def _window(keys: dict[str, Any], model: Cutting) -> int | None:
+    """Return the length of the pieces of a long recording, or None to leave it whole."""
+    if "window" not in keys:
+        return splitting.default_window(model.horizon) if model.starts_anywhere else None
+    window = checked_size(keys["window"], 0, "dataset.window")
+    if 0 < window <= (model.horizon or 0):
+        raise ValueError(f"dataset.window must be longer than the horizon of {model.horizon} steps")
+    return window
 
 
 def read(keys: dict[str, Any], dtype: torch.dtype, run_format: int = FORMAT_VERSION) -> Any:
@@ -71,7 +108,7 @@ def read(keys: dict[str, Any], dtype: torch.dtype, run_format: int = FORMAT_VERS
             {key: keys[key] for key in keys if key not in _data_module_keys(keys)}, "dataset"
         )
         is_split = isinstance(source, lightning.LightningDataModule | Mapping)
-        return source if is_split else _Episodes(source, dtype)
+        return source if is_split else Pieces(source, dtype)
     file_format = track_format(keys, run_format)
     if "path" not in keys:
         raise ValueError("dataset needs a path to a file of tracks, or a _target_ of your own")
@@ -121,7 +158,7 @@ def files_in(data: Any) -> Iterator[Tracks]:
     """Yield the files that a data module or a data set has read through the keys of `dataset`."""
     if isinstance(data, Tracks):
         yield data
-    elif isinstance(data, _Episodes):
+    elif isinstance(data, Pieces):
         yield from files_in(data.items)
     elif isinstance(data, ConcatDataset | EpisodeDataModule):
         for part in data.datasets if isinstance(data, ConcatDataset) else data.splits.values():
@@ -169,52 +206,3 @@ def _expand_paths(given: Any) -> list[Path]:
     if not files:
         raise ValueError("dataset.path is an empty list")
     return files
-
-
-def _split_episodes(
-    items: Any, shares: dict[str, Any], dtype: torch.dtype, options: dict[str, Any]
-) -> dict[str, Any]:
-    """Split the episodes at random into the given shares, and "train" for the rest.
-
-    A share above 0 gets at least one episode, as long as one is left to train on.
-    """
-    if (
-        not all(type(share) in (int, float) and share >= 0 for share in shares.values())
-        or sum(shares.values()) >= 1
-    ):
-        raise ValueError(
-            "dataset.val and dataset.test must be files, or shares that sum to less than 1; got "
-            f"{shares}"
-        )
-    generator = torch.Generator().manual_seed(options["seed"])
-    remaining, chosen = torch.randperm(len(items), generator=generator).tolist(), {}
-    for name, share in shares.items():
-        count = min(max(round(share * len(items)), 1), len(remaining) - 1) if share else 0
-        chosen[name], remaining = remaining[:count], remaining[count:]
-    chosen["train"] = remaining
-    return {name: _Episodes(items, dtype, sorted(ids)) for name, ids in chosen.items() if ids}
-
-
-class _Episodes(Dataset):
-    """A subset of the episodes in `items`, with their floating-point tensors cast to one dtype."""
-
-    def __init__(self, items: Any, dtype: torch.dtype, ids: Sequence[int] | None = None) -> None:
-        indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")
-        if not (indexed and len(items) and isinstance(items[0], Episode)):
-            raise ValueError(
-                "dataset._target_ must give a list or Dataset of learning.Episode, a dict of those "
-                f"for train, val and test, or a data module; got {type(items).__name__}"
-            )
-        self.items, self.dtype, self.ids = items, dtype, range(len(items)) if ids is None else ids
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def __getitem__(self, index: int) -> Episode:
-        def cast(value: Any) -> torch.Tensor:
-            tensor = as_tensor(value, "each of ys, us and truth")
-            return tensor.to(self.dtype) if tensor.is_floating_point() else tensor
-
-        episode = self.items[self.ids[index]]
-        ys, us, truth = (map_leaves(cast, part) for part in episode[:3])
-        return episode._replace(ys=ys, us=us, truth=truth)

@@ -15,8 +15,8 @@ from torch_riukf.filtering.sensor_names import UNNAMED_SENSOR, sensor_label
 from torch_riukf.filtering.validation.cells import sensors_of
 from torch_riukf.learning.embedding import plain_factors
 from torch_riukf.learning.episodes import collate
+from torch_riukf.learning.fitting.scaling import share_out_of_range
 from torch_riukf.learning.training.module import FilterModule
-from torch_riukf.learning.training.scaling import share_out_of_range
 
 _MOST_EPISODES, _MOST_STATES = 16, 20_000  # that are looked at
 
@@ -63,10 +63,9 @@ def _angles(space: manifolds.Manifold, points: torch.Tensor) -> list[torch.Tenso
     return [x[..., 0] for factor, x in plain_factors(space, points) if isinstance(factor, kinds)]
 
 
-def warn_of_new_states(module: FilterModule, means: list[np.ndarray], path: Path) -> None:
-    """`means` are the estimates in blocks of `(rows, numbers)`."""
-    stride = 1 + sum(map(len, means)) // _MOST_STATES
-    states = torch.from_numpy(np.concatenate([block[::stride] for block in means]))
+def warn_of_new_states(module: FilterModule, means: np.ndarray, path: Path) -> None:
+    """Warn if many estimates `(rows, numbers)` lie where the networks were not trained."""
+    states = torch.from_numpy(means[:: 1 + len(means) // _MOST_STATES])
     if (share := share_out_of_range(module.filter, states.to(module.device))) > 0.05:
         warnings.warn(
             f"{path}: {share:.0%} of its states lie far outside those of the training, so the "

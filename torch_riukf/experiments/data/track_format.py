@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch_riukf._core.keys import suggestion
 from torch_riukf.experiments.data.time_units import SECONDS_PER_UNIT
 from torch_riukf.experiments.folder import FORMAT_VERSION
-from torch_riukf.tables.errors import suggestion
 
 _CHOICES = {
     "time_unit": list(SECONDS_PER_UNIT),

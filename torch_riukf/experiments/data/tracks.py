@@ -69,6 +69,10 @@ class Tracks(Dataset):
         self._widths = {name: column[0].size for name, column in table.numbers.items()}
         self._rows = replace(table, numbers={}, labels={}, times={})
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.bounds)
+
     def __len__(self) -> int:
         return len(self.bounds) - 1
 

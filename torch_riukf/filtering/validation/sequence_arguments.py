@@ -47,6 +47,7 @@ class SequenceArguments(NamedTuple):
     samples: Sample
     length: int
     batch: Shape
+    corrects: bool = True  # if not, the measurements are only compared with the forecast
 
 
 def validate_sequence(
@@ -119,6 +120,15 @@ def validate_sequence(
     us = _fill_after_end(map_inputs(to_time_first, us), active)
     check_memory(system, start, us)
     return SequenceArguments(system, start, bits, Sample(time_first_ys, us, active), length, batch)
+
+
+def with_all_sensors(cell: CellBase, args: SequenceArguments) -> SequenceArguments:
+    """Give NaN measurements to a run that has none, so that it predicts what each sensor sees."""
+    missing = add_missing_sensors(cell, {}, args.start.mean)
+    leading = (args.length, *args.batch)
+    ys = {name: each.y.expand(*leading, *each.y.shape) for name, each in missing.items()}
+    system = build_system(cell, args.start.belief(args.system, None), missing)
+    return args._replace(system=system, samples=args.samples._replace(ys=ys), corrects=False)
 
 
 def check_noise(model: ModelBase, batch: Shape) -> None:

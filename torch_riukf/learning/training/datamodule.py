@@ -5,18 +5,26 @@ from collections.abc import Iterator
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from torch_riukf._core.keys import DefaultInt, is_default
 from torch_riukf.learning.episodes import Batch, Episode, collate
+from torch_riukf.learning.fitting.splitting import episode_lengths
 from torch_riukf.manifolds.base import checked_size
 
 # The id of an episode of length 0, which keeps a process in step when the data do not divide.
 FILLER = -1
+_GAP = -2  # leaves a place of a batch empty
+_MAX_PADDING = 4
 
 
 class EpisodeDataModule(lightning.LightningDataModule):
     """Batches of `Episode`s for a `FilterModule`.
+
+    If the longest episode has more than four times the mean length, each batch gets episodes of
+    about one length. For that, a `Dataset` needs an attribute `lengths`.
 
     Args:
         train: a list of episodes, a map-style `Dataset` of them, or None.
@@ -27,7 +35,16 @@ class EpisodeDataModule(lightning.LightningDataModule):
         shuffle: whether to train in a new order each epoch.
         seed: with the epoch, it fixes that order, so a resumed run goes on as it would have.
         num_workers: as for `DataLoader`.
+
+    Attributes:
+        by_length: set it to False to mix episodes of all lengths.
+        train_and_val: the recordings whole, if `val` is their last part and the user did not ask
+            for it. If they are short, optimizer="auto" ends by training on them once more.
     """
+
+    by_length = True
+    train_and_val: Any = None
+    chosen_batch_size: int | None = None
 
     def __init__(
         self,
@@ -36,7 +53,7 @@ class EpisodeDataModule(lightning.LightningDataModule):
         test: Any = None,
         predict: Any = None,
         *,
-        batch_size: int = 32,
+        batch_size: int = DefaultInt(32),
         shuffle: bool = True,
         seed: int = 0,
         num_workers: int = 0,
@@ -52,6 +69,7 @@ class EpisodeDataModule(lightning.LightningDataModule):
                     "learning.episodes(ys, ...) makes one from tensors"
                 )
         self.batch_size = checked_size(batch_size, 1, "batch_size")
+        self.chosen_batch_size = None if is_default(batch_size) else self.batch_size
         self.shuffle, self.seed, self.num_workers = shuffle, seed, num_workers
         if val is None:
             # This is how Lightning learns that there is no validation.
@@ -75,31 +93,60 @@ class EpisodeDataModule(lightning.LightningDataModule):
         """Build the loader of one split, with this process's share of the episodes."""
         if self.splits[name] is None:
             raise ValueError(f"this EpisodeDataModule has no episodes for {name}=")
-        data, trainer = _Numbered(self.splits[name]), self.trainer
+        items, trainer = self.splits[name], self.trainer
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        # Any other data set would have to be read whole for its lengths.
+        is_known = self.by_length and (isinstance(items, list | tuple) or hasattr(items, "lengths"))
+        lengths = episode_lengths(items) if is_known else np.ones(1)
+        is_uneven = lengths.max() > _MAX_PADDING * lengths.mean()
+        data = _Numbered(items, int(lengths.argmin()) if is_uneven else 0)
+        sampler = (_LengthSampler if is_uneven else _ExactSampler)(
+            data, world, rank, shuffle, self.seed
+        )
+        if isinstance(sampler, _LengthSampler):
+            sampler.group(lengths, self.batch_size)
         return kind(
             data,
             batch_size=self.batch_size,
-            sampler=_ExactSampler(data, world, rank, shuffle=shuffle, seed=self.seed),
+            sampler=sampler,
             collate_fn=_collate_numbered,
             num_workers=self.num_workers,
         )
 
 
-class _Numbered(Dataset):
-    """A data set whose items come with their indices."""
+def prepare(module: lightning.LightningModule, batch: Batch) -> Batch:
+    """Give a batch the precision and the device that Lightning would give it."""
+    check_batch(batch)
+    batch = module.trainer.precision_plugin.convert_input(batch)
+    return module.transfer_batch_to_device(batch, module.device, 0)
 
-    def __init__(self, episodes: Any) -> None:
-        self.episodes = episodes
+
+def check_batch(batch: Any) -> None:
+    if not isinstance(batch, Batch):
+        raise ValueError(
+            f"expected a Batch, got {type(batch).__name__}; use EpisodeDataModule, or a "
+            "DataLoader with collate_fn=learning.collate. For tensors, call module.filter(belief, "
+            "ys, us)"
+        )
+
+
+class _Numbered(Dataset):
+    """A data set whose items come with their indices. The episode `filler` stands in for none."""
+
+    def __init__(self, episodes: Any, filler: int) -> None:
+        self.episodes, self.filler = episodes, filler
 
     def __len__(self) -> int:
         return len(self.episodes)
 
-    def __getitem__(self, index: int) -> tuple[int, Episode]:
-        return index, self.episodes[0 if index == FILLER else index]
+    def __getitem__(self, index: int) -> tuple[int, Episode] | None:
+        if index == _GAP:
+            return None
+        return index, self.episodes[self.filler if index == FILLER else index]
 
 
-def _collate_numbered(items: list[tuple[int, Episode]]) -> Batch:
+def _collate_numbered(given: list[tuple[int, Episode] | None]) -> Batch:
+    items = [item for item in given if item is not None]
     batch = collate([episode for _, episode in items], [index for index, _ in items])
     return batch._replace(lengths=batch.lengths.where(batch.ids != FILLER, 0))
 
@@ -111,6 +158,28 @@ class _ExactSampler(DistributedSampler):
         count = len(self.dataset)  # type: ignore[arg-type]
         places = itertools.count(self.rank, self.num_replicas)
         return (index if next(places) < count else FILLER for index in super().__iter__())
+
+
+class _LengthSampler(DistributedSampler):
+    """Orders the episodes so that the lengths within a batch differ at most fourfold."""
+
+    def group(self, lengths: np.ndarray, batch_size: int) -> None:
+        classes = (np.log(lengths.max() / lengths) / np.log(_MAX_PADDING)).astype(int)
+        self._classes = [np.flatnonzero(classes == each) for each in np.unique(classes)]
+        self._own_size, self._size = batch_size, batch_size * self.num_replicas
+
+    def __len__(self) -> int:
+        return self._own_size * sum(-(-len(ids) // self._size) for ids in self._classes)
+
+    def __iter__(self) -> Iterator[int]:
+        random, size = np.random.default_rng([self.seed, self.epoch]), self._size
+        order: Any = random.permutation if self.shuffle else np.asarray
+        batches = [
+            ids[k : k + size] for ids in map(order, self._classes) for k in range(0, len(ids), size)
+        ]
+        for k in order(np.arange(len(batches))):
+            own = batches[k][self.rank :: self.num_replicas].tolist() or [FILLER]
+            yield from own + [_GAP] * (self._own_size - len(own))
 
 
 class _ResumableLoader(DataLoader):

@@ -1,15 +1,15 @@
 """Training any cell with Lightning."""
 
+import functools
 import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import geoopt
 import lightning
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_riukf.filtering.belief import Belief
@@ -17,24 +17,36 @@ from torch_riukf.filtering.cell import CellBase
 from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.filtering.track import Track
 from torch_riukf.learning.belief import LearnableBelief
-from torch_riukf.learning.episodes import Batch, leaves, sample
-from torch_riukf.learning.training.datamodule import EpisodeDataModule
+from torch_riukf.learning.episodes import Batch, leaves
+from torch_riukf.learning.fitting.scaling import fit_to_data, needs_data
+from torch_riukf.learning.fitting.splitting import sample
+from torch_riukf.learning.forecasts import default_stride, forecast_loss
+from torch_riukf.learning.objective import Loss, Objective
+from torch_riukf.learning.training import staged
+from torch_riukf.learning.training.datamodule import EpisodeDataModule, check_batch, prepare
 from torch_riukf.learning.training.epoch_log import EpochLog
-from torch_riukf.learning.training.objective import Loss, Objective, Scores
 from torch_riukf.learning.training.optimization import (
     DEFAULT_LR,
-    Schedule,
+    DEFAULT_OPTIMIZER,
     Scheduler,
+    Updates,
     learning_rate,
-    make_optimizer,
 )
 from torch_riukf.learning.training.prediction import Prediction
-from torch_riukf.learning.training.scaling import fit_scales, unscaled
 from torch_riukf.learning.training.windows import Window, encode, evaluating, needs_context, windows
+from torch_riukf.learning.unlisted import check_has_parameters, warn_of_unlisted_parameters
 from torch_riukf.manifolds.base import checked_size
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "torch_riukf_format"
+
+
+def _setting(name: str) -> Any:
+    """Make an attribute that is kept in `hparams`, so that a change of either one counts."""
+    return property(
+        lambda module: module.hparams[name],
+        lambda module, value: module.hparams.update({name: value}),
+    )
 
 
 class FilterModule(lightning.LightningModule):
@@ -50,10 +62,13 @@ class FilterModule(lightning.LightningModule):
             batch that gives one, such as `LearnableBelief`; or None if each episode has its own.
         encoder: a module `(ys, us)` that returns the `(ys, us)` for the filter. All of these
             lead with `(T, B)`.
-        loss: "innovation", "geodesic", "state", or a function `(track, batch)` that gives a
-            value for each step, `(T, B)`.
+        loss: "innovation", "forecast", "geodesic", "state", or a function `(track, batch)` that
+            gives a value for each step, `(T, B)`.
+        horizon: for "forecast", the number of steps that the forecasts cover.
         lr: the learning rate. By default it is the one bound to `optimizer`, or else 0.01.
-        optimizer: a function `(parameters, lr=)`.
+        optimizer: a function `(parameters, lr=)`; or "auto" to train as `fit` does, until it has
+            converged. With a `horizon` that is the default. It gives way to `RiemannianAdam` if
+            `lr`, `scheduler`, `truncation` or a setting of the trainer is about single updates.
         scheduler: a function of the optimiser that gives a scheduler or Lightning's dict for one;
             or that dict, with such a function as its "scheduler". By default the scheduler steps
             once an epoch, and `ReduceLROnPlateau` watches `val_loss`.
@@ -66,6 +81,8 @@ class FilterModule(lightning.LightningModule):
     """
 
     seed: Tensor
+    was_refitted = False  # whether the last training ended on the validation data too
+    lr, clip, truncation, smooth = map(_setting, ("lr", "clip", "truncation", "smooth"))
 
     def __init__(
         self,
@@ -74,8 +91,9 @@ class FilterModule(lightning.LightningModule):
         *,
         encoder: Callable[[Any, Any], tuple[Any, Any]] | None = None,
         loss: Loss = "innovation",
+        horizon: int | None = None,
         lr: float = DEFAULT_LR,
-        optimizer: Callable[..., Optimizer] = geoopt.optim.RiemannianAdam,
+        optimizer: Callable[..., Optimizer] | str = DEFAULT_OPTIMIZER,
         scheduler: Scheduler | None = None,
         clip: float | None = 10.0,
         truncation: int | None = None,
@@ -90,26 +108,62 @@ class FilterModule(lightning.LightningModule):
         if truncation is not None:
             truncation = checked_size(truncation, 1, "truncation")
         self.filter = RiUKF(cell, backend, on_failure=on_failure)
-        self.belief, self.encoder, self.objective = belief, encoder, Objective(loss)
-        lr = learning_rate(lr, optimizer)
-        self.lr, self.clip, self.truncation, self.smooth = lr, clip, truncation, smooth
+        self.belief, self.encoder, self.objective = belief, encoder, Objective(loss, horizon)
+        if horizon is not None and (smooth or (truncation or math.inf) <= horizon):
+            raise ValueError(
+                "forecasts need smooth=False, and a truncation that exceeds the horizon"
+            )
+        is_plain = lr is DEFAULT_LR and scheduler is None and truncation is None
+        if isinstance(optimizer, str) and optimizer != "auto":
+            raise ValueError(f"optimizer must be 'auto' or a function, got {optimizer!r}")
+        is_auto = optimizer == "auto" or (horizon and optimizer is DEFAULT_OPTIMIZER and is_plain)
+        optimizer = DEFAULT_OPTIMIZER if isinstance(optimizer, str) else optimizer
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
-        self._log = EpochLog()
-        self._schedule: Schedule | None = None
-        self._nothing_left = self._validated = False
+        self._reset_training()
         self.register_buffer("seed", torch.randint(2**62, ()))
         # Only plain values: a manifold or a function would not load under weights_only=True.
-        settings: dict[str, Any] = {"lr": lr, "clip": clip and float(clip), "smooth": smooth}
-        settings |= {"truncation": truncation, "backend": backend, "on_failure": on_failure}
-        self.save_hyperparameters(settings | ({"loss": loss} if isinstance(loss, str) else {}))
+        settings: dict[str, Any] = {
+            "lr": learning_rate(lr, optimizer),
+            "clip": clip and float(clip),
+        }
+        settings |= {"smooth": smooth, "truncation": truncation, "backend": backend}
+        settings |= {"on_failure": on_failure} | ({"loss": loss} if isinstance(loss, str) else {})
+        settings |= {"horizon": self.objective.horizon} if horizon else {}
+        self.save_hyperparameters(settings | ({"optimizer": "auto"} if is_auto else {}))
         self.automatic_optimization = truncation is None
 
+    def _reset_training(self) -> None:
+        self._log, self._updates = EpochLog(), Updates()
+        self._staged: staged.StagedTraining | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_staged": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_updates" not in state:  # a pickle of an earlier release
+            self._reset_training()
+            self.hparams.update(
+                {k: vars(self).pop(k) for k in ("lr", "clip", "truncation", "smooth")}
+            )
+
     def forward(self, batch: Batch, belief: Belief | None = None) -> Track:
-        """The track of a batch, from its initial belief or else from `belief`."""
-        _check_batch(batch)
-        ys, us = self._encode(batch)
-        belief = self._start(batch, ys, us) if belief is None else belief
-        return self._filter(belief, ys, us, batch.lengths)
+        """Filter a batch, from its initial belief or else from `belief`."""
+        check_batch(batch)
+        seen = self.encoded(batch)
+        return self._filter(self._start(seen) if belief is None else belief, seen)
+
+    def encoded(self, batch: Batch) -> Batch:
+        """Return the batch as the filter sees it, after the encoder if there is one."""
+        ys, us = encode(self.encoder, batch)
+        learned = self.encoder is not None and any(y.requires_grad for y in leaves(ys))
+        if learned and self.training and self.objective.loss in ("innovation", "forecast"):
+            warnings.warn(
+                f"the encoder's ys are trained by the {self.objective.loss} loss, which rewards it "
+                "for shrinking them; use loss='state' or loss='geodesic', or let it learn only us",
+                stacklevel=1,
+            )
+        return batch._replace(ys=ys, us=us)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -118,32 +172,44 @@ class FilterModule(lightning.LightningModule):
                 "'32-true' or '64-true', or 'bf16-mixed' to run only an encoder in 16 bits"
             )
         self._log.attach(self.trainer)
+        if stage == "fit":
+            warn_of_unlisted_parameters(self)
+            is_plain = (
+                self.lr == DEFAULT_LR and self._make_scheduler is None and not self.truncation
+            )
+            is_auto = self.hparams.get("optimizer") == "auto" and is_plain
+            self._staged = staged.begin(self, self._run) if is_auto else None
+            if self.hparams.get("optimizer") == "auto" or self.truncation is not None:
+                self.automatic_optimization = self._staged is None and self.truncation is None
+
+    def teardown(self, stage: str) -> None:
+        if self._staged is not None:
+            self._staged.end()
+            self._staged = None
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
-        _check_batch(batch)
+        check_batch(batch)
+        if self._staged is not None:
+            self._staged.epoch(functools.partial(self._evaluate, "train"))
+            return None
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             # Dropout then draws in a resumed run what it would have drawn in an unbroken one.
             turn = self.trainer.fit_loop.epoch_loop.total_batch_idx * self.trainer.world_size
             torch.manual_seed(int(self.seed) + turn + self.global_rank)
+            self._updates.add_unfrozen(self)
             if self.automatic_optimization:
-                return next(self._window_losses(batch))
-            optimizer: Any = self.optimizers()
-            for loss in self._window_losses(batch):
-                optimizer.zero_grad()
-                self.manual_backward(loss)
-                optimizer.step()
-                self._step_scheduler("step", self.global_step)
-        if self.trainer.is_last_batch and not (self._schedule and self._schedule.reduce_on_plateau):
-            self._step_scheduler("epoch", self.current_epoch + 1)
-        return None
+                return next(self._window_losses(batch))[0]()
+            return self._updates.by_window(self, self._window_losses(batch))
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._evaluate("val", batch)
+    def validation_step(self, batch: Batch, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("val", batch, dataloader_idx)
 
-    def test_step(self, batch: Batch, batch_index: int) -> None:
-        self._evaluate("test", batch)
+    def test_step(self, batch: Batch, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", batch, dataloader_idx)
 
-    def predict_step(self, batch: Batch, batch_index: int) -> list[Prediction]:
+    def predict_step(
+        self, batch: Batch, batch_index: int, dataloader_idx: int = 0
+    ) -> list[Prediction]:
         track = self(batch)
         fields = (track.mean, track.covariance, track.log_likelihood, track.status)
         return [
@@ -153,75 +219,51 @@ class FilterModule(lightning.LightningModule):
         ]
 
     def configure_optimizers(self) -> Any:
-        parameters = [p for p in self.parameters() if p.requires_grad]
-        if not parameters:
-            raise ValueError(
-                "there is nothing to learn: parameters belong to an nn.Module given as f, h, "
-                "noise, encoder or belief, and a plain function hides those it captures"
-            )
-        optimizer = make_optimizer(self._make_optimizer, parameters, self.lr)
-        curved = any(isinstance(p, geoopt.ManifoldParameter) for p in parameters)
-        if curved and not isinstance(optimizer, geoopt.optim.mixin.OptimMixin):
-            raise ValueError(
-                f"{type(optimizer).__name__} would move a ManifoldParameter off its manifold; "
-                "use an optimiser from geoopt.optim"
-            )
-        if self._make_scheduler is None:
-            return optimizer
-        schedule = self._schedule = Schedule.of(self._make_scheduler, optimizer)
-        schedule.monitor = schedule.monitor or (
-            "val_loss" if self.trainer.enable_validation else "train_loss"
-        )
-        keys = {key: getattr(schedule, key) for key in ("scheduler", "interval", "name")}
-        if self.automatic_optimization:
-            # This hides a plateau scheduler from Lightning, which would step it only after the
-            # epoch's checkpoint is written. A resumed run would then miss that step.
-            keys |= {"frequency": schedule.frequency, "reduce_on_plateau": False}
-        return [optimizer], [keys]
+        check_has_parameters(self)
+        if self._staged is not None:
+            return self._staged.optimizer
+        return self._updates.configure(self, self._make_optimizer, self._make_scheduler)
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        schedule = self._schedule
+        schedule = self._updates.schedule
         if schedule is None or not schedule.reduce_on_plateau:
             super().lr_scheduler_step(scheduler, metric)
         elif schedule.interval == "step":
-            self._step_scheduler("step", schedule.frequency)
+            schedule.step("step", schedule.frequency, self.trainer)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or math.inf)
-        if not norm.isfinite() or (self._nothing_left and norm == 0):
-            cause = "all its episodes diverged" if norm == 0 else "its gradient is not finite"
-            warnings.warn(f"an update was skipped, as {cause}", stacklevel=1)
-            self.zero_grad(set_to_none=True)
+        self._updates.check_gradient(self)
 
     def on_train_start(self) -> None:
-        if unscaled(self.filter):
-            self._fit_scales()
-        # Loading makes RiemannianAdam's step count a float32 tensor, and so rounds its bias terms.
-        for optimizer in self.trainer.optimizers:
-            if isinstance(optimizer, geoopt.optim.RiemannianAdam):
-                for state in optimizer.state.values():
-                    state["step"] = int(state["step"])
+        if needs_data(self.filter):
+            self._fit_to_data()
+        self._updates.start(self)
+        if self._staged is not None:
+            self._staged.start()
+
+    def on_train_end(self) -> None:
+        self.was_refitted = self._staged is not None and self._staged.finish()
 
     def on_train_epoch_start(self) -> None:
-        self._log.scores["train"], self._validated = Scores(), False
+        self._log.restart("train")
+        self._updates.validated = False
 
     def on_train_epoch_end(self) -> None:
         self._log.flush(self, "train")
-        schedule = self._schedule
-        if schedule is not None and schedule.reduce_on_plateau:
-            waiting = self.trainer.enable_validation and not self._validated
-            if not (waiting and str(schedule.monitor).startswith("val")):
-                self._step_scheduler("epoch", self.current_epoch + 1)
+        self._updates.end_epoch(self)
 
     def on_validation_epoch_end(self) -> None:
         self._log.flush(self, "val")
-        self._validated = True
+        self._updates.validated = True
+        if self._staged is not None and not self.trainer.sanity_checking:
+            self._staged.observe(self._log.last["val"])
 
     def on_test_epoch_end(self) -> None:
         self._log.flush(self, "test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_FORMAT_KEY] = FORMAT_VERSION
+        self._updates.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         version = checkpoint.get(_FORMAT_KEY)
@@ -231,95 +273,94 @@ class FilterModule(lightning.LightningModule):
                 if version is None
                 else f"the checkpoint has format {version}, and this release reads {FORMAT_VERSION}"
             )
+        self._updates.load(checkpoint)
+        staged.drop_other_optimizer(checkpoint, self._staged is not None)
 
-    def _encode(self, batch: Batch) -> tuple[Any, Any]:
-        """Apply the encoder, if there is one, and return the filter's `ys` and `us`."""
-        ys, us = encode(self.encoder, batch)
-        learned = self.encoder is not None and any(y.requires_grad for y in leaves(ys))
-        if learned and self.training and self.objective.loss == "innovation":
-            warnings.warn(
-                "the encoder's ys are trained by the innovation loss, which rewards it for "
-                "shrinking them; use loss='state' or loss='geodesic', or let it learn only us",
-                stacklevel=1,
-            )
-        return ys, us
+    def _filter(self, belief: Belief, seen: Batch) -> Track:
+        run = self.filter.smooth if self.smooth else self.filter
+        return run(belief, seen.ys, seen.us, seen.lengths)
 
-    def _filter(self, belief: Belief, ys: Any, us: Any, lengths: Tensor) -> Track:
-        return (self.filter.smooth if self.smooth else self.filter)(belief, ys, us, lengths)
+    def _run(self, batch: Batch, belief: Belief | None = None) -> tuple[Track, Batch]:
+        """Return the track of a batch, and the encoded batch if forecasts need it."""
+        if self.encoder is None or self.objective.horizon is None:
+            return self(batch, belief), batch
+        seen = self.encoded(batch)
+        return self._filter(self._start(seen) if belief is None else belief, seen), seen
 
-    def _start(self, batch: Batch, ys: Any, us: Any) -> Belief:
+    def _start(self, seen: Batch) -> Belief:
         """Return the initial belief of a batch, from the module or from its episodes."""
-        if batch.belief is not None and self.belief is None:
-            return batch.belief
-        if batch.belief is None and self.belief is not None:
-            return self.belief if isinstance(self.belief, Belief) else self.belief(ys, us)
+        if seen.belief is not None and self.belief is None:
+            return seen.belief
+        if seen.belief is None and self.belief is not None:
+            return self.belief if isinstance(self.belief, Belief) else self.belief(seen.ys, seen.us)
         raise ValueError(
             "the initial belief comes either from FilterModule(cell, belief) or from each "
             f"Episode, but {'neither has' if self.belief is None else 'both have'} one"
         )
 
-    def _fit_scales(self) -> None:
-        """Filter a sample of the training data, and scale the networks from the result."""
+    def _fit_to_data(self) -> None:
+        """Take the starting values and the scales from a sample of the training data."""
         data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(data, EpisodeDataModule):
             batches = sample(data.splits["train"])
         else:
             batches = list(itertools.islice(self.trainer.train_dataloader or (), 8))
-        runs = []
         with torch.no_grad(), evaluating(self):
-            for given in batches:
-                _check_batch(given)
-                batch = self.trainer.precision_plugin.convert_input(given)
-                batch = self.transfer_batch_to_device(batch, self.device, 0)
-                ys, us = self._encode(batch)
-                track = self.filter(self._start(batch, ys, us), ys, us, batch.lengths)
-                runs.append((track, batch._replace(ys=ys, us=us)))
-            fit_scales(self.filter, runs)
+            seen = [self.encoded(prepare(self, batch)) for batch in batches]
+            fit_to_data(self.filter, seen, lambda b: self.filter(self._start(b), *b[:2], b.lengths))
 
-    def _window_losses(self, batch: Batch) -> Iterator[Tensor]:
-        """The loss of each window. Their mean, over processes too, is the joined batch's loss."""
+    def _window_losses(self, batch: Batch) -> Iterator[tuple[Callable[[], Tensor], bool]]:
+        """Yield a function that gives the loss of each window, and whether it is the last one.
+
+        Their mean, over processes too, is the joined batch's loss.
+        """
         all_gather = self.trainer.strategy.all_gather
         longest = max(int(all_gather(batch.lengths.max()).max()), 1)
         starts = range(0, longest, self.truncation or longest)
-        for window in self._windows("train", batch, starts):
+        for start, window in zip(starts, self._windows("train", batch, starts), strict=True):
             left = window.survivors
             own = torch.stack([self.objective.count(self.filter.cell, left), left.lengths.sum()])
             count, steps = all_gather(own).reshape(-1, 2).sum(0).tolist()
-            self._nothing_left = not steps
+            self._updates.nothing_left = not steps
             weight = self.trainer.world_size * len(starts) / max(count, 1)
-            # DDP waits for a gradient of every parameter, so an idle one gets zero.
-            idle: Any = sum(p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad)
-            yield idle if window.loss is None else weight * window.loss + idle
+            yield window.weighted_loss(weight, self.parameters), start == starts[-1]
 
-    def _evaluate(self, stage: str, batch: Batch) -> None:
-        _check_batch(batch)
-        next(self._windows(stage, batch, range(0, 1, len(leaves(batch.ys)[0]))))
+    def _evaluate(self, stage: str, batch: Batch, loader: int = 0) -> None:
+        check_batch(batch)
+        with staged.same_backend(self._staged):
+            starts = range(0, 1, len(leaves(batch.ys)[0]))
+            next(self._windows(stage, batch, starts, loader, trains=False))
 
-    def _windows(self, stage: str, batch: Batch, starts: range) -> Iterator[Window]:
-        """The windows of a batch, which also enter the scores of the epoch."""
-        cut = len(starts) > 1
+    def _windows(
+        self, stage: str, batch: Batch, starts: range, loader: int = 0, trains: bool = True
+    ) -> Iterator[Window]:
+        """Yield the windows of a batch, which also enter the scores of the epoch."""
+        cut, horizon = len(starts) > 1, self.objective.horizon
         context = cut and self.encoder is not None and needs_context(self.encoder, batch, starts)
         reads_data = cut and callable(self.belief) and not isinstance(self.belief, LearnableBelief)
 
-        def run(batch: Batch, start: int, belief: Belief | None) -> Track:
+        def run(batch: Batch, start: int, belief: Belief | None) -> tuple[Track, Batch]:
             if not (context or (reads_data and belief is None)):
-                return self(batch.window(start, starts.step), belief)
-            ys, us = self._encode(batch)
-            steps = batch._replace(ys=ys, us=us).window(start, starts.step)
-            belief = self._start(batch, ys, us) if belief is None else belief
-            return self._filter(belief, steps.ys, steps.us, steps.lengths)
+                return self._run(batch.window(start, starts.step), belief)
+            whole = self.encoded(batch)
+            seen = whole.window(start, starts.step)
+            return self._filter(self._start(whole) if belief is None else belief, seen), seen
 
-        for window in windows(run, self.objective, batch, starts):
-            scores = self._log.scores[stage]
+        def objective(track: Track, steps: Batch, seen: Batch) -> Tensor:
+            if horizon is None or not trains:
+                return self.objective(track, steps)
+            stride, shift = default_stride(horizon), self.current_epoch
+            return forecast_loss(self.filter, track, seen, horizon, stride, shift)
+
+        scores = self._log.of(stage, loader)
+        for window in windows(run, objective, batch, starts):
             scores.diverged += window.dropped
             if window.track is not None and window.loss is not None:
                 count = self.objective.count(self.filter.cell, window.steps)
                 scores.add(window.loss, count, window.track, window.steps)
+                if horizon is not None and not trains:
+                    scores.forecasts.add(self.filter, window.track, window.seen, horizon)
             yield window
-
-    def _step_scheduler(self, interval: str, count: int) -> None:
-        if self._schedule is not None:
-            self._schedule.step(interval, count, self.trainer)
 
 
 def _check_start(belief: Any) -> None:
@@ -335,13 +376,4 @@ def _check_start(belief: Any) -> None:
         raise ValueError(
             f"a shared belief has no batch axes, got {tuple(belief.batch_shape)}; give each "
             "Episode its own"
-        )
-
-
-def _check_batch(batch: Any) -> None:
-    if not isinstance(batch, Batch):
-        raise ValueError(
-            f"expected a Batch, got {type(batch).__name__}; use EpisodeDataModule, or a "
-            "DataLoader with collate_fn=learning.collate. For tensors, call module.filter(belief, "
-            "ys, us)"
         )

@@ -1,24 +1,26 @@
-"""A `FilterModule`'s learning rate and its schedule, from the forms in which users give them."""
+"""The updates of an ordinary optimiser: its learning rate, its schedule and its parameters."""
 
 import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import geoopt
+import torch
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from torch_riukf._core.keys import DefaultFloat, is_default
 
 Scheduler = Callable[[Optimizer], Any] | Mapping[str, Any]
 
 
-class _Default(float):
-    """A number that the caller did not choose."""
-
-
-DEFAULT_LR: float = _Default(1e-2)
+DEFAULT_LR: float = DefaultFloat(1e-2)
+DEFAULT_OPTIMIZER = geoopt.optim.RiemannianAdam
 
 
 def learning_rate(lr: float, optimizer: Callable[..., Optimizer]) -> float:
@@ -28,7 +30,7 @@ def learning_rate(lr: float, optimizer: Callable[..., Optimizer]) -> float:
     bound = _bound_rate(optimizer)
     if bound is None:
         return float(lr)
-    if isinstance(lr, _Default):
+    if is_default(lr):
         return float(bound)
     if lr != bound:
         warnings.warn(
@@ -108,3 +110,125 @@ class Schedule:
             if self.strict:
                 raise ValueError(message)
             warnings.warn(message, stacklevel=1)
+
+
+class Updates:
+    """The state of a module's optimiser that Lightning does not keep.
+
+    Attributes:
+        nothing_left: whether all episodes of the present batch have diverged.
+        validated: whether the present epoch has been validated.
+    """
+
+    def __init__(self) -> None:
+        self.schedule: Schedule | None = None
+        self.nothing_left = self.validated = False
+        self._unfrozen: list[str] = []  # the parameters that joined during training, in that order
+        self._stored: list[str] = []  # the same from a checkpoint
+        self._unshared: list[str] = []  # those that were frozen when DDP took the model
+
+    def configure(self, module: Any, factory: Callable[..., Optimizer], scheduler: Any) -> Any:
+        """Make the optimiser and its schedule, in the form of `configure_optimizers`."""
+        named, self._unfrozen, self._stored = dict(module.named_parameters()), self._stored, []
+        self._unshared = [name for name, p in named.items() if not p.requires_grad]
+        names = [name for name in named if name not in (*self._unshared, *self._unfrozen)]
+        parameters = [named[name] for name in (*names, *self._unfrozen)]
+        optimizer = make_optimizer(factory, parameters, module.lr)
+        _check_can_train(optimizer, parameters)
+        self.schedule = None if scheduler is None else Schedule.of(scheduler, optimizer)
+        if (schedule := self.schedule) is None:
+            return optimizer
+        has_validation = module.trainer.enable_validation
+        schedule.monitor = schedule.monitor or ("val_loss" if has_validation else "train_loss")
+        keys = {key: getattr(schedule, key) for key in ("scheduler", "interval", "name")}
+        if module.automatic_optimization:
+            # This hides a plateau scheduler from Lightning, which would step it only after the
+            # epoch's checkpoint is written. A resumed run would then miss that step.
+            keys |= {"frequency": schedule.frequency, "reduce_on_plateau": False}
+        return [optimizer], [keys]
+
+    def start(self, module: Any) -> None:
+        # Loading makes RiemannianAdam's step count a float32 tensor, and so rounds its bias terms.
+        for optimizer in module.trainer.optimizers:
+            if isinstance(optimizer, geoopt.optim.RiemannianAdam):
+                for state in optimizer.state.values():
+                    state["step"] = int(state["step"])
+
+    def add_unfrozen(self, module: Any) -> None:
+        """Give the optimiser the parameters that have been unfrozen since it was made."""
+        optimizers, named = module.trainer.optimizers, dict(module.named_parameters())
+        listed = {
+            id(p) for each in optimizers for group in each.param_groups for p in group["params"]
+        }
+        for name in self._unshared:
+            if named[name].requires_grad and id(named[name]) not in listed:
+                if isinstance(optimizers[0], torch.optim.LBFGS):
+                    raise ValueError(f"LBFGS cannot train {name}, which was frozen at the start")
+                _check_can_train(optimizers[0], [named[name]])
+                optimizers[0].param_groups[0]["params"].append(named[name])
+                self._unfrozen.append(name)
+
+    def check_gradient(self, module: Any) -> None:
+        """Clip the gradient, or drop it if it is of no use."""
+        named = dict(module.named_parameters())
+        for name in self._unshared if module.trainer.world_size > 1 else ():
+            if (gradient := named[name].grad) is not None:
+                gradient.copy_(module.trainer.strategy.reduce(gradient, reduce_op="mean"))
+        norm = nn.utils.clip_grad_norm_(named.values(), module.clip or math.inf)
+        if not norm.isfinite() or (self.nothing_left and norm == 0):
+            cause = "all its episodes diverged" if norm == 0 else "its gradient is not finite"
+            warnings.warn(f"an update was skipped, as {cause}", stacklevel=1)
+            module.zero_grad(set_to_none=True)
+
+    def by_window(self, module: Any, losses: Iterable[tuple[Callable[[], Tensor], bool]]) -> Tensor:
+        """Make one update for each window of a batch, and return their mean loss."""
+        optimizer, trainer, found = module.optimizers(), module.trainer, []
+        own = self.schedule and self.schedule.scheduler
+        others = [each for each in trainer.lr_scheduler_configs if each.scheduler is not own]
+        # `lr_find` takes each step for a batch, so it must not see those of the other windows.
+        is_searching = any(hasattr(each.scheduler, "num_iter") for each in others)
+        for loss, is_last in losses:
+
+            def closure(loss: Any = loss, checks: bool = is_searching and not is_last) -> Tensor:
+                optimizer.zero_grad()
+                module.manual_backward(value := loss())
+                if checks:
+                    self.check_gradient(module)
+                found.append(value.detach())
+                return value
+
+            (optimizer.optimizer if is_searching and not is_last else optimizer).step(
+                closure=closure
+            )
+            if self.schedule is not None and not is_searching:
+                self.schedule.step("step", module.global_step, trainer)
+        for each in others:  # which a callback has put there
+            if each.interval == "step" or trainer.is_last_batch:
+                each.scheduler.step()
+        schedule = None if others else self.schedule
+        if trainer.is_last_batch and schedule is not None and not schedule.reduce_on_plateau:
+            schedule.step("epoch", module.current_epoch + 1, trainer)
+        return torch.stack(found).mean()
+
+    def end_epoch(self, module: Any) -> None:
+        """Step a plateau scheduler, unless its metric is still to come."""
+        if (schedule := self.schedule) is not None and schedule.reduce_on_plateau:
+            waiting = module.trainer.enable_validation and not self.validated
+            if not (waiting and str(schedule.monitor).startswith("val")):
+                schedule.step("epoch", module.current_epoch + 1, module.trainer)
+
+    def save(self, checkpoint: dict[str, Any]) -> None:
+        if self._unfrozen:
+            checkpoint["unfrozen"] = list(self._unfrozen)
+
+    def load(self, checkpoint: dict[str, Any]) -> None:
+        self._stored = list(checkpoint.get("unfrozen", ()))
+
+
+def _check_can_train(optimizer: Optimizer, parameters: list[Any]) -> None:
+    is_curved = any(isinstance(p, geoopt.ManifoldParameter) for p in parameters)
+    if is_curved and not isinstance(optimizer, geoopt.optim.mixin.OptimMixin):
+        raise ValueError(
+            f"{type(optimizer).__name__} would move a ManifoldParameter off its manifold; "
+            "use an optimiser from geoopt.optim"
+        )

@@ -1,5 +1,6 @@
 """A batch filtered window by window, without the episodes that diverge."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,56 +10,85 @@ from torch import Tensor, nn
 
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
-from torch_riukf.learning.episodes import Batch, leaves, map_leaves
-from torch_riukf.learning.training.objective import Objective, diverged
+from torch_riukf.learning.episodes import Batch, leaves, substitutes, without
+from torch_riukf.learning.objective import diverged
 
 
 class Window(NamedTuple):
     """Some `steps` of a batch, their `track` and their summed `loss`.
 
     Attributes:
+        seen: the steps as the filter saw them.
         track, loss: None if no episode is left.
         survivors: the whole batch, in which the episodes that have diverged have length 0.
         dropped: the ids of the episodes that diverged in this window.
+        again: computes the loss anew, for an optimiser that tries several steps.
     """
 
     steps: Batch
+    seen: Batch
     track: Track | None
     loss: Tensor | None
     survivors: Batch
     dropped: list[int]
+    again: Callable[[], Tensor] | None = None
+
+    def weighted_loss(self, weight: float, parameters: Callable[[], Any]) -> Callable[[], Tensor]:
+        """Return a function that gives the loss, and from its second call on computes it anew."""
+        ready = [self.loss]
+
+        def loss() -> Tensor:
+            own = ready.pop() if ready else self.again and self.again()
+            # DDP waits for a gradient of every parameter, so an idle one gets zero.
+            idle: Any = sum(p.flatten()[:0].sum() for p in parameters() if p.requires_grad)
+            return idle if own is None else weight * own + idle
+
+        return loss
 
 
 def windows(
-    run: Callable[[Batch, int, Belief | None], Track],
-    objective: Objective,
+    run: Callable[[Batch, int, Belief | None], tuple[Track, Batch]],
+    objective: Callable[[Track, Batch, Batch], Tensor],
     batch: Batch,
     starts: range,
 ) -> Iterator[Window]:
-    """The windows that begin at `starts`. `run(batch, start, belief)` gives the track of one.
+    """Yield the windows that begin at `starts`.
+
+    `run(batch, start, belief)` gives the track of one, and its steps as the filter saw them.
+    `objective(track, steps, seen)` gives its losses.
 
     A window in which an episode diverges is run again without it. To mask its loss would not be
     enough, because 0 · ∞ would still reach the gradient of the shared parameters.
     """
-    belief, any_left = None, True
+
+    def loss_of(batch: Batch, start: int, belief: Belief | None) -> Tensor:
+        track, seen = run(batch, start, belief)
+        return objective(track, batch.window(start, starts.step), seen).sum()
+
+    belief: Belief | None = None
+    any_left = True
     for start in starts:
         dropped: list[int] = []
         while any_left:
-            steps, track = batch.window(start, starts.step), run(batch, start, belief)
+            steps, (track, seen) = batch.window(start, starts.step), run(batch, start, belief)
             failed = diverged(track, steps)
             if not failed.any():
-                values = objective(track, steps)
+                values = objective(track, steps, seen)
                 failed = ~values.sum(0).isfinite()
                 if not failed.any():
                     break
             dropped += batch.ids[failed].tolist()
-            batch, belief = _without(batch, belief, failed)
+            if belief is not None and belief.batch_shape:
+                belief = belief[substitutes(batch, failed)]
+            batch = without(batch, failed)
             any_left = bool(batch.lengths.any())
         if any_left:
-            yield Window(steps, track, values.sum(), batch, dropped)
+            again = functools.partial(loss_of, batch, start, belief)
+            yield Window(steps, seen, track, values.sum(), batch, dropped, again)
             belief = track.final.detach()
         else:
-            yield Window(batch.window(start, starts.step), None, None, batch, dropped)
+            steps = batch.window(start, starts.step)
+            yield Window(steps, steps, None, None, batch, dropped)
 
 
 def needs_context(encoder: Any, batch: Batch, starts: range) -> bool:
@@ -79,17 +109,6 @@ def encode(encoder: Any, batch: Batch) -> tuple[Any, Any]:
     if not isinstance(encoded, tuple) or len(encoded) != 2:
         raise ValueError(f"the encoder must return (ys, us), got {type(encoded).__name__}")
     return encoded
-
-
-def _without(batch: Batch, belief: Belief | None, failed: Tensor) -> tuple[Batch, Belief | None]:
-    """Replace failed episodes with idle copies of a valid one, so the shapes stay the same."""
-    lengths = batch.lengths.masked_fill(failed, 0)
-    index = torch.arange(len(lengths), device=lengths.device).where(lengths > 0, lengths.argmax())
-    ys, us, truth = (
-        map_leaves(lambda t: t if t.shape[1] == 1 else t[:, index], part) for part in batch[:3]
-    )
-    own, carried = (b[index] if b and b.batch_shape else b for b in (batch.belief, belief))
-    return Batch(ys, us, truth, own, lengths, batch.ids), carried
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

@@ -5,7 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from torch_riukf.tables.errors import FileError, quote, suggestion
+from torch_riukf._core.keys import suggestion
+from torch_riukf.tables.errors import FileError, quote
 from torch_riukf.tables.numbers import is_number
 
 _FROM_BRACKET = re.compile(r"\s*[(\[].*")

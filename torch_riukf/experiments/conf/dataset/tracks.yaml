@@ -17,6 +17,7 @@ encoding: null
 date_order: null
 val: null
 test: null
+window: null
 seed: null
 batch_size: null
 shuffle: null

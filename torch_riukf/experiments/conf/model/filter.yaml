@@ -3,6 +3,7 @@ cell: null
 belief: null
 encoder: null
 loss: null
+horizon: null
 lr: null
 optimizer: null
 scheduler: null

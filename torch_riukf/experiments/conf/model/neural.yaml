@@ -3,11 +3,14 @@ defaults:
   - filter
 
 _target_: torch_riukf.experiments.neural_model
+auto: true  # the scales and the starting noise come from the data, and training ends by itself
 manifold: ???
 observe: null
+outputs: null
 rates: null
 inputs: null
 reads: null
+linear_inputs: null
 hidden: null
 scale: null
 noise: null

@@ -1,6 +1,6 @@
 """The scales of a cell's networks, measured on the tracks of the untrained filter."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +14,10 @@ from torch_riukf.filtering.track import Track
 from torch_riukf.filtering.validation.cells import member_cells
 from torch_riukf.learning.embedding import features_of
 from torch_riukf.learning.episodes import Batch, map_leaves
+from torch_riukf.learning.fitting.initialization import DataInitializer
 from torch_riukf.learning.losses import steps_within
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
-from torch_riukf.learning.training.objective import diverged
+from torch_riukf.learning.objective import diverged
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.comparison import same_geometry
 from torch_riukf.unscented.checks import as_manifold_and_points
@@ -39,6 +40,26 @@ def unscaled(part: Any) -> list[NeuralDynamics | NeuralNoise]:
     """The networks in `part` that still wait for their scales."""
     modules = part.modules() if isinstance(part, nn.Module) else []
     return [m for m in modules if isinstance(m, NeuralDynamics | NeuralNoise) and m.needs_scales]
+
+
+def needs_data(model: nn.Module) -> bool:
+    """Whether any part of `model` still waits for values from the data."""
+    return bool(unscaled(model) or _initializers(model))
+
+
+def fit_to_data(model: nn.Module, batches: list[Batch], run: Callable[[Batch], Track]) -> None:
+    """Give `model` the starting values and scales that it waits for. `run` filters a batch."""
+    for cell in _initializers(model):
+        cell.process.initializer(cell, batches)
+    if unscaled(model):
+        fit_scales(model, [(run(batch), batch) for batch in batches])
+
+
+def _initializers(model: nn.Module) -> list[Any]:
+    """List the cells whose process has a `DataInitializer` that has not run yet."""
+    cells = [each for each in model.modules() if isinstance(each, RiUKFCell)]
+    found = [(cell, getattr(cell.process, "initializer", None)) for cell in cells]
+    return [cell for cell, each in found if isinstance(each, DataInitializer) and not each.done]
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""The loss that a `FilterModule` minimises, and the scores that it logs."""
+"""The loss that training minimises, and the scores that it logs."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from torch_riukf.filtering.track import Track
 from torch_riukf.filtering.validation.cells import member_cells
 from torch_riukf.learning import losses
 from torch_riukf.learning.episodes import Batch
+from torch_riukf.learning.forecasts import ForecastErrors
+from torch_riukf.manifolds.base import checked_size
 from torch_riukf.unscented.checks import as_manifold_and_points
 
 Loss = str | Callable[[Track, Batch], Tensor]
@@ -22,16 +24,27 @@ _SUPERVISED = {"geodesic": losses.geodesic_loss, "state": losses.state_loss}
 class Objective(nn.Module):
     """A loss for each step and a count of steps, so that windows and processes add up exactly."""
 
-    def __init__(self, loss: Loss) -> None:
+    horizon: int | None = None  # also for one that an earlier release pickled
+
+    def __init__(self, loss: Loss, horizon: int | None = None) -> None:
         super().__init__()
-        names = ("innovation", *_SUPERVISED)
+        names = ("innovation", "forecast", *_SUPERVISED)
         if not callable(loss) and loss not in names:
             raise ValueError(f"loss must be one of {names} or a function, got {loss!r}")
+        if (loss == "forecast") != (horizon is not None):
+            raise ValueError(
+                "loss='forecast' and horizon= go together: the horizon is the number of steps that "
+                "the forecasts cover"
+            )
         self.loss = loss
+        self.horizon = None if horizon is None else checked_size(horizon, 1, "horizon")
 
     def forward(self, track: Track, batch: Batch) -> Tensor:
-        """The loss of each step, `(T, B)`, and 0 where a step does not count."""
-        if self.loss == "innovation":
+        """Compute the loss of each step, `(T, B)`, with 0 where a step does not count.
+
+        Forecasts need the filter too. For those, this gives the loss of one step.
+        """
+        if self.loss in ("innovation", "forecast"):
             return losses.innovation_loss(track, batch.lengths, reduction="none")
         if isinstance(self.loss, str):
             # Episodes need not all have a truth, and a batch may draw only those without.
@@ -74,6 +87,7 @@ class Scores:
     def __init__(self) -> None:
         self.sums: Tensor | None = None
         self.diverged: list[int] = []
+        self.forecasts = ForecastErrors()
 
     @torch.no_grad()
     def add(self, loss: Tensor, count: Tensor, track: Track, batch: Batch) -> None:
@@ -95,6 +109,8 @@ class Scores:
         scores, sums = cls(), [share.sums for share in shares if share.sums is not None]
         scores.sums = torch.stack(sums).sum(0) if sums else None
         scores.diverged = sorted(each for share in shares for each in share.diverged)
+        for share in shares:
+            scores.forecasts.merge(share.forecasts.sums)
         return scores
 
     def means(self) -> dict[str, float]:
@@ -108,7 +124,10 @@ class Scores:
             )
         totals, counts = self.sums
         loss, nees, *variances = (totals / counts.clamp_min(1)).tolist()
-        return {"loss": loss} | ({"rmse": sum(variances) ** 0.5, "nees": nees} if counts[1] else {})
+        means = {"loss": loss} | (
+            {"rmse": sum(variances) ** 0.5, "nees": nees} if counts[1] else {}
+        )
+        return means | self.forecasts.scores()
 
 
 def _within(batch: Batch, like: Tensor) -> Tensor:

@@ -1,0 +1,146 @@
+"""The plot of a run's forecasts: against the data, and their error against the lead time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_riukf.experiments.names import measurement_names
+from torch_riukf.filtering.innovation import Innovation
+from torch_riukf.filtering.validation.cells import sensors_of
+from torch_riukf.learning.episodes import Batch
+from torch_riukf.learning.forecasts import (
+    choose_origins,
+    forecast_from,
+    named_innovations,
+    settled_steps,
+)
+from torch_riukf.learning.training.module import FilterModule
+from torch_riukf.manifolds import Manifold
+from torch_riukf.unscented.checks import as_manifold_and_points
+
+_MOST_PANELS, _MOST_ORIGINS, _SHOWN_FORECASTS = 8, 256, 6
+
+
+@torch.no_grad()
+def forecasts(
+    module: FilterModule, batch: Batch, horizon: int, dataset: Mapping[str, Any]
+) -> Figure | None:
+    """Plot forecasts of `horizon` steps in a batch. The keys of `dataset` name the axes.
+
+    Returns None if the episodes are too short for a forecast, or hold no measurement.
+    """
+    track, seen, ukf = module(batch), module.encoded(batch), module.filter
+    allowed = settled_steps(ukf, track, seen)
+    stride = max(math.ceil(int(allowed.sum()) / _MOST_ORIGINS), 1)
+    origins, horizon = (
+        choose_origins(allowed, seen, stride),
+        min(horizon, int(seen.lengths.max()) - 1),
+    )
+    if not len(origins) or not (ys := seen.ys if isinstance(seen.ys, Mapping) else {"": seen.ys}):
+        return None
+    # The shown forecasts follow one another, in the longest episode.
+    episode = int(seen.lengths.argmax())
+    length, first = int(seen.lengths[episode]), int(allowed[:, episode].int().argmax())
+    steps = torch.arange(first, length - 1, horizon)[:_SHOWN_FORECASTS]
+    shown = torch.stack([steps, torch.full_like(steps, episode)], -1).to(origins.device)
+    found = named_innovations(
+        forecast_from(ukf, track, seen, torch.cat([shown, origins]), horizon, "all")
+    )
+    sensors = {name: each for name, each in sensors_of(ukf.cell).items() if name in found}
+    ys = ys if isinstance(seen.ys, Mapping) else dict.fromkeys(sensors, seen.ys)
+    sensors = {name: each for name, each in list(sensors.items())[:_MOST_PANELS] if name in ys}
+    most = _MOST_PANELS // max(len(sensors), 1)
+    rows = sum(min(found[name].predicted[0, 0].numel(), most) for name in sensors)
+    if not rows:
+        return None
+
+    figure = Figure(figsize=(13, 1 + 1.5 * max(rows, 2)), layout="constrained")
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2.2, 1])[0]
+    panels = iter(left.subplots(rows, sharex=True, squeeze=False)[:, 0])
+    curves = right.subplots(len(sensors), sharex=True, squeeze=False)[:, 0]
+    for curve, (name, sensor) in zip(curves, sensors.items(), strict=True):
+        own, rest = (
+            Innovation(*[t[:, part] for t in found[name]])
+            for part in (slice(len(shown)), slice(len(shown), None))
+        )
+        space, y = as_manifold_and_points(sensor.manifold, ys[name].to(own.predicted), "ys")
+        labels = measurement_names(
+            {} if module.encoder else dataset, name, own.predicted[0, 0].numel()
+        )
+        _plot_against_data(
+            space, own, steps, length, [(next(panels), each) for each in labels[:most]]
+        )
+        _plot_errors(curve, space, rest, y, origins)
+        curve.set_ylabel(f"mean error of {name or ', '.join(labels[:3])}", parse_math=False)
+    left.axes[0].legend(
+        *[each[:3] for each in left.axes[0].get_legend_handles_labels()],
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+    )
+    left.axes[-1].set_xlabel("step")
+    curves[0].legend()
+    curves[-1].set_xlabel("steps ahead")
+    return figure
+
+
+def _plot_against_data(
+    space: Manifold, found: Innovation, origins: Tensor, length: int, panels: list[tuple[Any, str]]
+) -> None:
+    """Draw each number of the measurements, and of their forecasts with two standard deviations."""
+    predicted = found.predicted
+    # Going out from the forecast gives a quaternion the forecast's sign.
+    measured = space.plus(predicted, found.residual).flatten(2)
+    measured = measured.where(
+        found.measured if space.flat else found.measured.all(-1, True), math.nan
+    )
+    variances, axes = torch.linalg.eigh(found.covariance.nan_to_num(0, 0, 0))
+    small = 1e-3 * (axes * variances.clamp_min(0).sqrt().unsqueeze(-2)).movedim(-1, 0)
+    band = 2e3 * (space.plus(predicted, small) - predicted).square().sum(0).sqrt().flatten(2)
+    for number, (panel, label) in enumerate(panels):
+        for k, origin in enumerate(origins.tolist()):
+            steps = range(origin + 1, min(origin + 1 + len(predicted), length))
+            y, mean, half = (
+                t.flatten(2)[: len(steps), k, number].cpu() for t in (measured, predicted, band)
+            )
+            panel.plot(steps, y, ".", color="0.3", markersize=3, label="measured")
+            panel.plot(steps, mean, "C0", label=f"forecast of {len(predicted)} steps")
+            panel.fill_between(
+                steps, mean - half, mean + half, color="C0", alpha=0.25, linewidth=0, label="± 2σ"
+            )
+            panel.axvline(origin, color="0.8", linewidth=0.8)
+        panel.set_ylabel(label, parse_math=False)
+
+
+def _plot_errors(
+    panel: Any, space: Manifold, found: Innovation, y: Tensor, origins: Tensor
+) -> None:
+    """Draw the mean error against the lead time, beside those of two plain forecasts."""
+    steps, episodes = origins.unbind(-1)
+    start, target = found.predicted[0], space.plus(found.predicted, found.residual)
+    (now, has_now), (before, has_before) = (
+        space.fill_missing(y[k, episodes], start) for k in (steps, (steps - 1).clamp_min(0))
+    )
+    leads = torch.arange(1, len(target) + 1, device=y.device)
+    drift = space.plus(now, -leads[:, None, None] * space.minus(before, now))
+    errors = {
+        "model": (found.residual, found.measured),
+        "last value": (space.minus(target, now), found.measured & has_now),
+        "last change repeated": (space.minus(target, drift), found.measured & has_now & has_before),
+    }
+    for (label, (error, known)), style in zip(errors.items(), ("C0", "k--", "k:"), strict=True):
+        distance = error.where(known, 0).norm(dim=-1).where(known.any(-1), math.nan)
+        panel.plot(
+            leads.cpu(),
+            distance.nanmean(1).cpu(),
+            style,
+            label=label,
+            marker="o" * (len(leads) == 1),
+        )
+    if (found.residual != 0).any():
+        panel.set_yscale("log")
