@@ -22,6 +22,7 @@ from benchmarks.measure import Measurement, TimingRow, cold_cache, measure
 from benchmarks.networks import layer, networks, warm_call
 from benchmarks.ptx import ptx
 from benchmarks.release import release
+from benchmarks.wide import pixels, wide
 from benchmarks.workloads import Workload
 from torch_riukf.backends.targets.cuda import device_status
 
@@ -249,5 +250,5 @@ def startup(device: str) -> Iterator[TimingRow]:
 
 
 _ALL = (batches, gradients, sizes, singles, curved, networks, layer, warm_call, matrices, scaling)
-_MORE = (attitude, startup, estimates, release, export, cortex, ptx, routes)
+_MORE = (wide, pixels, attitude, startup, estimates, release, export, cortex, ptx, routes)
 SECTIONS = {section.__name__: section for section in (*_ALL, *_MORE)}

@@ -26,6 +26,8 @@ def own_kernel_cache(tmp_path_factory):
         patch.setenv(
             "RIUKF_CACHE", str(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder)
         )
+        # Most tests take one gradient, and a kernel for each would take many minutes in all.
+        patch.setattr(budget, "TRAINING_SECONDS", 0.0)
         yield
 
 

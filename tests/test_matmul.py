@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_riukf._core.tensor import matmul
+from torch_riukf._core.products import matmul
 
 
 @contextlib.contextmanager

@@ -19,7 +19,8 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_riukf._core.tensor import as_tensor, choose, eye, matvec
+from torch_riukf._core.products import matvec
+from torch_riukf._core.tensor import as_tensor, choose, eye
 from torch_riukf.filtering.algorithm.correction import Innovation
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track

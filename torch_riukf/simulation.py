@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import matvec
+from torch_riukf._core.products import matvec
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import check_backend, scan
 from torch_riukf.filtering.belief import Belief, belief_batch_shape
@@ -16,6 +16,7 @@ from torch_riukf.filtering.model import ModelBase, Process, Sensor, function_nam
 from torch_riukf.filtering.noise import additive_noise, nonadditive_noise
 from torch_riukf.filtering.safeguards.nonfinite import replace_nonfinite
 from torch_riukf.filtering.sensor_names import unwrap_single_sensor
+from torch_riukf.filtering.specs import MAX_KERNEL_WIDTH
 from torch_riukf.filtering.steps import Sample
 from torch_riukf.filtering.user_calls import ModelCalls
 from torch_riukf.filtering.validation import shapes
@@ -25,6 +26,7 @@ from torch_riukf.filtering.validation.nan_padding import fill_sequence
 from torch_riukf.filtering.validation.sequence_arguments import check_noise, validate_sequence
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented import checks
+from torch_riukf.unscented.covariance_forms import LowRankCovariance
 from torch_riukf.unscented.linalg import factorize
 
 Ys = TypeVar("Ys", Tensor, dict[str, Tensor])
@@ -150,7 +152,10 @@ class _ModelSampler(NamedTuple):
             return calls.evaluate(x[None], u, w[None])[0]
         output = calls.evaluate(x[None], u)[0]
         shift, covariance = additive_noise(noise, self.space, output, calls.noise_name)
-        offset = matvec(factorize(covariance).lower, normal)
+        if noise.is_diagonal:
+            offset = LowRankCovariance(covariance).std() * normal
+        else:
+            offset = matvec(factorize(covariance).lower, normal)
         return self.space.plus(output, offset if shift is None else shift + offset)
 
 
@@ -160,6 +165,13 @@ class _SimulationStep:
 
     process: _ModelSampler
     sensors: dict[str, _ModelSampler]
+
+    @property
+    def has_large_matrices(self) -> bool:
+        return any(
+            s.space is not None and s.space.dim > MAX_KERNEL_WIDTH
+            for s in (self.process, *self.sensors.values())
+        )
 
     def __call__(self, x: Tensor, inputs: tuple[Inputs, list[Tensor]]) -> tuple[Tensor, Simulation]:
         u, (normal, *normals) = inputs

@@ -4,7 +4,7 @@ import datetime
 import math
 import reprlib
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,7 +16,6 @@ from torch_riukf._core import torch_internals
 
 Result = TypeVar("Result")
 
-_LARGEST_ELEMENTWISE_PRODUCT = 32**3  # multiplications for one pair of matrices
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -76,9 +75,14 @@ def surely_all(condition: Tensor) -> bool:
     return may_branch(condition) and bool(condition.all())
 
 
+def surely_none(condition: Tensor) -> bool:
+    """True if `condition` is known to hold nowhere; False if it does, or looking costs."""
+    return may_branch(condition) and not condition.any()
+
+
 def surely_finite(*tensors: Tensor) -> bool:
     """True if every number is known to be finite; False if one may not be, or looking costs."""
-    return may_branch(tensors[0]) and math.isfinite(sum([t.sum().item() for t in tensors]))
+    return may_branch(tensors[0]) and math.isfinite(sum([t.detach().sum().item() for t in tensors]))
 
 
 def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -87,19 +91,19 @@ def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -
     A tracer sees a literal, whose zeros and ones it folds away; direct runs share one copy.
     """
     if runs_directly():
-        return _shared(torch.tensor, values, dtype or like.dtype, like.device)
+        return shared_constant(torch.tensor, values, dtype or like.dtype, like.device)
     return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
     """Return a read-only identity matrix with the dtype and device of `like`."""
     if runs_directly():
-        return _shared(torch.eye, size, like.dtype, like.device)
+        return shared_constant(torch.eye, size, like.dtype, like.device)
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 @lru_cache(maxsize=512)
-def _shared(
+def shared_constant(
     make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     # A tensor made in inference mode could not serve a later training step.
@@ -135,6 +139,20 @@ def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Resul
     return call
 
 
+def full_mask(value: bool, shape: Any, like: Tensor) -> Tensor:
+    """Return a read-only mask that is `value` everywhere, on the device of `like`."""
+    if runs_directly():
+        return shared_constant(_MASKS[value], tuple(shape), torch.bool, like.device)
+    return torch.full(shape, value, dtype=torch.bool, device=like.device)
+
+
+def _uniform(value: bool, shape: tuple[int, ...], **options: Any) -> Tensor:
+    return torch.full((), value, **options).expand(shape)
+
+
+_MASKS = {value: partial(_uniform, value) for value in (False, True)}
+
+
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:
     """Append axes of size 1 until `tensor` has `ndim` axes, so that it broadcasts from the left."""
     return tensor.reshape(tensor.shape + (1,) * (ndim - tensor.ndim))
@@ -145,31 +163,9 @@ def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(pad_right(condition, chosen.ndim), chosen, otherwise)
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Multiply matrices in the precision of the arguments, forward and backward.
-
-    TF32, autocast and `set_float32_matmul_precision` round a float32 product to three digits or
-    fewer, and may be switched on between the two passes. They leave alone a product in float64,
-    and an elementwise product with a sum, which `torch.compile` also fuses with its neighbours.
-    """
-    small = left.shape[-2] * right.shape[-2] * right.shape[-1] <= _LARGEST_ELEMENTWISE_PRODUCT
-    if torch.compiler.is_compiling():
-        elementwise = small
-    elif is_traced():
-        # A tracer only records the product. Of the three settings, autocast alone would show.
-        if left.is_cpu and not torch.is_autocast_enabled("cpu"):
-            return left @ right
-        elementwise = True
-    else:
-        elementwise = small and not left.is_cpu
-    if elementwise or left.is_mps:
-        return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
-    return (left.double() @ right.double()).to(torch.promote_types(left.dtype, right.dtype))
-
-
-def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Multiply matrices `(..., m, n)` by vectors `(..., n)`."""
-    return (matrix * vector.unsqueeze(-2)).sum(-1)
+def replace_where(condition: Tensor, tensor: Tensor, value: float) -> Tensor:
+    """Apply `masked_fill` with a `condition` that is rare, and skip that if it holds nowhere."""
+    return tensor if surely_none(condition) else tensor.masked_fill(condition, value)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:

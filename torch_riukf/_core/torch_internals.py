@@ -150,6 +150,11 @@ def split_module_attributes(
     return tables, [pair for pair in attributes.items() if pair[0] not in _MODULE_INTERNALS]
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether a module has hooks of its own around its forward or backward pass."""
+    return any(getattr(module, name) for name in _HOOKS)
+
+
 def global_module_hooks() -> list[dict[int, Any]]:
     """The tables of the hooks that all modules have."""
     return [getattr(torch.nn.modules.module, f"_global{name}") for name in _HOOKS]

@@ -51,7 +51,9 @@ def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
     if isinstance(tree, dict):
         return dict, tuple([_take_apart(value, tensors) for value in tree.values()]), tuple(tree)
     if isinstance(tree, tuple | list):
-        return type(tree), tuple([_take_apart(item, tensors) for item in tree])
+        # A subclass may compute its items from others that it stores.
+        items = tuple.__iter__(tree) if hasattr(tree, "has_lazy_items") else tree
+        return type(tree), tuple([_take_apart(item, tensors) for item in items])
     return None, tree
 
 

@@ -69,7 +69,18 @@ def scan(
     return ScanResult(*problem.resume([taken], run_rest), names[0])
 
 
+def _for_size(step: Step, backend: str) -> tuple[str, str | None]:
+    """Return the back end that runs a step, and any other name under which it does so.
+
+    A step that `has_large_matrices` leaves them to BLAS and LAPACK, and so has no use for a kernel.
+    """
+    if backend in ("auto", "staged") and getattr(step, "has_large_matrices", False):
+        return "eager", "staged" if backend == "staged" else None
+    return backend, None
+
+
 def _run(problem: Problem, backend: str, cache: Cache) -> ScanResult:
+    backend, name = _for_size(problem.step, backend)
     if backend == "fused":
         plan = fused.prepare(check := StepCheck(problem, cache))
         return ScanResult(*check.finish(partial(fused.run, plan=plan), check.first_alike), backend)
@@ -83,7 +94,7 @@ def _run(problem: Problem, backend: str, cache: Cache) -> ScanResult:
     with observed_by(current_observer() or ForceEager()):
         if backend == "compile":
             return ScanResult(*compiled.run(problem, cache), backend)
-        return ScanResult(*eager.run(problem), "eager")
+        return ScanResult(*eager.run(problem), name or "eager")
 
 
 def run_step(
@@ -109,6 +120,7 @@ def run_live(
     The result also names the back end that ran.
     """
     steps: Stepwise | _AlwaysStaged
+    backend, name = _for_size(step, backend)
     if backend == "auto":
         steps = Stepwise(step, carry, sample, tuple(batch), cache, expected)
         steps.by_size = repeatable.is_worth_a_kernel(cache, type(step), expected)
@@ -116,7 +128,7 @@ def run_live(
         steps = _AlwaysStaged(step, carry, sample, tuple(batch), cache)
     else:
         with observed_by(ForceEager()):
-            return ScanResult(*step(carry, sample), "eager")
+            return ScanResult(*step(carry, sample), name or "eager")
     results = steps(flatten(carry)[0], flatten(sample)[0])
     return ScanResult(*steps.flat.as_trees(*results), steps.backend)
 
@@ -154,7 +166,7 @@ def make_stepper(
 
     It calls the user's functions a few more times, so they should be frozen.
     """
-    problem = Problem(step, carry, inputs, 1, batch)
+    problem, backend = Problem(step, carry, inputs, 1, batch), _for_size(step, backend)[0]
     if problem.device != HOST:
         if backend == "fused":
             raise LoweringError(f"a stream on {problem.device} runs on staged or eager, not fused")

@@ -1,6 +1,7 @@
 """The plot of a run's forecasts: against the data, and their error against the lead time."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_riukf._core.tree import map_tensors
 from torch_riukf.experiments.names import measurement_names
 from torch_riukf.filtering.innovation import Innovation
 from torch_riukf.filtering.validation.cells import sensors_of
@@ -64,7 +66,7 @@ def forecasts(
     curves = right.subplots(len(sensors), sharex=True, squeeze=False)[:, 0]
     for curve, (name, sensor) in zip(curves, sensors.items(), strict=True):
         own, rest = (
-            Innovation(*[t[:, part] for t in found[name]])
+            map_tensors(operator.itemgetter((slice(None), part)), found[name])
             for part in (slice(len(shown)), slice(len(shown), None))
         )
         space, y = as_manifold_and_points(sensor.manifold, ys[name].to(own.predicted), "ys")
@@ -99,8 +101,11 @@ def _plot_against_data(
     measured = measured.where(
         found.measured if space.flat else found.measured.all(-1, True), math.nan
     )
-    variances, axes = torch.linalg.eigh(found.covariance.nan_to_num(0, 0, 0))
-    small = 1e-3 * (axes * variances.clamp_min(0).sqrt().unsqueeze(-2)).movedim(-1, 0)
+    if space.flat:
+        small = 1e-3 * found.std[None]
+    else:
+        variances, axes = torch.linalg.eigh(found.covariance.nan_to_num(0, 0, 0))
+        small = 1e-3 * (axes * variances.clamp_min(0).sqrt().unsqueeze(-2)).movedim(-1, 0)
     band = 2e3 * (space.plus(predicted, small) - predicted).square().sum(0).sqrt().flatten(2)
     for number, (panel, label) in enumerate(panels):
         for k, origin in enumerate(origins.tolist()):

@@ -7,7 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import matvec, runs_directly
+from torch_riukf._core.products import matvec
+from torch_riukf._core.tensor import runs_directly
 from torch_riukf._core.torch_internals import pytree
 from torch_riukf._core.tree import map_tensors
 from torch_riukf._moved import keep_old_names

@@ -186,9 +186,7 @@ def make_step(cell: CellBase, system: SystemSpec) -> CellStep | CustomCellStep:
 
     It bypasses the cell and its validation, unless the cell has hooks or overridden methods.
     """
-    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    is_hooked = any(vars(cell)[name] for name in hooks)
-    if is_hooked or _overrides(cell, "forward", "predict", "correct"):
+    if torch_internals.has_hooks(cell) or _overrides(cell, "forward", "predict", "correct"):
         return CustomCellStep(cell, system)
     return CellStep(system)
 

@@ -8,9 +8,19 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._core.tensor import runs_at_compile_time
+from torch_riukf._core import torch_internals
+from torch_riukf._core.devices import is_capturing
+from torch_riukf._core.hints import unobserved
+from torch_riukf._core.tensor import has_real_values, runs_at_compile_time
 from torch_riukf.backends import Cache
-from torch_riukf.filtering.noise import Noise, as_noise, noise_mean_ndim, noise_name
+from torch_riukf.filtering.noise import (
+    Noise,
+    NoiseTerms,
+    as_noise,
+    check_variances_shape,
+    noise_mean_ndim,
+    noise_name,
+)
 from torch_riukf.filtering.validation.shapes import Shape, broadcast
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
@@ -20,6 +30,7 @@ from torch_riukf.unscented.checks import (
     check_point_shape,
     manifold_for_shape,
 )
+from torch_riukf.unscented.kalman_gain import MAX_SEQUENTIAL
 from torch_riukf.unscented.weights import check_sigma
 
 NoiseLike = Tensor | Noise | Callable[..., Tensor | Noise] | None
@@ -40,7 +51,8 @@ class ModelBase(nn.Module):
     """The base class of `Process` and `Sensor`: a function onto a manifold, with noise."""
 
     noise_function: Callable[..., Tensor | Noise] | None
-    noise_covariance: Tensor | None
+    noise_covariance: Tensor | None  # the variances if `noise_is_diagonal`
+    noise_is_diagonal = False  # also for a model that an earlier release pickled
     noise_mean: Tensor | None
     noise_manifold: geoopt.Manifold | None
 
@@ -76,14 +88,20 @@ class ModelBase(nn.Module):
         """The noise: a `Noise`, the function that gives it, or None. It can be assigned to."""
         if self.noise_covariance is None:
             return self.noise_function
+        values: Any = {
+            "variances" if self.noise_is_diagonal else "covariance": self.noise_covariance
+        }
         return Noise(
-            self.noise_covariance, self.noise_mean, self.noise_manifold, self.noise_is_ambient
+            mean=self.noise_mean,
+            manifold=self.noise_manifold,
+            ambient=self.noise_is_ambient,
+            **values,
         )
 
     @noise.setter
     def noise(self, noise: NoiseLike) -> None:
         function = noise if callable(noise) else None
-        constant = None if noise is None or function is not None else as_noise(noise)
+        constant = None if noise is None or function is not None else NoiseTerms.of(as_noise(noise))
         if (
             constant
             and self.additive
@@ -91,13 +109,15 @@ class ModelBase(nn.Module):
             and isinstance(self.manifold, Manifold)
         ):
             name = f"{noise_name(function_name(self))} on {self.manifold}"
-            check_covariance_shape(self.manifold.dim, constant.covariance, name)
+            check = check_variances_shape if constant.is_diagonal else check_covariance_shape
+            check(self.manifold.dim, constant.covariance, name)
         for name in _NOISE_ATTRIBUTES:
             if hasattr(self, name):
                 delattr(self, name)
         self.noise_function = function
         self.noise_manifold = constant and constant.manifold
         self.noise_is_ambient = bool(constant and constant.ambient)
+        self.noise_is_diagonal = bool(constant and constant.is_diagonal)
         for name in ("covariance", "mean"):
             tensor = getattr(constant, name, None)
             if isinstance(tensor, nn.Parameter):
@@ -227,10 +247,32 @@ def _cache_space(model: ModelBase, shape: Shape, name: str) -> None:
         model.spaces[shape] = manifold, manifold_for_shape(manifold, shape, name)
 
 
+def has_diagonal_matrix(model: ModelBase) -> bool:
+    """Whether the model's noise is a constant matrix for which its diagonal may stand.
+
+    A large one must be positive, since only the dense form treats an exact coordinate exactly.
+    """
+    matrix = model.noise_covariance
+    if matrix is None or model.noise_is_diagonal or matrix.requires_grad:
+        return False
+    if not has_real_values(matrix) or torch_internals.is_in_dual_level():
+        return False
+    is_large = matrix.shape[-1] > MAX_SEQUENTIAL
+    # Reading from a GPU is a wait, which only a large matrix repays.
+    if not matrix.is_cpu and (not is_large or is_capturing(matrix.device)):
+        return False
+    with unobserved():
+        variances = matrix.diagonal(0, -2, -1)
+        positive = int((variances > 0).count_nonzero())
+        return positive == int(matrix.count_nonzero()) and (
+            not is_large or positive == variances.numel()
+        )
+
+
 def noise_batch_shape(model: ModelBase) -> Shape:
     """Return the batch axes of the model's constant noise."""
     covariance, mean = model.noise_covariance, model.noise_mean
-    batch = () if covariance is None else tuple(covariance.shape[:-2])
+    batch = () if covariance is None else tuple(covariance.shape[: model.noise_is_diagonal - 2])
     if mean is None:
         return batch
     return broadcast(

@@ -1,14 +1,18 @@
 """The noise of a process or a sensor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import geoopt
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from torch_riukf._core import torch_internals
 from torch_riukf._core.devices import cached_to_like
-from torch_riukf._core.tensor import eye, matmul, matvec
+from torch_riukf._core.hints import is_library_code
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import eye
 from torch_riukf.filtering.validation.shapes import Shape, check_broadcasts_to, expand
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import check_usable, point_ndim
@@ -17,7 +21,7 @@ from torch_riukf.unscented.checks import as_float, as_manifold_and_points, check
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Noise that has a mean, lies on a manifold, or is given in the embedding space.
+    """Noise that has only variances, has a mean, lies on a manifold, or is in the embedding space.
 
     Additive noise is a tangent vector at the mean of f(x) or h(x), in coordinates. Noise that
     enters the function as `w` is a vector of its own, or a point of `manifold`.
@@ -30,22 +34,32 @@ class Noise:
             noise is the point `mean` as seen from the mean of f(x) or h(x) (the paper's Remark 1).
         ambient: the covariance, and a mean that is not a point, are given in the embedding
             space (a flattened point), and are projected on the tangent space where they apply.
+        variances: in place of `covariance`, its diagonal `(n,)` or `(*batch, n)`. A sensor with
+            many coordinates is far cheaper with those.
     """
 
-    covariance: Tensor
+    covariance: Tensor = None  # type: ignore[assignment]
     mean: Tensor | None = None
     manifold: geoopt.Manifold | None = None
     ambient: bool = False
+    variances: Tensor | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        covariance = as_float(self.covariance, "the noise covariance")
-        if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
-            raise ValueError(
-                f"the noise covariance must be a square matrix (..., n, n), got "
-                f"{tuple(covariance.shape)}; make one with variance * torch.eye(n) or "
-                "torch.diag_embed(variances)"
-            )
-        object.__setattr__(self, "covariance", covariance)
+        if (self.covariance is None) == (self.variances is None):
+            raise ValueError("Noise takes either a covariance or variances=")
+        if self.variances is not None:
+            object.__setattr__(self, "variances", as_float(self.variances, "the noise variances"))
+            if not self.variances.ndim:
+                raise ValueError("variances must be (..., n), with one for each coordinate")
+        else:
+            covariance = as_float(self.covariance, "the noise covariance")
+            if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
+                raise ValueError(
+                    f"the noise covariance must be a square matrix (..., n, n), got "
+                    f"{tuple(covariance.shape)}; make one with variance * torch.eye(n) or "
+                    "torch.diag_embed(variances), or give Noise(variances=...)"
+                )
+            object.__setattr__(self, "covariance", covariance)
         if self.mean is not None:
             object.__setattr__(self, "mean", as_float(self.mean, "the noise mean"))
         if self.manifold is not None:
@@ -55,15 +69,29 @@ class Noise:
 class NoiseTerms(NamedTuple):
     """The fields of a `Noise` as a named tuple, which a step can pass to a back end."""
 
-    covariance: Tensor
+    covariance: Tensor  # the variances if `is_diagonal`
     mean: Tensor | None
     manifold: geoopt.Manifold | None
     ambient: bool
+    is_diagonal: bool = False
+
+    @classmethod
+    def of(cls, noise: Noise) -> "NoiseTerms":
+        is_diagonal = noise.variances is not None
+        values = noise.covariance if noise.variances is None else noise.variances
+        return cls(values, noise.mean, noise.manifold, noise.ambient, is_diagonal)
+
+    def dense(self) -> "NoiseTerms":
+        """Return the same noise with a matrix as its covariance."""
+        if not self.is_diagonal:
+            return self
+        return self._replace(covariance=torch.diag_embed(self.covariance), is_diagonal=False)
 
     def broadcast_to(self, batch: Shape, like: Tensor, name: str) -> "NoiseTerms":
         """Broadcast the terms to `batch`, and convert them to the dtype and device of `like`."""
         covariance, mean, mean_ndim = self.covariance, self.mean, noise_mean_ndim(self.manifold)
-        check_broadcasts_to(covariance.shape[:-2], batch, name, "; noise never has a time axis")
+        ndim = 1 if self.is_diagonal else 2
+        check_broadcasts_to(covariance.shape[:-ndim], batch, name, "; noise never has a time axis")
         if mean is not None:
             if self.manifold is None and mean.shape[-1:] != covariance.shape[-1:]:
                 raise ValueError(
@@ -73,13 +101,49 @@ class NoiseTerms(NamedTuple):
                 )
             check_broadcasts_to(mean.shape[: mean.ndim - mean_ndim], batch, f"the mean of {name}")
             mean = expand(cached_to_like(mean, like), batch, mean_ndim)
-        return NoiseTerms(
-            expand(cached_to_like(covariance, like), batch, 2), mean, self.manifold, self.ambient
-        )
+        covariance = expand(cached_to_like(covariance, like), batch, ndim)
+        terms = self._replace(covariance=covariance, mean=mean)
+        return terms.dense() if self.ambient else terms  # a projection fills the matrix
+
+
+class DiagonalNoiseModule(nn.Module):
+    """A module for `noise=` that can give the diagonal of its covariance without the matrix."""
+
+    is_diagonal: Any  # whether its covariance is diagonal
+    may_be_zero: Any  # whether a variance can be 0
+
+    def variances(self, x: Tensor, u: Any = None) -> Tensor:
+        """Return the diagonal `(..., n)` of what `forward` returns."""
+        raise NotImplementedError
+
+
+def gives_variances(function: Any, must_be_positive: bool) -> bool:
+    """Whether `function.variances` may take the place of a call of `function`."""
+    return (
+        isinstance(function, DiagonalNoiseModule)
+        and function.is_diagonal
+        and not (must_be_positive and function.may_be_zero)
+        and _is_library_class(type(function))
+        and "forward" not in vars(function)
+        and not torch_internals.has_hooks(function)
+        and not any(torch_internals.global_module_hooks())
+    )
+
+
+def _is_library_class(kind: type) -> bool:
+    return all(map(is_library_code, kind.__mro__[:-1]))
 
 
 def as_noise(noise: Any) -> Noise:
     return noise if isinstance(noise, Noise) else Noise(as_float(noise, "noise"))
+
+
+def check_variances_shape(dim: int, variances: Tensor, name: str) -> None:
+    if variances.shape[-1] != dim:
+        raise ValueError(
+            f"the variances of {name} must be (..., {dim}), one for each tangent coordinate, got "
+            f"{tuple(variances.shape)}"
+        )
 
 
 def noise_name(symbol: str) -> str:
@@ -97,7 +161,7 @@ def additive_noise(
 ) -> tuple[Tensor | None, Tensor]:
     """Return the mean and the covariance of additive noise, in tangent coordinates at `point`.
 
-    The mean is None if the noise has none.
+    The mean is None if the noise has none. Diagonal noise gives its variances.
     """
     projection = _tangent_projection(space, point) if noise.ambient else None
     covariance = _tangent_covariance(noise, space.dim, projection, name)
@@ -117,6 +181,7 @@ def nonadditive_noise(noise: NoiseTerms, name: str) -> tuple[Manifold | None, Te
 
     The manifold is None if the noise is a vector.
     """
+    noise = noise.dense()
     space, mean, (*batch, size, _) = noise.manifold, noise.mean, noise.covariance.shape
     if space is None:
         if noise.ambient:
@@ -138,6 +203,9 @@ def _tangent_covariance(
 ) -> Tensor:
     """Check the covariance's shape, project it if it is ambient, and make it symmetric."""
     covariance = noise.covariance
+    if noise.is_diagonal:
+        check_variances_shape(dim, covariance, name)
+        return covariance
     if projection is None:
         check_covariance_shape(dim, covariance, name)
     elif covariance.shape[-1] == projection.shape[-1]:

@@ -205,7 +205,7 @@ class RiUKF(nn.Module):
             sum_dtype = args.start.mean.dtype if args.bits.is_mps else torch.float64
             zeros = torch.zeros_like(args.bits)
             totals = RunTotals(zeros.to(sum_dtype), zeros, zeros.long())
-        step = FilterStep(self._cell_step(args), keep)
+        step = FilterStep(self._cell_step(args, keep), keep)
         monitor_state = monitor.initial_state(step.cell.system.gated_sensors, args.bits)
         carry = FilterCarry(args.start, monitor_state, totals)
         first, calls_cell = functools.partial(step, carry), isinstance(step.cell, CustomCellStep)
@@ -215,11 +215,14 @@ class RiUKF(nn.Module):
         results = self._scan(step, carry, samples, args, args.length, taken=taken)
         return args._replace(samples=samples), *results
 
-    def _cell_step(self, args: SequenceArguments) -> CellStep | CustomCellStep | ForecastStep:
+    def _cell_step(
+        self, args: SequenceArguments, keep: str
+    ) -> CellStep | CustomCellStep | ForecastStep:
+        system = args.system if keep == "all" else args.system.without_innovation_covariances()
         if args.corrects:
-            return make_step(self.cell, args.system)
+            return make_step(self.cell, system)
         no_sensors = build_system(self.cell, args.start.belief(args.system, None), {})
-        return ForecastStep(make_step(self.cell, no_sensors), CellStep(args.system, predicts=False))
+        return ForecastStep(make_step(self.cell, no_sensors), CellStep(system, predicts=False))
 
     def _scan(
         self,

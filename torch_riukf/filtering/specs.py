@@ -11,6 +11,8 @@ from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented.covariance_forms import Covariance
 
+MAX_KERNEL_STATE, MAX_KERNEL_WIDTH = 40, 64  # coordinates of a state and of a measurement
+
 
 class ModelSpec(NamedTuple):
     """A process or a sensor, with the settings of its unscented transform."""
@@ -25,6 +27,7 @@ class ModelSpec(NamedTuple):
     augmented: bool  # whether additive noise also goes through the augmented transform
     is_identity: bool
     has_constant_noise: bool
+    has_diagonal_noise: bool  # whether that constant is a matrix with only a diagonal
 
     @property
     def is_plain_additive(self) -> bool:
@@ -43,6 +46,7 @@ class SensorSpec(NamedTuple):
     tails: float | None
     iterations: int
     recovery: float | None
+    reports_covariance: bool = True  # whether anything reads that of the innovation
 
     @property
     def transform(self) -> ModelSpec:
@@ -86,6 +90,19 @@ class SystemSpec(NamedTuple):
     def space(self) -> Manifold:
         """The manifold of the state."""
         return self.process.source
+
+    @property
+    def has_large_matrices(self) -> bool:
+        """Whether BLAS is about as fast as a kernel, which would take minutes to build."""
+        widths = [sensor.model.target.dim for sensor in self.sensors.values()]
+        return self.space.dim > MAX_KERNEL_STATE or max(widths, default=0) > MAX_KERNEL_WIDTH
+
+    def without_innovation_covariances(self) -> "SystemSpec":
+        """Return the system for a caller that does not read them, unless the system itself does."""
+        if self.memory is not None or self.composition is not None:
+            return self
+        sensors = {k: each._replace(reports_covariance=False) for k, each in self.sensors.items()}
+        return self._replace(sensors=sensors)
 
     @property
     def gated_sensors(self) -> list[str]:

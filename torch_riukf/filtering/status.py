@@ -87,6 +87,8 @@ _REMEDIES = {
 def from_flags(like: Tensor, flags: StatusFlags) -> Tensor:
     """Combine `flags` into a tensor of status bits with the shape of `like`."""
     status = torch.zeros_like(like, dtype=STATUS_DTYPE)
+    if flags and may_branch(like) and not torch.stack([mask for _, mask in flags]).any():
+        return status
     for bit, mask in flags:
         status = torch.where(mask, status | bit, status)
     return status

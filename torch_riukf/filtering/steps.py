@@ -132,6 +132,10 @@ class CellStep:
     predicts: bool = True
     corrects: bool = True
 
+    @property
+    def has_large_matrices(self) -> bool:
+        return self.system.has_large_matrices
+
     def __call__(self, state: FilterState, sample: Sample) -> tuple[FilterState, StepResult]:
         if (composition := self.system.composition) is not None:
             return composition.step(state, sample, self.predicts, self.corrects)
@@ -220,6 +224,10 @@ class FilterStep:
     cell: CellStep | CustomCellStep | ForecastStep
     keep: str
 
+    @property
+    def has_large_matrices(self) -> bool:
+        return getattr(self.cell, "comparison", self.cell).system.has_large_matrices
+
     def __call__(self, carry: FilterCarry, sample: Sample) -> tuple[FilterCarry, StepRecord]:
         state, (bits, innovations) = self.cell(carry.state, sample)
         if (active := sample.active) is not None:
@@ -255,6 +263,10 @@ class SmootherStep:
     """One backward step of the smoother. Its carry is the smoothed state of the next step."""
 
     system: SystemSpec
+
+    @property
+    def has_large_matrices(self) -> bool:
+        return self.system.has_large_matrices
 
     def __call__(
         self, carry: FilterState, filtered: SmootherInputs

@@ -11,12 +11,25 @@ from torch_riukf._core.devices import cache_device_copies
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import UserCode, per_filter, user_call
 from torch_riukf._core.points import call_on_points
-from torch_riukf.filtering.model import ModelBase, function_name, function_of, noise_batch_shape
-from torch_riukf.filtering.noise import NoiseTerms, as_noise, noise_mean_ndim, noise_name
+from torch_riukf.filtering.model import (
+    ModelBase,
+    Sensor,
+    function_name,
+    function_of,
+    noise_batch_shape,
+)
+from torch_riukf.filtering.noise import (
+    NoiseTerms,
+    as_noise,
+    gives_variances,
+    noise_mean_ndim,
+    noise_name,
+)
 from torch_riukf.filtering.validation.batch_mixing import call_checked
 from torch_riukf.filtering.validation.inputs import Inputs, map_inputs, named_tensors
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import point_ndim
+from torch_riukf.unscented.linalg import diagonal
 
 # Parts of torch's messages when code that is written for one point gets many.
 _SCALAR_CODE_ERRORS = ("Boolean value of Tensor", "only one element tensors", "numpy()")
@@ -43,12 +56,15 @@ class ModelCalls(UserCode):
         """Evaluate the function at points `x` and noise `w`, which lead with `(N, *batch)`."""
         return user_call(self._evaluate, u, points=(x, *w))
 
-    def noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
-        """Return the noise for a state with mean `x`, on the batch and in the dtype of `x`."""
+    def noise(self, x: Tensor, u: Inputs, is_diagonal: bool = False) -> NoiseTerms | None:
+        """Return the noise for a state with mean `x`, on the batch and in the dtype of `x`.
+
+        With `is_diagonal`, a constant matrix comes as its variances.
+        """
         if self.noise_varies:
-            return user_call(self._noise, x, u)
-        terms = user_call(self._constant_noise)
-        return terms and terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
+            return user_call(self._batch_of_variances if is_diagonal else self._noise, x, u)
+        terms = user_call(self._constant_variances if is_diagonal else self._constant_noise)
+        return self._on_batch(terms, x)
 
     def _evaluate(self, u: Inputs, x: Tensor, *w: Tensor) -> Tensor:
         model, leading = self.owner, x.shape[: x.ndim - self.state_ndim]
@@ -84,24 +100,36 @@ class ModelCalls(UserCode):
     def _noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
         batch, model = x.shape[: x.ndim - self.state_ndim], self.owner
         if (function := model.noise_function) is None:
-            terms = self._constant_noise()
-            return terms and terms.broadcast_to(batch, x, self.noise_name)
+            return self._on_batch(self._constant_noise(), x)
         settings = self.noise_name, model.backend_cache, batch, batch
         return call_checked(self._varying_noise, function, *settings, x, u)
 
-    def _varying_noise(self, x: Tensor, u: Inputs) -> NoiseTerms:
+    def _varying_noise(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
         function: Any = self.owner.noise_function
-        noise = as_noise(call_user_function(function, self.noise_name, self.state_ndim, x, u))
-        terms = NoiseTerms(noise.covariance, noise.mean, noise.manifold, noise.ambient)
-        return terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
+        arguments = self.noise_name, self.state_ndim, x, u
+        if gives_variances(function, must_be_positive=isinstance(self.owner, Sensor)):
+            variances = call_user_function(function.variances, *arguments)
+            return self._on_batch(NoiseTerms(variances, None, None, False, True), x)
+        return self._on_batch(NoiseTerms.of(as_noise(call_user_function(function, *arguments))), x)
 
     def _constant_noise(self) -> NoiseTerms | None:
         model = self.owner
         if (covariance := model.noise_covariance) is None:
             return None
-        mean, space = model.noise_mean, model.noise_manifold
+        mean, space, is_diagonal = model.noise_mean, model.noise_manifold, model.noise_is_diagonal
         mean = None if mean is None else per_filter(mean, noise_mean_ndim(space))
-        return NoiseTerms(per_filter(covariance, 2), mean, space, model.noise_is_ambient)
+        covariance = per_filter(covariance, 1 if is_diagonal else 2)
+        return NoiseTerms(covariance, mean, space, model.noise_is_ambient, is_diagonal)
+
+    def _constant_variances(self) -> NoiseTerms | None:
+        terms = self._constant_noise()
+        return terms and terms._replace(covariance=diagonal(terms.covariance), is_diagonal=True)
+
+    def _batch_of_variances(self, x: Tensor, u: Inputs) -> NoiseTerms | None:
+        return self._on_batch(self._constant_variances(), x)
+
+    def _on_batch(self, terms: NoiseTerms | None, x: Tensor) -> NoiseTerms | None:
+        return terms and terms.broadcast_to(x.shape[: x.ndim - self.state_ndim], x, self.noise_name)
 
 
 class MemoryCalls(UserCode):

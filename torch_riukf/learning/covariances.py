@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._core.tensor import eye, matmul
-from torch_riukf.filtering.noise import Noise
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import eye
+from torch_riukf.filtering.noise import DiagonalNoiseModule, Noise
 from torch_riukf.learning.inputs import TimeStep, check_time_step, time_step
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.unscented.checks import as_float, check_covariance
@@ -42,7 +43,7 @@ def positive_scales(value: Scales, size: int, name: str, or_zero: bool = False) 
     return scales.expand(size).clone()
 
 
-class _LearnableNoise(nn.Module):
+class _LearnableNoise(DiagonalNoiseModule):
     """The base of constant noise. It learns logarithms, so one learning rate fits all units."""
 
     def __init__(self, dim: int, std: Tensor, dt: TimeStep, ambient: bool) -> None:
@@ -62,6 +63,18 @@ class _LearnableNoise(nn.Module):
     def covariance(self) -> Tensor:
         """`(dim, dim)`; per unit of time with `dt`."""
         return torch.diag_embed(self.std.square())
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not self.ambient and not isinstance(self, FullNoise)
+
+    @property
+    def may_be_zero(self) -> bool:
+        return self.dt is not None
+
+    def variances(self, x: Tensor, u: Any = None) -> Tensor:
+        variances = self.std.square()
+        return variances if self.dt is None else variances * time_step(self.dt, x, u)
 
     def forward(self, x: Tensor, u: Any = None) -> Tensor | Noise:
         covariance = self.covariance

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf import manifolds
-from torch_riukf._core.tensor import matmul
+from torch_riukf._core.products import matmul
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.bounded import Bounded
 from torch_riukf.manifolds.from_geoopt.stock import Wrapped

@@ -121,7 +121,7 @@ class ForecastErrors:
             ukf, track, batch, origins, _longest(horizon, batch)
         ):
             for name, each in named_innovations(forecasts).items():
-                std = each.covariance.diagonal(0, -2, -1).sqrt()
+                std = each.std
                 z = each.residual / std
                 terms = torch.stack([torch.ones_like(z), std * _crps(z), (std * z) ** 2, z**2])
                 sums = terms.where(each.measured, 0).sum(2).cpu().double()

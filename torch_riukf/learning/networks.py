@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._core.tensor import matmul
-from torch_riukf.filtering.noise import Noise
+from torch_riukf._core.products import matmul
+from torch_riukf.filtering.noise import DiagonalNoiseModule, Noise
 from torch_riukf.learning.covariances import (
     Scales,
     bounded_exp,
@@ -229,7 +229,7 @@ class NeuralDynamics(_StateNetwork):
         return self.manifold.plus(moved, step)
 
 
-class NeuralNoise(_StateNetwork):
+class NeuralNoise(_StateNetwork, DiagonalNoiseModule):
     """A covariance that a network predicts from the state and the inputs, for `noise=`.
 
     It starts at diag(`std`²). Like `NeuralDynamics`, it does not depend on how a point is stored.
@@ -254,6 +254,7 @@ class NeuralNoise(_StateNetwork):
 
     std: Tensor
     _time_power = 0.5
+    _has_zero_std = True  # for all that a pickle of an earlier release says
 
     def __init__(
         self,
@@ -284,21 +285,32 @@ class NeuralNoise(_StateNetwork):
         super().__init__(manifold, inputs, hidden, outputs, dt, sizes, standardize, reads, linear)
         self.target, self.form, self.at = space, form, at
         self.register_buffer("std", _frame_free_scales(std, sizes, "std"))
-        self.blocks = blocks
+        self.blocks, self._has_zero_std = blocks, not bool(self.std.all())
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.form != "full"
+
+    @property
+    def may_be_zero(self) -> bool:
+        return self.dt is not None or self._has_zero_std
+
+    def variances(self, x: Tensor, u: Any = None) -> Tensor:
+        gain = bounded_exp(self._evaluate(x, u))
+        if 1 < len(self.blocks) < len(self.std):
+            gains = zip(gain.split(1, -1), self.blocks, strict=True)
+            gain = torch.cat([each.expand(*each.shape[:-1], size) for each, size in gains], -1)
+        variances = (self._scaled(self.std) * gain).square()
+        return variances if self.dt is None else variances * time_step(self.dt, x, u)
 
     def forward(self, x: Tensor, u: Any = None) -> Tensor | Noise:
-        outputs = self._evaluate(x, u)
-        if self.form == "full":
-            rows = self._directions(x, u, outputs)
-            covariance = matmul(rows.mT, rows)
-        else:
-            gains = zip(bounded_exp(outputs).split(1, -1), self.blocks, strict=True)
-            gain = torch.cat([each.expand(*each.shape[:-1], size) for each, size in gains], -1)
-            covariance = torch.diag_embed((self._scaled(self.std) * gain).square())
+        if self.is_diagonal:
+            return torch.diag_embed(self.variances(x, u))
+        rows = self._directions(x, u, self._evaluate(x, u))
+        covariance = matmul(rows.mT, rows)
         if self.dt is not None:
             covariance = covariance * time_step(self.dt, x, u).unsqueeze(-1)
-        ambient = self.form == "full" and not self.sizes.seamless
-        return Noise(covariance, ambient=True) if ambient else covariance
+        return covariance if self.sizes.seamless else Noise(covariance, ambient=True)
 
     def _replaced(self) -> Tensor:
         return self.std

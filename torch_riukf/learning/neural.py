@@ -11,6 +11,7 @@ from torch_riukf import manifolds
 from torch_riukf._core.keys import check_keys, suggestion
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
+from torch_riukf.filtering.innovation import variances_of
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.filtering.sequence import RiUKF
 from torch_riukf.learning import covariances
@@ -243,7 +244,7 @@ class _Recurrent(nn.Module):
     def forward(self, memory: Tensor, belief: Belief, innovation: Any, u: Any) -> Tensor:
         inputs = []
         for each in leaves(innovation):
-            variance = each.covariance.diagonal(0, -2, -1).where(each.measured, 1)
+            variance = variances_of(each).where(each.measured, 1)
             residual = each.residual.where(each.measured, 0)
             inputs += [(residual * variance.rsqrt()).asinh(), each.measured.to(memory.dtype)]
         rows = (t.reshape(-1, t.shape[-1]) for t in (torch.cat(inputs, -1), memory))

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import is_library_code
-from torch_riukf._core.tensor import choose, eye, matvec
+from torch_riukf._core.products import matvec
+from torch_riukf._core.tensor import choose, eye
 
 _CheckResult = tuple[bool, str | None]
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._core.tensor import eye, matmul, matvec
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import eye
 from torch_riukf.manifolds import rotations
 from torch_riukf.manifolds.base import Manifold, checked_size
 from torch_riukf.manifolds.group import Frame, Group

@@ -5,7 +5,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import eye, matmul, matvec
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import eye
 from torch_riukf.manifolds.base import Manifold, checked_size
 from torch_riukf.manifolds.numerics.decompositions import eigh
 from torch_riukf.manifolds.numerics.matrix_functions import (

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._core.hints import iterate, looped
-from torch_riukf._core.tensor import choose, eye, matmul, matvec
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import choose, eye
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.numerics.first_order import forbid_second_derivative
 from torch_riukf.manifolds.numerics.matrix_functions import (

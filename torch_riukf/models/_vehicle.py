@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeGuard
 
 from torch import Tensor, nn
 
-from torch_riukf._core.tensor import eye, matmul
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import eye
 from torch_riukf._moved import keep_old_names
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell

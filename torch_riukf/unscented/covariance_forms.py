@@ -1,8 +1,9 @@
-"""The two forms of a covariance: the dense matrix P, and a square root A with A Aᵀ = P.
+"""The forms of a covariance: the dense matrix P, a square root, and a diagonal plus a low rank.
 
-They share one interface, so the filter is written once for both. Results are sums of squares, which
-rounding cannot make indefinite. The square-root form never squares its numbers at all.
-`kalman_gain.py` conditions a covariance of either form.
+They share one interface, so the filter is written once for all. Results are sums of squares, which
+rounding cannot make indefinite. The square-root form never squares its numbers at all. A state has
+one of the first two forms, which `kalman_gain.py` conditions on. A wide measurement has the third,
+which `point_space.py` conditions on.
 """
 
 import abc
@@ -11,19 +12,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import matmul
+from torch_riukf._core.products import gram, matmul, mirror_lower
 from torch_riukf.unscented.linalg import (
     CholeskyFactor,
     diagonal,
     factorize,
-    mirror_lower,
     orthogonalize,
 )
 from torch_riukf.unscented.weights import SigmaWeights
 
 
 class Covariance(abc.ABC):
-    """A batch of n × n covariances, in either form. A belief stores its `matrix`."""
+    """A batch of n × n covariances, in any form. A belief stores its `matrix`."""
 
     matrix: Tensor
 
@@ -34,6 +34,16 @@ class Covariance(abc.ABC):
     @abc.abstractmethod
     def of_dense(cls, covariance: Tensor) -> Self:
         """Convert dense matrices `(..., n, n)` to this form."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of_root(cls, root: Tensor) -> Self:
+        """Convert A Aᵀ to this form, for A = `root` `(..., n, k)`."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of_variances(cls, variances: Tensor) -> Self:
+        """Convert a diagonal `(..., n)` to this form."""
 
     @classmethod
     @abc.abstractmethod
@@ -84,7 +94,17 @@ class DenseCovariance(Covariance):
         return cls(covariance)
 
     @classmethod
+    def of_root(cls, root: Tensor) -> Self:
+        return cls(gram(root.mT))
+
+    @classmethod
+    def of_variances(cls, variances: Tensor) -> Self:
+        return cls(torch.diag_embed(variances))
+
+    @classmethod
     def of_points(cls, rows: Tensor, weights: SigmaWeights) -> Self:
+        if weights.is_uniform:
+            return cls(gram(rows, weights.typical))
         return cls(mirror_lower(matmul(rows.mT, weights.relative * rows) * weights.typical))
 
     def dense(self) -> Tensor:
@@ -123,13 +143,21 @@ class SqrtCovariance(Covariance):
         return cls(factorize(covariance).lower)
 
     @classmethod
+    def of_root(cls, root: Tensor) -> Self:
+        return cls(root, is_triangular=False)
+
+    @classmethod
+    def of_variances(cls, variances: Tensor) -> Self:
+        return cls(torch.diag_embed(_sqrt_or_zero(variances)))
+
+    @classmethod
     def of_points(cls, rows: Tensor, weights: SigmaWeights) -> Self:
         if not weights.squares:
             return cls.of_dense(DenseCovariance.of_points(rows, weights).matrix)
         return cls((weights.covariance.sqrt() * rows).mT, is_triangular=False)
 
     def dense(self) -> Tensor:
-        return mirror_lower(matmul(self.matrix, self.matrix.mT))
+        return DenseCovariance.of_root(self.matrix).matrix
 
     def variance(self) -> Tensor:
         return self.matrix.square().sum(-1)
@@ -158,6 +186,60 @@ class SqrtCovariance(Covariance):
 
     def compact(self) -> Self:
         return type(self)(self.factor().lower)
+
+
+class LowRankCovariance(Covariance):
+    """A covariance held as a `diagonal` `(..., n)` plus A Aᵀ, for a `root` A `(..., n, k)` or None.
+
+    It has no `matrix`. Only `dense`, `factor` and `mapped` take more than a time linear in n.
+    """
+
+    def __init__(self, diagonal: Tensor, root: Tensor | None = None) -> None:
+        self.diagonal, self.root = diagonal, root
+
+    @classmethod
+    def of_dense(cls, covariance: Tensor) -> Self:
+        return cls.of_root(factorize(covariance).lower)
+
+    @classmethod
+    def of_root(cls, root: Tensor) -> Self:
+        return cls(root.new_zeros(root.shape[:-1]), root)
+
+    @classmethod
+    def of_variances(cls, variances: Tensor) -> Self:
+        return cls(variances)
+
+    @classmethod
+    def of_points(cls, rows: Tensor, weights: SigmaWeights) -> Self:
+        return cls.of_root(SqrtCovariance.of_points(rows, weights).matrix)
+
+    def dense(self) -> Tensor:
+        matrix = torch.diag_embed(self.diagonal)
+        return matrix if self.root is None else matrix + DenseCovariance.of_root(self.root).matrix
+
+    def variance(self) -> Tensor:
+        return self.diagonal if self.root is None else self.diagonal + self.root.square().sum(-1)
+
+    def factor(self) -> CholeskyFactor:
+        return factorize(self.dense())
+
+    def __add__(self, other: Covariance) -> Self:
+        other = other if isinstance(other, LowRankCovariance) else self.of_dense(other.dense())
+        roots = [each.root for each in (self, other) if each.root is not None]
+        root = torch.cat(roots, -1) if len(roots) > 1 else next(iter(roots), None)
+        return type(self)(self.diagonal + other.diagonal, root)
+
+    def mapped(self, linear: Tensor) -> Self:
+        own = self.of_root(linear * _sqrt_or_zero(self.diagonal).unsqueeze(-2))
+        return own if self.root is None else own + self.of_root(matmul(linear, self.root))
+
+    def scaled(self, factor: Tensor) -> Self:
+        root = None if self.root is None else self.root * _sqrt_or_zero(factor)[..., None, None]
+        return type(self)(self.diagonal * factor[..., None], root)
+
+    def masked(self, kept: Tensor) -> Self:
+        root = None if self.root is None else torch.where(kept[..., None], self.root, 0)
+        return type(self)(self.diagonal.where(kept, 1), root)
 
 
 def _sqrt_or_zero(square: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._core.hints import looped, unrolled
-from torch_riukf._core.tensor import choose, eye, matmul, matvec, may_branch
+from torch_riukf._core.products import matmul, matvec, widest_dtype
+from torch_riukf._core.tensor import choose, eye, may_branch
 from torch_riukf.unscented.covariance_forms import Covariance, DenseCovariance, SqrtCovariance
 from torch_riukf.unscented.linalg import (
     CholeskyFactor,
@@ -22,9 +23,11 @@ from torch_riukf.unscented.linalg import (
 from torch_riukf.unscented.weights import SigmaWeights
 
 # Beyond this many coordinates of y, taking them in turn costs much more than factorising P_yy.
-_MAX_SEQUENTIAL = 16
+MAX_SEQUENTIAL = 16
 # Up to this size a kernel runs fastest without loops. Beyond it, it would take long to compile.
 _MAX_UNROLLED_PRODUCTS = 1000
+# The share of its variance that a pivot must keep in float32 and in float64, to be right as it is.
+_LEAST_PIVOT = 1e-2, 5e-7
 
 
 class Conditional(NamedTuple):
@@ -33,6 +36,32 @@ class Conditional(NamedTuple):
     gain: Tensor  # K, (..., n, m)
     factor: CholeskyFactor  # of P_yy
     covariance: Covariance  # of x given y
+
+    @property
+    def pivots(self) -> Tensor:
+        """The standard deviation of each coordinate of y given the earlier ones, `(..., m)`."""
+        return diagonal(self.factor.lower.detach())
+
+    @property
+    def empty(self) -> Tensor:
+        """The coordinates of y `(..., m)` that have no variance left, and get no gain."""
+        return self.factor.empty
+
+    @property
+    def indefinite(self) -> Tensor:
+        return self.factor.indefinite
+
+    def log_determinant(self) -> Tensor:
+        """Compute log det P_yy, `(...,)`."""
+        return self.factor.log_determinant()
+
+    def apply(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute K r and rᵀ P_yy⁻¹ r for a `residual` r `(..., m)`."""
+        return matvec(self.gain, residual), self.factor.squared_distance(residual)
+
+    def estimate(self, rows: Tensor) -> Tensor:
+        """Compute K r `(..., k, n)` for each of the `rows` r `(..., k, m)`."""
+        return matmul(rows, self.gain.mT)
 
 
 class _Threshold(NamedTuple):
@@ -97,27 +126,53 @@ def _dense_gain(
     x: Tensor, y: Tensor, weights: SigmaWeights, noise: Covariance, floor: Tensor
 ) -> Conditional:
     """Compute the gain without losing noise that is far below the spread of y."""
-    size, eps = y.shape[-1], torch.finfo(y.dtype).eps
-    threshold = _Threshold(
-        floor + noise.variance().detach() * (4 * size * eps), _resolvable_share(x, y, noise)
-    )
-    if size > _MAX_SEQUENTIAL or weights.cross is not None:
-        return _float64_gain(x, y, weights, noise, threshold)
     if not may_branch(y):
-        return _sequential_gain(x, y, weights, noise, threshold)
+        return _careful_gain(x, y, weights, noise, floor)
 
-    # LAPACK gives the same result, as long as no pivot has lost more digits than float64 can spare.
-    quick = _float64_gain(x, y, weights, noise, threshold)
-    squares = quick.factor.lower.detach().square()
-    regular = (diagonal(squares) > squares.sum(-1) * (2**-52 / eps**0.6)).all(-1)
+    # LAPACK gives the same result, as long as no pivot has lost more digits than can be spared.
+    quick = _cholesky_gain(x, y, weights, noise, floor)
+    squares, spared = quick.factor.lower.detach().square(), _LEAST_PIVOT[y.dtype == torch.float64]
+    regular = (diagonal(squares) > squares.sum(-1) * spared).all(-1)
     if bool(regular.all()):
         return quick
-    careful = _sequential_gain(x, y, weights, noise, threshold)
+    careful = _careful_gain(x, y, weights, noise, floor)
     return Conditional(
         choose(regular, quick.gain, careful.gain),
         CholeskyFactor(*[choose(regular, *p) for p in zip(quick[1], careful[1], strict=True)]),
         DenseCovariance(choose(regular, quick.covariance.matrix, careful.covariance.matrix)),
     )
+
+
+def _cholesky_gain(
+    x: Tensor,
+    y: Tensor,
+    weights: SigmaWeights,
+    noise: Covariance,
+    floor: Tensor,
+    share: Tensor | None = None,
+) -> Conditional:
+    """Compute the gain by factorising P_yy. A pivot counts as 0 under `floor` plus a `share`."""
+    total = DenseCovariance.of_points(y, weights) + noise
+    factor = factorize(
+        total.matrix, floor if share is None else floor + share * total.variance().detach()
+    )
+    gain = factor.solve_right(factor.whiten(matmul(x.mT, weights.for_cross * y)))  # P_xy P_yy⁻¹
+    return Conditional(gain, factor, error_covariance(x, y, weights, noise, gain))
+
+
+def _careful_gain(
+    x: Tensor, y: Tensor, weights: SigmaWeights, noise: Covariance, floor: Tensor
+) -> Conditional:
+    """Compute the gain one coordinate at a time if that is cheap, and otherwise in float64."""
+    size, dtype = y.shape[-1], y.dtype
+    floor = floor + noise.variance().detach() * (4 * size * torch.finfo(dtype).eps)
+    share = _resolvable_share(x, y, noise)
+    if size <= MAX_SEQUENTIAL and weights.cross is None:
+        return _sequential_gain(x, y, weights, noise, _Threshold(floor, share))
+    x, y, matrix = (each.to(widest_dtype(y)) for each in (x, y, noise.matrix))
+    gain, factor, covariance = _cholesky_gain(x, y, weights, DenseCovariance(matrix), floor, share)
+    factor = factor._replace(lower=factor.lower.to(dtype))
+    return Conditional(gain.to(dtype), factor, DenseCovariance(covariance.matrix.to(dtype)))
 
 
 def _sequential_gain(
@@ -157,21 +212,6 @@ def _sequential_gain(
     gain = -combinations  # what is left of x is x − K y
     covariance = DenseCovariance.of_points(rows.mT, weights) + noise.mapped(gain)  # the Joseph form
     return Conditional(gain, factor, covariance)
-
-
-def _float64_gain(
-    x: Tensor, y: Tensor, weights: SigmaWeights, noise: Covariance, threshold: _Threshold
-) -> Conditional:
-    """Compute the gain by a Cholesky factorisation of P_yy, in float64 if the device has it."""
-    dtype, wide = y.dtype, y.dtype if y.is_mps else torch.float64
-    x, y, noise = x.to(wide), y.to(wide), DenseCovariance(noise.matrix.to(wide))
-    total = DenseCovariance.of_points(y, weights) + noise
-    floor = threshold.absolute + threshold.relative * total.variance().detach()
-    factor = factorize(total.matrix, floor)
-    gain = factor.solve_right(factor.whiten(matmul(x.mT, weights.for_cross * y)))  # P_xy P_yy⁻¹
-    covariance = error_covariance(x, y, weights, noise, gain)
-    factor = factor._replace(lower=factor.lower.to(dtype))
-    return Conditional(gain.to(dtype), factor, DenseCovariance(covariance.matrix.to(dtype)))
 
 
 def _orthogonalize_joint(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import iterate, looped
-from torch_riukf._core.tensor import choose, runs_directly
+from torch_riukf._core.tensor import choose, full_mask, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.numerics.mean_gradient import with_implicit_gradient
 from torch_riukf.unscented.checks import as_manifold_and_points, validate_weighted_points
@@ -107,7 +107,7 @@ def weighted_mean(
         # Differences from one of the points keep their digits under a large common offset.
         offsets = manifold.minus(points, first)
         shift = _weighted_sum(offsets, weights)
-        all_false = torch.zeros_like(shift[..., 0, 0], dtype=torch.bool)
+        all_false = full_mask(False, shift.shape[:-2], shift)
         return MeanAndDeviations(
             manifold.plus(first, shift).squeeze(axis), offsets - shift, all_false
         )

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_riukf._core.hints import looped, unrolled
-from torch_riukf._core.tensor import cached, choose, constant, eye, matmul, matvec, may_branch
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import choose, constant, eye, full_mask, may_branch, surely_none
 
 _PANEL_COLUMNS = 8
 _MAX_UNROLLED_ROWS = 32
@@ -31,19 +32,21 @@ class CholeskyFactor(NamedTuple):
     @classmethod
     def of(cls, lower: Tensor) -> "CholeskyFactor":
         """Wrap a triangular matrix, with no flag set."""
-        all_false = torch.zeros_like(lower[..., 0], dtype=torch.bool)
-        return cls(lower, all_false, all_false[..., 0])
+        return cls(lower, *[full_mask(False, lower.shape[:-k], lower) for k in (1, 2)])
 
     def _invertible(self) -> Tensor:
         """Return L with a 1 on the diagonal of each zero column."""
+        if surely_none(self.empty):
+            return self.lower
         return self.lower + torch.diag_embed(self.empty.to(self.lower.dtype))
 
     def whiten(self, rows: Tensor) -> Tensor:
         """Compute `rows` L⁻ᵀ for `(..., k, n)` rows, with zeros in the empty directions."""
-        whitened = torch.linalg.solve_triangular(
-            self._invertible().mT, rows, upper=True, left=False
+        lower = self._invertible()
+        whitened = torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
+        return (
+            whitened if lower is self.lower else whitened.masked_fill(self.empty.unsqueeze(-2), 0)
         )
-        return whitened.masked_fill(self.empty.unsqueeze(-2), 0)
 
     def solve_right(self, whitened: Tensor) -> Tensor:
         """Compute `whitened` L⁻¹, so that `solve_right(whiten(rows))` is `rows` (L Lᵀ)⁻¹."""
@@ -60,21 +63,6 @@ class CholeskyFactor(NamedTuple):
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
-
-
-def mirror_lower(matrix: Tensor) -> Tensor:
-    """Copy the lower triangle onto the upper one.
-
-    The result is exactly symmetric, and a traced step computes only half of it.
-    """
-    return torch.where(
-        constant(_lower_triangle(matrix.shape[-1]), matrix, torch.bool), matrix, matrix.mT
-    )
-
-
-@cached
-def _lower_triangle(size: int) -> tuple[tuple[bool, ...], ...]:
-    return tuple(tuple(j <= i for j in range(size)) for i in range(size))
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import eye, matmul
+from torch_riukf._core.products import matmul, mirror_lower
+from torch_riukf._core.tensor import eye
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.checks import (
     as_float,
@@ -19,7 +20,6 @@ from torch_riukf.unscented.checks import (
     validate_weighted_points,
 )
 from torch_riukf.unscented.karcher import karcher_mean
-from torch_riukf.unscented.linalg import mirror_lower
 
 
 def covariance(

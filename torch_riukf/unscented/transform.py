@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_riukf._core.hints import looped
 from torch_riukf._core.points import call_on_points
-from torch_riukf._core.tensor import matmul, runs_directly
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import full_mask, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.sigma import SigmaSet
 from torch_riukf.unscented import checks
@@ -39,8 +40,10 @@ class Transformed(NamedTuple):
 
 def sigma_offsets(sigma: SigmaSet, lower: Tensor, centered: bool) -> tuple[Tensor, SigmaWeights]:
     """Return the sigma points' offsets cᵢ = L ξᵢ as rows `(*batch, N, dim)`, and their weights."""
-    unit, weights = unit_points(sigma, lower.shape[-1], lower, centered)
-    return looped(matmul(unit, lower.mT), 1), weights
+    unit = unit_points(sigma, lower.shape[-1], lower, centered)
+    if unit.axes is not None:  # A kernel skips the zeros of the product by itself.
+        return lower.mT.index_select(-2, unit.axes) * unit.values, unit.weights
+    return looped(matmul(unit.points, lower.mT), 1), unit.weights
 
 
 def place_sigma_points(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,9 +54,7 @@ def place_sigma_points(manifold: Manifold, mean: Tensor, offsets: Tensor) -> tup
     offsets = offsets.movedim(-2, 0).contiguous()
     too_wide = manifold.overshoots(mean, offsets)
     too_wide = (
-        torch.zeros_like(offsets[0, ..., 0], dtype=torch.bool)
-        if too_wide is None
-        else too_wide.any(0)
+        full_mask(False, offsets.shape[1:-1], offsets) if too_wide is None else too_wide.any(0)
     )
     return manifold.plus(mean, offsets), too_wide
 

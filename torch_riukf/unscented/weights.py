@@ -4,9 +4,10 @@ import statistics
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import cached, constant
+from torch_riukf._core.tensor import cached, constant, runs_directly
 from torch_riukf._moved import keep_old_names
 from torch_riukf.sigma import HomogeneousMinimumSymmetric, SigmaSet
 
@@ -28,6 +29,7 @@ class SigmaWeights(NamedTuple):
     squares: bool = True
     amplification: float = 1.0  # Σ |wᵢ| of the mean's weights, which multiplies rounding errors
     typical: float = 1.0  # the most common covariance weight, which a sum can factor out
+    is_uniform: bool = False  # whether all covariance and cross weights equal `typical`
 
     @property
     def relative(self) -> Tensor:
@@ -39,26 +41,56 @@ class SigmaWeights(NamedTuple):
         return self.covariance if self.cross is None else self.cross
 
 
-def unit_points(
-    sigma: SigmaSet, dim: int, like: Tensor, centered: bool
-) -> tuple[Tensor, SigmaWeights]:
-    """Return a set's points `(N, dim)` and their weights, with the dtype and device of `like`.
+class UnitSet(NamedTuple):
+    """The points ξᵢ `(N, dim)` of a sigma set, and their weights.
+
+    If each point lies on an axis, `axes` `(N,)` names it, and `values` `(N, 1)` is the place on it.
+    """
+
+    points: Tensor
+    weights: SigmaWeights
+    axes: Tensor | None = None
+    values: Tensor | None = None
+
+
+def unit_points(sigma: SigmaSet, dim: int, like: Tensor, centered: bool) -> UnitSet:
+    """Return a sigma set with the dtype and device of `like`. A trace gets it as literals.
 
     With `centered`, the first point is the origin, which is added with zero weight if the set lacks
     it. The iteration for a Karcher mean starts at the image of that point.
     """
+    if runs_directly():
+        return _shared_set(sigma, dim, centered, like.dtype, like.device)
+    return _as_tensors(sigma, dim, centered, like)
+
+
+@cached
+def _shared_set(
+    sigma: SigmaSet, dim: int, centered: bool, dtype: torch.dtype, device: torch.device
+) -> UnitSet:
+    found = _as_tensors(sigma, dim, centered, like := torch.empty((), dtype=dtype, device=device))
+    points = np.array(_points_and_weights(sigma, dim, centered)[0][0])
+    if (np.count_nonzero(points, 1) > 1).any():
+        return found
+    axes = constant(tuple(abs(points).argmax(1).tolist()), like, torch.int64)
+    return found._replace(axes=axes, values=constant(tuple(zip(points.sum(1).tolist())), like))
+
+
+def _as_tensors(sigma: SigmaSet, dim: int, centered: bool, like: Tensor) -> UnitSet:
     table, has_cross_weights, has_negative_weights, amplification, typical = _points_and_weights(
         sigma, dim, centered
     )
     points, mean, covariance, cross = table
-    return constant(points, like), SigmaWeights(
+    weights = SigmaWeights(
         constant(mean, like),
         constant(covariance, like),
         constant(cross, like) if has_cross_weights else None,
         not (has_cross_weights or has_negative_weights),
         amplification,
         typical,
+        len({*covariance, *cross}) == 1,
     )
+    return UnitSet(constant(points, like), weights)
 
 
 def check_sigma(sigma: object) -> None:
@@ -74,7 +106,7 @@ def _points_and_weights(
     """Evaluate and validate a sigma set, as nested tuples that can be cached.
 
     It returns the points with three columns of weights, whether the cross weights are separate,
-    whether a covariance weight is negative, and the last two fields of `SigmaWeights`.
+    whether a covariance weight is negative, and the `amplification` and the `typical` weight.
     """
     unit = sigma.unit_points(dim)
     points = np.asarray(unit.points, dtype=float)

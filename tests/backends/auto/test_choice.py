@@ -1,9 +1,13 @@
 """What `auto` builds for models that are new on each call, or that keep changing."""
 
+from unittest import mock
+
+import pytest
 import torch
 
 import torch_riukf as rk
 from tests.references import check_same
+from torch_riukf.backends.auto import budget
 from torch_riukf.backends.targets.kernels import KernelSet
 
 LINE, ONE = rk.manifolds.Euclidean(1), torch.eye(1, dtype=torch.float64)
@@ -51,3 +55,39 @@ def test_deterministic_algorithms_make_the_choice_depend_on_sizes_alone():
         torch.use_deterministic_algorithms(False)
     assert first[0] == second[0] == ["eager", "fused", "fused"]
     check_same(first[1], second[1], 0)
+
+
+def test_a_first_call_builds_a_kernel_only_if_it_needs_a_gradient(monkeypatch):
+    monkeypatch.setattr(budget, "TRAINING_SECONDS", 15.0)
+    line, start, ys = rk.manifolds.Euclidean(1), rk.Belief([0.0], [[1.0]]), torch.ones(20, 2, 1)
+
+    def first_backend(noise):
+        cell = rk.RiUKFCell(
+            rk.Process(line, lambda x, u: 0.77 * x, noise), rk.Sensor(line, None, noise)
+        )
+        budget.forget()
+        return rk.RiUKF(cell)(start, ys).backend
+
+    assert first_backend(torch.eye(1)) == "eager"
+    assert first_backend(rk.learning.ScalarNoise(1)) == "fused"
+
+
+def test_no_job_repays_a_build_of_minutes():
+    kernel = mock.Mock(price=lambda *_: 100.0)
+    with pytest.raises(rk.LoweringError, match="about 100 s"):
+        budget.CompileBudget().affords([kernel], 1, 1e9, 1.0)
+
+
+@pytest.mark.parametrize("backend", ["auto", "staged"])
+@pytest.mark.parametrize(("n", "m"), [(41, 1), (1, 65)])
+def test_large_matrices_are_never_compiled(backend, n, m, kernels_at_once, monkeypatch):
+    monkeypatch.delattr(KernelSet, "get")
+    process = rk.Process(rk.manifolds.Euclidean(n), None, torch.eye(n))
+    sensor = rk.Sensor(rk.manifolds.Euclidean(m), lambda x, u: x[..., [0] * m], torch.eye(m))
+    ukf, start = (
+        rk.RiUKF(rk.RiUKFCell(process, sensor), backend),
+        rk.Belief(torch.zeros(n), torch.eye(n)),
+    )
+    expected = 2 * m / (2 * m + 1)
+    assert ukf(start, torch.ones(3, m)).mean[0, 0].item() == pytest.approx(expected)
+    assert ukf.stream(start)(torch.ones(m)).mean[0].item() == pytest.approx(expected)

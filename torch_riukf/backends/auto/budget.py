@@ -18,6 +18,10 @@ from torch_riukf.backends.trace import tracing
 logger = logging.getLogger("torch_riukf")
 
 TRACE_SECONDS = 0.2  # the rough cost of a trace
+# A call that needs a gradient is usually the first of a training. So it counts as so many calls, up
+# to these seconds.
+_CALLS_IN_A_TRAINING, TRAINING_SECONDS = 300, 15.0
+_LONGEST_BUILD = 90.0  # seconds
 _FEW_CALLS, _MODELS_IN_A_LOOP, _MAX_KINDS = 3, 20, 8
 
 _recent_kinds: dict[Any, "CompileBudget"] = {}
@@ -32,7 +36,7 @@ class CompileBudget:
     def __init__(self) -> None:
         self.spent, self.price = 0.0, self.trace_seconds()
         self.timings: dict[Any, Timings] = collections.defaultdict(Timings)
-        self.expects_kernel = True
+        self.expects_kernel, self.starts_training = True, False
         self.calls = self.traces = self.builds = 0
         self.models, self.earlier = 1, 0.0  # of one kind in a row, and the seconds of the others
         self.misses = _FEW_CALLS  # checks in a row that have found no kernel
@@ -40,6 +44,11 @@ class CompileBudget:
     @staticmethod
     def trace_seconds() -> float:
         return TRACE_SECONDS * machine_slowdown()
+
+    @staticmethod
+    def with_training(job: float) -> float:
+        """Return the seconds of work that a first `job` with a gradient stands for."""
+        return max(job, min(_CALLS_IN_A_TRAINING * job, TRAINING_SECONDS * machine_slowdown()))
 
     def is_worth_a_check(self, job: float) -> bool:
         """Tell whether to look for a kernel, before a `job` that would take so long without."""
@@ -77,7 +86,9 @@ class CompileBudget:
         """Tell whether saving a `share` of the time so far, and of a `job`, repays the kernels."""
         patience = 2 ** min(self.builds, 20)
         savings = (self.spent / patience + job) * share
-        price = sum(each.price(filters, savings) for each in kernels)
+        price = sum(each.price(filters, min(savings, _LONGEST_BUILD)) for each in kernels)
+        if price > _LONGEST_BUILD:
+            raise LoweringError(f"a kernel would take about {price:.0f} s to build")
         if price > savings:
             self.price = price / max(share, 0.05) * patience
             logger.info("not building: the job would not repay %.1f s", price)

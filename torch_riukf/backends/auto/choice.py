@@ -53,6 +53,7 @@ def run(problem: Problem, cache: Cache) -> ScanResult:
     by_size = repeatable.is_worth_a_kernel(cache, key, length)
 
     budget.calls += 1
+    budget.starts_training = budget.calls == 1 and budget.models == 1 and torch.is_grad_enabled()
     traces, asked, found = budget.traces, time.perf_counter(), None
     if by_size or (by_size is None and _is_worth_a_check(problem, budget, timings)):
         budget.misses += 1
@@ -75,7 +76,7 @@ def run(problem: Problem, cache: Cache) -> ScanResult:
     def run_steps(rest: Problem) -> tuple[Any, Any]:
         steps = Stepwise(rest.step, rest.carry, rest.sample(0), rest.batch, cache, rest.length)
         steps.may_build, was_warm = not budget.expects_kernel, steps.is_warm
-        steps.by_size = by_size
+        steps.by_size, steps.starts_training = by_size, budget.starts_training
         began = timings.start(route := "steps" if was_warm else "eager", device)
         results = eager.run_flat(rest, steps)
         seconds = time.perf_counter() - began
@@ -100,7 +101,7 @@ class _Choice(NamedTuple):
 def _is_worth_a_check(problem: Problem, budget: CompileBudget, timings: Timings) -> bool:
     """Tell whether `fused` could be the best choice, before anything is asked of the model."""
     if (problem.length < 2 and budget.misses) or not budget.is_worth_a_check(
-        _job_seconds(problem, timings)
+        _job_seconds(problem, budget, timings)
     ):
         logger.info("not running fused: the job is too short to repay a kernel")
         return False
@@ -110,8 +111,9 @@ def _is_worth_a_check(problem: Problem, budget: CompileBudget, timings: Timings)
     return True
 
 
-def _job_seconds(problem: Problem, timings: Timings) -> float:
-    return problem.length * (_stepwise_seconds(timings) or costs.untraced_step(problem))
+def _job_seconds(problem: Problem, budget: CompileBudget, timings: Timings) -> float:
+    job = problem.length * (_stepwise_seconds(timings) or costs.untraced_step(problem))
+    return budget.with_training(job) if budget.starts_training else job
 
 
 def _by_size(check: StepCheck) -> _Choice | None:
@@ -134,8 +136,12 @@ def _by_time(check: StepCheck, budget: CompileBudget, timings: Timings) -> _Choi
     if not can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
         return None
     behaviour = check.behaviour()
+    if budget.starts_training and not behaviour.differentiates:
+        budget.starts_training = False
+        if not budget.is_worth_a_check(_job_seconds(problem, budget, timings)):
+            return None
     if (trace := fused_trace.cached_trace(behaviour, check.cache)) is None:
-        if not budget.affords_trace(_job_seconds(problem, timings)):
+        if not budget.affords_trace(_job_seconds(problem, budget, timings)):
             budget.expects_kernel = False
             return None
         trace = fused_trace.trace(problem, behaviour, check.cache)
@@ -172,7 +178,10 @@ def _first_that_repays(
         plan, share = plans[route], max(0.1, 1 - timings.estimates[route] / now)
         kernels = [each for each in (plan.forward, plan.backward) if each is not None]
         job = problem.length * now * (1 if plan.backward is None else WITH_BACKWARD)
-        is_new = not plan.forward.is_built
+        job, is_new = (
+            budget.with_training(job) if budget.starts_training else job,
+            not plan.forward.is_built,
+        )
         if not is_new or budget.affords(kernels, math.prod(problem.batch), job, share):
             try:
                 return _Choice(route, plan, plan.build(problem), is_new)

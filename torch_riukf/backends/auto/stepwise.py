@@ -27,6 +27,7 @@ class Stepwise:
     ) -> None:
         self._batch, self._left = batch, steps
         self.backend, self.may_build, self._runner = "eager", True, None
+        self.starts_training = False
         self.by_size: bool | None = None  # whether to use kernels, if the clock has no say
         try:
             if can_build(flatten(carry)[0], batch):
@@ -82,6 +83,7 @@ class Stepwise:
         is_measured, runner.plan = budget.spent > 0 or budget.builds > 0, None
         budget.spent += min(seconds, 0.05) * weight
         job = self._left * weight * (self._timings.measured("eager") or 0.0)
+        job = budget.with_training(job) if self.starts_training else job
         may_build = self.may_build and is_measured and has_target(runner.device)
         if self.by_size:
             may_build, job = budget.expects_kernel and has_target(runner.device), math.inf

@@ -34,8 +34,7 @@ def forecasts(module: FilterModule, batch: Batch, track: Track, horizon: int) ->
         blocks = {FORECAST: (found.mean[-1].flatten(1), found.std[-1])}
         for name, each in named_innovations(found).items():
             if name in own:
-                std = each.covariance[-1].diagonal(0, -2, -1).sqrt()
-                blocks[f"{FORECAST}{name or 'y'}_"] = each.predicted[-1].flatten(1), std
+                blocks[f"{FORECAST}{name or 'y'}_"] = each.predicted[-1].flatten(1), each.std[-1]
         return blocks
 
     steps = torch.arange(len(track.status), device=batch.lengths.device)[:, None]

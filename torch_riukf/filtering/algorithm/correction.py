@@ -1,15 +1,16 @@
 """The correction by one measurement: steps 2 and 3 of Algorithms 1 and 2."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import matvec
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate, move_estimate, select_estimate
 from torch_riukf.filtering.algorithm.gating import apply_gate, inflate_covariance, student_t_update
 from torch_riukf.filtering.algorithm.iterated_update import relinearize
 from torch_riukf.filtering.algorithm.joint import Joint, propagate
-from torch_riukf.filtering.innovation import Innovation, masked_residual
+from torch_riukf.filtering.innovation import Innovation, make_innovation, masked_residual
 from torch_riukf.filtering.safeguards.diagnostics import correction_flags
 from torch_riukf.filtering.safeguards.rounding import measurement_variance_floor
 from torch_riukf.filtering.specs import SensorSpec
@@ -27,12 +28,12 @@ def correct(
     model = sensor.model
     joint = propagate(model, prior, u, predicted)  # ŷ, P_yy and P_xy
     residual, measured = masked_residual(model.target, y, joint.mean)  # y ⊖ ŷ
-    floor = measurement_variance_floor(model, prior, joint.mean)
-    gain, factor, covariance = joint.masked(measured).condition(floor)  # K, and P − K P_yy Kᵀ
+    floor = partial(measurement_variance_floor, model, prior, joint.mean)
+    conditional = joint.masked(measured).condition(floor)  # K = P_xy P_yy⁻¹
+    gate = apply_gate(residual, measured, conditional, sensor.gate)
+    step, covariance = gate.step, conditional.covariance  # δ = K (y ⊖ ŷ), and P − K P_yy Kᵀ
     if predicted is not None and model.is_plain_additive:
         covariance += predicted.noise  # the reused sigma points do not include Q
-    gate = apply_gate(residual, measured, factor, sensor.gate)
-    step = matvec(gain, gate.residual)  # δ = K (y ⊖ ŷ)
     for _ in range(sensor.iterations - 1):
         step, covariance = relinearize(model, prior, y, u, step, covariance)
     if sensor.tails is not None:
@@ -47,13 +48,14 @@ def correct(
         fallback = select_estimate(gate.rejected & gate.nis.isfinite(), inflated, prior)
     posterior = select_estimate(gate.accepted, posterior, fallback)
     posterior = select_estimate(has_measurement, posterior, prior)
-    innovation = Innovation(
+    innovation = make_innovation(
         joint.mean,
         residual,
-        joint.covariance().dense(),
+        joint.covariance() if sensor.reports_covariance else None,
         gate.nis,
         torch.where(has_measurement, gate.log_likelihood, 0),
         torch.where(has_measurement, gate.rejected, False),
         measured,
     )
-    return posterior, innovation, correction_flags(model, y, has_measurement, joint, factor, gate)
+    flags = correction_flags(model, y, has_measurement, joint, conditional, gate)
+    return posterior, innovation, flags

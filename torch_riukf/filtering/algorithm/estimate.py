@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_riukf._core.tensor import choose
+from torch_riukf._core.tensor import choose, surely_all
 from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.covariance_forms import Covariance
 from torch_riukf.unscented.moments import transport_matrix
@@ -31,6 +31,8 @@ def select_estimate(condition: Tensor, chosen: Estimate, otherwise: Estimate) ->
 
     Both covariances must be compact, that is, have an n × n `matrix`.
     """
+    if surely_all(condition):
+        return chosen
     matrix = choose(condition, chosen.covariance.matrix, otherwise.covariance.matrix)
     return Estimate(choose(condition, chosen.mean, otherwise.mean), type(chosen.covariance)(matrix))
 

@@ -4,27 +4,29 @@ These are `gate=`, `tails=` and `recovery=` of `Sensor`. The paper does not have
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torch_riukf._core.tensor import cached, constant, matmul
+from torch_riukf._core.tensor import cached, constant, replace_where
 from torch_riukf.filtering.algorithm.estimate import Estimate, gaussian_log_density
 from torch_riukf.filtering.algorithm.joint import Joint
 from torch_riukf.unscented.covariance_forms import Covariance
-from torch_riukf.unscented.linalg import CholeskyFactor, diagonal
+from torch_riukf.unscented.kalman_gain import Conditional
+from torch_riukf.unscented.point_space import PointConditional
 
 
 class GateResult(NamedTuple):
     """The scores of a residual, and whether the correction may use it.
 
-    The first two fields are `(*batch, m)`, and the others `(*batch,)`.
+    The fields with no shape given are `(*batch,)`.
     """
 
-    residual: Tensor  # zero if it is too large to compute with
-    informative: Tensor  # the coordinates that were measured and have variance
+    step: Tensor  # K (y ⊖ ŷ), (*batch, n); zero if the residual is too large to compute with
+    informative: Tensor  # the coordinates that were measured and have variance, (*batch, m)
     nis: Tensor  # the normalised innovation squared
     log_likelihood: Tensor
     rejected: Tensor  # by the gate
@@ -32,28 +34,31 @@ class GateResult(NamedTuple):
 
 
 def apply_gate(
-    residual: Tensor, measured: Tensor, factor: CholeskyFactor, gate: float | None
+    residual: Tensor,
+    measured: Tensor,
+    conditional: Conditional | PointConditional,
+    gate: float | None,
 ) -> GateResult:
     """Compute the NIS and the log-likelihood of a residual, and accept or reject it.
 
-    `factor` is the Cholesky factor of the residual's covariance. With `gate=None` nothing is
-    rejected, but a residual that is too large to compute with is still not accepted.
+    With `gate=None` nothing is rejected, but a residual that is too large to compute with is still
+    not accepted.
     """
-    informative = measured & ~factor.empty
+    informative = measured & ~conditional.empty
     count = informative.sum(-1).to(residual.dtype)
     # A sentinel such as 3.4e38 is finite, but its square would spoil shared gradients.
-    limit = diagonal(factor.lower) * torch.finfo(residual.dtype).max ** 0.25
+    limit = conditional.pivots * torch.finfo(residual.dtype).max ** 0.25
     is_huge = (informative & (residual.abs() > limit)).any(-1)
-    residual = residual.masked_fill(is_huge.unsqueeze(-1), 0)
-    nis = factor.squared_distance(residual).masked_fill(is_huge, torch.inf)
+    step, nis = conditional.apply(replace_where(is_huge.unsqueeze(-1), residual, 0))
+    nis = replace_where(is_huge, nis, torch.inf)
 
     rejected, distance = torch.zeros_like(is_huge), nis
     if gate is not None:
         threshold = gate_threshold(gate, count, residual.shape[-1])
         rejected = nis > threshold
         distance = torch.where(rejected, threshold, nis)
-    log_likelihood = gaussian_log_density(distance, factor.log_determinant(), count)
-    return GateResult(residual, informative, nis, log_likelihood, rejected, ~rejected & ~is_huge)
+    log_likelihood = gaussian_log_density(distance, conditional.log_determinant(), count)
+    return GateResult(step, informative, nis, log_likelihood, rejected, ~rejected & ~is_huge)
 
 
 def gate_threshold(gate: float, count: Tensor, max_count: int) -> Tensor:
@@ -61,7 +66,7 @@ def gate_threshold(gate: float, count: Tensor, max_count: int) -> Tensor:
 
     `max_count` is the size of the whole measurement.
     """
-    sizes = constant(tuple(range(1, max_count + 1)), count)
+    sizes = constant(range(1, max_count + 1), count)
     quantiles = constant(_chi2_quantiles(gate, max_count), count)
     return torch.where(sizes == count.unsqueeze(-1), quantiles, 0).sum(-1)
 
@@ -76,17 +81,19 @@ def student_t_update(
 
 
 def inflate_covariance(
-    prior: Estimate, joint: Joint, measured: Tensor, floor: Tensor, factor: float
+    prior: Estimate, joint: Joint, measured: Tensor, floor: Callable[[], Tensor], factor: float
 ) -> Estimate:
     """Multiply the prior's variance by `factor` in the directions that the sensor observes.
 
     Those are all that a measurement with no noise would determine. The rest stays as it is, since a
     rejection says nothing about what the sensor cannot observe.
     """
-    form = type(prior.covariance)
-    noiseless = joint._replace(noise=form(torch.zeros_like(joint.noise.matrix))).masked(measured)
-    explained = matmul(noiseless.deviations, noiseless.condition(floor).gain.mT)
-    extra = form.of_points(math.sqrt(factor - 1) * explained, joint.weights)
+    noiseless = joint._replace(
+        noise=type(joint.noise).of_variances(torch.zeros_like(measured, dtype=prior.mean.dtype))
+    )
+    noiseless = noiseless.masked(measured)
+    explained = noiseless.condition(floor).estimate(noiseless.deviations)
+    extra = joint.form.of_points(math.sqrt(factor - 1) * explained, joint.weights)
     return Estimate(prior.mean, (prior.covariance + extra).compact())
 
 

@@ -3,17 +3,20 @@
 The paper does not have it.
 """
 
+from functools import partial
+
 from torch import Tensor
 
-from torch_riukf._core.tensor import choose, matmul, matvec
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import choose
 from torch_riukf.filtering.algorithm.estimate import Estimate, move_estimate
-from torch_riukf.filtering.algorithm.joint import identity_joint, propagate
+from torch_riukf.filtering.algorithm.joint import Joint, identity_joint, propagate
 from torch_riukf.filtering.innovation import masked_residual
 from torch_riukf.filtering.safeguards.rounding import measurement_variance_floor
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
-from torch_riukf.unscented.covariance_forms import Covariance
-from torch_riukf.unscented.kalman_gain import kalman_gain
+from torch_riukf.unscented.covariance_forms import Covariance, LowRankCovariance
+from torch_riukf.unscented.kalman_gain import kalman_gain, whiten_joint
 from torch_riukf.unscented.moments import transport_matrix
 
 
@@ -29,20 +32,34 @@ def relinearize(
     posterior = move_estimate(space, prior.mean, step, covariance)
     joint, linearized = propagate(model, posterior, u), identity_joint(prior)
     floor = space.resolution(posterior.mean.detach()).square() * 64
-    jacobian, _, fit_error = kalman_gain(
-        joint.deviations, joint.offsets, joint.weights, linearized.noise, floor
-    )
+    jacobian, fit_error = _linear_fit(joint, linearized.noise, floor)
     if not space.flat:
         jacobian = matmul(jacobian, transport_matrix(space, prior.mean, posterior.mean, step))
 
     linearized = linearized._replace(
-        deviations=matmul(linearized.offsets, jacobian.mT), noise=fit_error + joint.noise
+        deviations=matmul(linearized.offsets, jacobian.mT),
+        noise=fit_error + joint.noise,
+        spread=None,
     )
     residual, measured = masked_residual(model.target, y, joint.mean)
-    floor = measurement_variance_floor(model, prior, joint.mean)
-    gain, factor, new_covariance = linearized.masked(measured).condition(floor)
-    new_step = matvec(gain, residual + matvec(jacobian, step))
+    least = partial(measurement_variance_floor, model, prior, joint.mean)
+    conditional = linearized.masked(measured).condition(least)
+    new_step = conditional.apply(residual + matvec(jacobian, step) * measured)[0]
     # A posterior with no variance along a measured direction does not determine the Jacobian.
-    is_singular = factor.empty.any(-1)
-    matrix = choose(is_singular, covariance.compact().matrix, new_covariance.compact().matrix)
+    is_singular = conditional.empty.any(-1)
+    matrix = choose(
+        is_singular, covariance.compact().matrix, conditional.covariance.compact().matrix
+    )
     return choose(is_singular, step, new_step), form(matrix)
+
+
+def _linear_fit(joint: Joint, no_noise: Covariance, floor: Tensor) -> tuple[Tensor, Covariance]:
+    """Regress the output on the state, and return the slope and the covariance of the misfit."""
+    arguments = joint.deviations, joint.offsets, joint.weights, no_noise, floor
+    if not isinstance(joint.noise, LowRankCovariance):
+        slope, _, misfit = kalman_gain(*arguments)
+        return slope, misfit
+    factor, whitened, _ = whiten_joint(*arguments)
+    slope = factor.solve_right(whitened)
+    errors = joint.deviations - matmul(joint.offsets, slope.mT)
+    return slope, LowRankCovariance.of_points(errors, joint.weights)

@@ -4,24 +4,32 @@
 Correction and smoothing condition the state on the output.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._core.tensor import constant, matmul
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import constant, surely_all
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate
 from torch_riukf.filtering.noise import NoiseTerms, additive_noise, nonadditive_noise
 from torch_riukf.filtering.safeguards.diagnostics import factorization_flags
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
-from torch_riukf.unscented.covariance_forms import Covariance, DenseCovariance, SqrtCovariance
-from torch_riukf.unscented.kalman_gain import Conditional, kalman_gain, whiten_joint
+from torch_riukf.unscented.covariance_forms import (
+    Covariance,
+    DenseCovariance,
+    LowRankCovariance,
+    SqrtCovariance,
+)
+from torch_riukf.unscented.kalman_gain import MAX_SEQUENTIAL, Conditional, kalman_gain, whiten_joint
 from torch_riukf.unscented.karcher import weighted_mean
 from torch_riukf.unscented.linalg import CholeskyFactor, diagonal, factorize
 from torch_riukf.unscented.moments import transport_matrix
+from torch_riukf.unscented.point_space import PointConditional, condition_on_points
 from torch_riukf.unscented.transform import place_sigma_points, sigma_offsets
 from torch_riukf.unscented.weights import SigmaWeights
 
@@ -36,35 +44,49 @@ class Joint(NamedTuple):
     offsets: Tensor  # cᵢ at the state's mean, (*batch, N, n)
     deviations: Tensor  # dᵢ at the output's mean, (*batch, N, m)
     weights: SigmaWeights
-    spread: Covariance  # Σ wᵢ dᵢdᵢᵀ
+    form: type[Covariance]  # of the state's covariance
     noise: Covariance  # Q or R, if it is additive
     flags: status.StatusFlags
+    spread: Covariance | None = None  # Σ wᵢ dᵢdᵢᵀ, if it is known without the sum
 
     def covariance(self) -> Covariance:
-        """Compute the covariance of the output: Σ wᵢ dᵢdᵢᵀ + R."""
-        return self.spread + self.noise
+        """Compute the covariance of the output, Σ wᵢ dᵢdᵢᵀ + R, in the form of the noise."""
+        spread = self.spread or type(self.noise).of_points(self.deviations, self.weights)
+        return spread + self.noise
 
     def masked(self, measured: Tensor) -> "Joint":
         """Return the joint in which only the `measured` output coordinates depend on the state."""
+        if surely_all(measured):
+            return self
         deviations = torch.where(measured.unsqueeze(-2), self.deviations, 0)
-        return self._replace(deviations=deviations, noise=self.noise.masked(measured))
+        return self._replace(deviations=deviations, noise=self.noise.masked(measured), spread=None)
 
     def with_flags(self, *flags: tuple[int, Tensor]) -> "Joint":
         return self._replace(flags=[*self.flags, *flags])
 
-    def condition(self, floor: Tensor) -> Conditional:
+    def condition(self, floor: Callable[[], Tensor]) -> Conditional | PointConditional:
         """Compute the Kalman gain K, the Cholesky factor of P_yy, and P − K P_yy Kᵀ.
 
-        In an output coordinate with no noise of its own, a variance under `floor` `(*batch, m)`
+        In an output coordinate with no noise of its own, a variance under `floor()` `(*batch, m)`
         counts as rounding error and gets no gain.
         """
-        floor = floor.masked_fill(self.noise.variance() > 0, 0)
-        return kalman_gain(self.offsets, self.deviations, self.weights, self.noise, floor)
+        points, least = (self.offsets, self.deviations, self.weights), self._floor(floor)
+        if isinstance(self.noise, LowRankCovariance):
+            return condition_on_points(*points, self.noise, least, self.form)
+        return kalman_gain(*points, self.noise, least)
 
-    def whiten(self, floor: Tensor) -> tuple[CholeskyFactor, Tensor, Covariance | None]:
+    def whiten(
+        self, floor: Callable[[], Tensor]
+    ) -> tuple[CholeskyFactor, Tensor, Covariance | None]:
         """Apply `whiten_joint`, for an output that is a state. `floor` is as in `condition`."""
-        floor = floor.masked_fill(self.noise.variance() > 0, 0)
-        return whiten_joint(self.offsets, self.deviations, self.weights, self.noise, floor)
+        least = self._floor(floor)
+        return whiten_joint(self.offsets, self.deviations, self.weights, self.noise, least)
+
+    def _floor(self, floor: Callable[[], Tensor]) -> Tensor:
+        has_noise = self.noise.variance() > 0
+        return (
+            constant(0.0, self.mean) if surely_all(has_noise) else floor().masked_fill(has_noise, 0)
+        )
 
 
 def propagate(
@@ -74,11 +96,11 @@ def propagate(
 
     If the `predicted` joint is given, its sigma points are reused where the model allows that.
     """
-    noise = model.calls.noise(estimate.mean, u)
+    noise = model.calls.noise(estimate.mean, u, model.has_diagonal_noise)
     if noise is not None and not model.additive:
         return _augmented_transform(model, estimate, u, noise)
     if noise is not None and model.augmented:
-        return _augmented_additive_transform(model, estimate, u, noise)
+        return _augmented_additive_transform(model, estimate, u, noise.dense())
     if model.is_identity:
         joint = identity_joint(estimate)
     elif predicted is not None:
@@ -115,14 +137,12 @@ def _unscented_transform(
     mean, deviations, not_converged = weighted_mean(
         target, outputs, weights.mean, model.mean_iterations
     )
-    spread = form.of_points(deviations, weights)
-
     flags = [(status.WIDE_SPREAD, too_wide), (status.MEAN_NOT_CONVERGED, not_converged)]
     if form is SqrtCovariance and not weights.squares:
         # The square-root form would hide an indefinite result of a negative weight.
         dense = DenseCovariance.of_points(deviations, weights)
         flags.append((status.INDEFINITE, dense.factor().indefinite))
-    return Joint(mean, offsets, deviations, weights, spread, _zero_noise(form, deviations), flags)
+    return Joint(mean, offsets, deviations, weights, form, _zero_noise(form, deviations), flags)
 
 
 def identity_joint(estimate: Estimate) -> Joint:
@@ -130,8 +150,9 @@ def identity_joint(estimate: Estimate) -> Joint:
     factor, covariance = estimate.covariance.factor(), estimate.covariance
     rows = factor.lower.mT
     ones = constant(((1.0,),) * rows.shape[-1], rows)
-    noise, flags = _zero_noise(type(covariance), rows), factorization_flags(factor, estimate)
-    return Joint(estimate.mean, rows, rows, SigmaWeights(ones, ones), covariance, noise, flags)
+    form, weights = type(covariance), SigmaWeights(ones, ones, is_uniform=True)
+    noise, flags = _zero_noise(form, rows), factorization_flags(factor, estimate)
+    return Joint(estimate.mean, rows, rows, weights, form, noise, flags, covariance)
 
 
 def _add_noise(model: ModelSpec, joint: Joint, noise: NoiseTerms) -> Joint:
@@ -139,14 +160,21 @@ def _add_noise(model: ModelSpec, joint: Joint, noise: NoiseTerms) -> Joint:
 
     A noise mean moves the output's mean, and both covariances are then transported to the new mean.
     """
-    target, form = model.target, type(joint.spread)
+    target, form = model.target, joint.form
     shift, matrix = additive_noise(noise, target, joint.mean, model.calls.noise_name)
-    if form is DenseCovariance and model.has_constant_noise:
-        indefinite = (diagonal(matrix) < 0).any(-1)  # `RiUKF` does the full check, once
+    if noise.is_diagonal:
+        # Beyond a few coordinates, it pays to work in the space of the points.
+        is_wide = (
+            target.dim > max(len(joint.weights.mean), MAX_SEQUENTIAL) and joint.weights.squares
+        )
+        added = (LowRankCovariance if is_wide else form).of_variances(matrix)
+        indefinite = (matrix < 0).any(-1)
+    elif form is DenseCovariance and model.has_constant_noise:
+        added, indefinite = form(matrix), (diagonal(matrix) < 0).any(-1)  # `RiUKF` checks the rest
     else:
         lower, _, indefinite = factorize(matrix)
-        matrix = lower if form is SqrtCovariance else matrix
-    joint = joint.with_flags((status.INDEFINITE, indefinite))._replace(noise=form(matrix))
+        added = form(lower if form is SqrtCovariance else matrix)
+    joint = joint._replace(noise=added, flags=[*joint.flags, (status.INDEFINITE, indefinite)])
     if shift is None:
         return joint
     mean = target.plus(joint.mean, shift)
@@ -154,8 +182,8 @@ def _add_noise(model: ModelSpec, joint: Joint, noise: NoiseTerms) -> Joint:
         return joint._replace(mean=mean)
     transport = transport_matrix(target, joint.mean, mean, shift)
     deviations = matmul(joint.deviations, transport.mT)
-    spread, moved_noise = form.of_points(deviations, joint.weights), joint.noise.mapped(transport)
-    return joint._replace(mean=mean, deviations=deviations, spread=spread, noise=moved_noise)
+    added = (form.of_variances(matrix) if noise.is_diagonal else added).mapped(transport)
+    return joint._replace(mean=mean, deviations=deviations, noise=added, spread=None)
 
 
 def _augmented_transform(
@@ -201,4 +229,4 @@ def _draw_with_noise(
 
 def _zero_noise(form: type[Covariance], deviations: Tensor) -> Covariance:
     size = deviations.shape[-1]
-    return form(deviations.new_zeros(size, size if form is DenseCovariance else 0))
+    return form(constant(0.0, deviations).expand(size, size if form is DenseCovariance else 0))

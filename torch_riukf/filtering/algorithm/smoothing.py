@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import choose, eye, matmul, matvec, surely_all
+from torch_riukf._core.products import matmul, matvec
+from torch_riukf._core.tensor import choose, eye, surely_all
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate, move_estimate
 from torch_riukf.filtering.algorithm.joint import propagate
@@ -26,7 +27,7 @@ def smooth(
     """
     space = process.source
     joint = propagate(process, filtered, u)  # x⁻, P⁻ and the cross-covariance C
-    factor, whitened, remainder = joint.whiten(variance_floor(space, joint.mean))
+    factor, whitened, remainder = joint.whiten(lambda: variance_floor(space, joint.mean))
     gain = factor.solve_right(whitened)  # G = C (P⁻)⁻¹
     change, spread = space.minus(later.mean, joint.mean), later.covariance  # xˢ₊ ⊖ x⁻, and Pˢ₊
     if not space.flat:

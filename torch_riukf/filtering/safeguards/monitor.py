@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tensor import runs_directly, surely_none
 from torch_riukf.filtering import status
 from torch_riukf.unscented.checks import first_index
 
@@ -51,9 +51,12 @@ def update(
     `has_measurement` has a mask for each sensor, and `rejected` one for each gated sensor.
     """
     step, onset, *gate_columns = state.unbind(-1)
-    singular, exact = ((bits & bit) != 0 for bit in (status.NEARLY_SINGULAR, status.EXACT_SENSOR))
-    onset = torch.where(singular & (onset == _REGULAR), step, onset)
-    onset = onset.masked_fill((exact | singular) & (onset < 0), _SINGULAR_BY_DESIGN)
+    if not surely_none(bits):
+        singular, exact = (
+            (bits & bit) != 0 for bit in (status.NEARLY_SINGULAR, status.EXACT_SENSOR)
+        )
+        onset = torch.where(singular & (onset == _REGULAR), step, onset)
+        onset = onset.masked_fill((exact | singular) & (onset < 0), _SINGULAR_BY_DESIGN)
     for measured in has_measurement.values():
         onset = onset.masked_fill(measured & (onset == _NOT_MEASURED_YET), _REGULAR)
 

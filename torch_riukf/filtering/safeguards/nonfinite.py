@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import atomic, may_need_gradient, user_call
-from torch_riukf._core.tensor import choose, constant, eye, surely_all, surely_finite
+from torch_riukf._core.tensor import choose, eye, full_mask, surely_all, surely_finite
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate, select_estimate
 from torch_riukf.filtering.validation.inputs import Inputs, map_inputs, named_tensors
@@ -47,6 +47,10 @@ class GuardedEstimate(NamedTuple):
 
         `NON_FINITE` is also set where `result` or one of `other_results` is not finite.
         """
+        if surely_all(self.is_valid) and surely_finite(
+            result.mean, result.covariance.matrix, *other_results
+        ):
+            return result, status.from_flags(self.is_valid, flags)
         tensors = [result.mean, result.covariance.variance(), *other_results]
         finite = all_finite(tensors, self.is_valid.ndim)
         bits = status.from_flags(self.is_valid, [*flags, (status.NON_FINITE, ~finite)])
@@ -58,8 +62,7 @@ def sanitize_inputs(u: Inputs, estimate: Estimate) -> SanitizedInputs:
     """Replace NaN and infinity in `u`, and mark the filters that had any as not valid."""
     batch_ndim = estimate.covariance.matrix.ndim - 2
     if not any(t.is_floating_point() for t in named_tensors(u, "u").values()):
-        all_valid = torch.ones_like(estimate.covariance.matrix[..., 0, 0], dtype=torch.bool)
-        return SanitizedInputs(u, all_valid)
+        return SanitizedInputs(u, full_mask(True, estimate.mean.shape[:batch_ndim], estimate.mean))
     # Inputs can be images. They go straight to the user's functions, and not through a kernel.
     return user_call(_sanitize, u, batch_ndim)
 
@@ -68,8 +71,7 @@ def sanitize_inputs(u: Inputs, estimate: Estimate) -> SanitizedInputs:
 def _sanitize(u: Inputs, batch_ndim: int) -> SanitizedInputs:
     floats = [t for t in named_tensors(u, "u").values() if t.is_floating_point()]
     if surely_finite(*floats):
-        all_valid = constant(True, floats[0], torch.bool).expand(floats[0].shape[:batch_ndim])
-        return SanitizedInputs(u, all_valid)
+        return SanitizedInputs(u, full_mask(True, floats[0].shape[:batch_ndim], floats[0]))
     return SanitizedInputs(map_inputs(replace_nonfinite, u), all_finite(floats, batch_ndim))
 
 
@@ -82,12 +84,10 @@ def guard_estimate(space: Manifold, estimate: Estimate, is_valid: Tensor) -> Gua
 
     Nothing is replaced without a backward pass, since a diverged filter then cannot affect others.
     """
-    if not may_need_gradient():
-        return GuardedEstimate(estimate, estimate, is_valid)
     mean, covariance = estimate
-    is_valid = is_valid & all_finite([mean, covariance.variance()], is_valid.ndim)
-    if surely_all(is_valid):
+    if not may_need_gradient() or (surely_all(is_valid) and surely_finite(mean, covariance.matrix)):
         return GuardedEstimate(estimate, estimate, is_valid)
+    is_valid = is_valid & all_finite([mean, covariance.variance()], is_valid.ndim)
     point = space.plus(space.origin_like(mean), mean.new_full((space.dim,), _FILL_VALUE))
     substitute = Estimate(point, type(covariance)(eye(space.dim, mean) / 64))
     return GuardedEstimate(select_estimate(is_valid, estimate, substitute), estimate, is_valid)
@@ -95,7 +95,7 @@ def guard_estimate(space: Manifold, estimate: Estimate, is_valid: Tensor) -> Gua
 
 def mask_invalid(y: Tensor, is_valid: Tensor) -> Tensor:
     """Replace the measurements of the filters that are not valid by NaN."""
-    return choose(is_valid, y, y.new_full((), torch.nan))
+    return y if surely_all(is_valid) else choose(is_valid, y, y.new_full((), torch.nan))
 
 
 def all_finite(tensors: Iterable[Tensor], batch_ndim: int) -> Tensor:

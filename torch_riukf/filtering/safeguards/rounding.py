@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import matvec
+from torch_riukf._core.products import matvec
 from torch_riukf.filtering.algorithm.estimate import Estimate
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.manifolds import Manifold

@@ -357,6 +357,10 @@ class _CheckedStep:
 
     step: FilterStep
 
+    @property
+    def has_large_matrices(self) -> bool:
+        return self.step.has_large_matrices
+
     def __call__(self, carry: FilterCarry, sample: Sample) -> tuple[FilterCarry, StepRecord]:
         after, record = self.step(carry, sample)
         assert record.status is not None

@@ -3,7 +3,13 @@
 from torch import Tensor
 
 from torch_riukf.filtering.belief import Belief
-from torch_riukf.filtering.model import ModelBase, Sensor, function_of, model_space
+from torch_riukf.filtering.model import (
+    ModelBase,
+    Sensor,
+    function_of,
+    has_diagonal_matrix,
+    model_space,
+)
 from torch_riukf.filtering.specs import ModelSpec, SensorSpec, SystemSpec
 from torch_riukf.filtering.user_calls import MemoryCalls, ModelCalls
 from torch_riukf.filtering.validation.cells import (
@@ -50,6 +56,7 @@ def _build_member_system(
             augmented=model.augmented and (is_constant or model.noise_function is not None),
             is_identity=function_of(model) is None and same_geometry(space, target),
             has_constant_noise=is_constant,
+            has_diagonal_noise=has_diagonal_matrix(model),
         )
 
     def sensor_spec(sensor: Sensor, y: Tensor) -> SensorSpec:

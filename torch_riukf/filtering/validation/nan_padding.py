@@ -210,14 +210,17 @@ def _trace_nan(
     outputs = calls.evaluate(x_and_w[0], u, *x_and_w[1:])[0]
     target = model_space(model, outputs, "the model's result")
     outputs, finite = target.fill_missing(outputs, target.origin_like(outputs))
-    has_nan, in_noise = torch.diag_embed(~finite), _false(x)
+    measured = torch.zeros_like(finite) if y is None else target.fill_missing(y, outputs)[1]
+    has_nan, in_noise = ~finite, _false(x)
+    has_measured_nan = has_nan
     if noise is not None and model.additive:
         shift, covariance = additive_noise(noise, target, outputs, calls.noise_name)
-        has_nan, in_noise = has_nan | covariance.isnan(), covariance.isnan().any()
-        has_nan = has_nan if shift is None else has_nan | torch.diag_embed(shift.isnan())
-    measured = torch.zeros_like(finite) if y is None else target.fill_missing(y, outputs)[1]
-    has_measured_nan = has_nan & measured[..., :, None] & measured[..., None, :]
-    return [has_nan.flatten(-2).any(-1), has_measured_nan.flatten(-2).any(-1), in_noise]
+        rows = measured_rows = covariance.isnan()
+        if not noise.is_diagonal:
+            rows, measured_rows = rows.any(-1), (rows & measured[..., None, :]).any(-1)
+        has_nan = has_nan if shift is None else has_nan | shift.isnan()
+        has_nan, has_measured_nan, in_noise = has_nan | rows, has_nan | measured_rows, rows.any()
+    return [has_nan.any(-1), (has_measured_nan & measured).any(-1), in_noise]
 
 
 def _false(like: Tensor) -> Tensor:

@@ -9,7 +9,12 @@ from torch import Tensor
 from torch_riukf._core.tensor import as_tensor, choose, runs_directly, surely_finite
 from torch_riukf.filtering.belief import Belief, belief_batch_shape, check_belief_values
 from torch_riukf.filtering.cell import CellBase
-from torch_riukf.filtering.model import ModelBase, function_name, noise_batch_shape
+from torch_riukf.filtering.model import (
+    ModelBase,
+    function_name,
+    has_diagonal_matrix,
+    noise_batch_shape,
+)
 from torch_riukf.filtering.noise import noise_name
 from torch_riukf.filtering.sensor_names import sensor_label
 from torch_riukf.filtering.specs import SystemSpec
@@ -33,6 +38,7 @@ from torch_riukf.filtering.validation.measurements import (
 from torch_riukf.filtering.validation.shapes import Shape
 from torch_riukf.filtering.validation.step_arguments import broadcast_belief, check_memory
 from torch_riukf.unscented.checks import check_covariance, check_on_manifold
+from torch_riukf.unscented.kalman_gain import MAX_SEQUENTIAL
 
 
 class SequenceArguments(NamedTuple):
@@ -140,7 +146,11 @@ def check_noise(model: ModelBase, batch: Shape) -> None:
         )
         if runs_directly() and not surely_finite(covariance) and not covariance.isfinite().all():
             raise ValueError(f"{name} must be finite; NaN in y turns a measurement off")
-        check_covariance(covariance, name)
+        if model.noise_is_diagonal:
+            if runs_directly() and bool((covariance < 0).any()):
+                raise ValueError(f"the variances of {name} must not be negative")
+        elif covariance.shape[-1] <= MAX_SEQUENTIAL or not has_diagonal_matrix(model):
+            check_covariance(covariance, name)
 
 
 def _leading_axes(measurements: dict[str, SensorMeasurement], layout: str) -> Shape:

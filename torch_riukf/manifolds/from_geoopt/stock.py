@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.devices import cached_to_like
-from torch_riukf._core.tensor import matvec
+from torch_riukf._core.products import matvec
 from torch_riukf.manifolds.base import Manifold, random_points
 from torch_riukf.manifolds.from_geoopt.derived import orthonormalize
 from torch_riukf.manifolds.hyperbolic import Hyperbolic, Stereographic

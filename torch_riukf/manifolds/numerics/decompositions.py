@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import atomic, is_recording, iterate
-from torch_riukf._core.tensor import cached, constant, eye, matmul, may_branch
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import cached, constant, eye, may_branch
 
 # By size: the sweeps that reach the rounding error of float64. A kernel stops when it gets there,
 # so it can be given plenty for larger matrices.

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_riukf._core.tensor import constant, eye, matmul
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import constant, eye
 from torch_riukf.manifolds.numerics.decompositions import eigh, svd
 from torch_riukf.manifolds.numerics.first_order import may_need_derivative, variation
 from torch_riukf.manifolds.numerics.vectors import outer, safe_sqrt

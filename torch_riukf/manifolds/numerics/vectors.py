@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import constant, matmul, runs_directly
+from torch_riukf._core.products import matmul
+from torch_riukf._core.tensor import constant, runs_directly
 
 _SKEW = (
     (0, 0, 0, 0, 0, -1, 0, 1, 0),
