@@ -10,12 +10,12 @@ from torch_riukf._core import quiet_geoopt  # noqa: F401
 from torch_riukf import _moved, manifolds, sigma, unscented
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._version import __version__ as __version__
-from torch_riukf.adapters.integrate import integrate
 from torch_riukf.adapters.merge import merge_streams
 from torch_riukf.adapters.pointwise import pointwise
 from torch_riukf.export import export_c
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.cell import RiUKFCell
+from torch_riukf.filtering.continuous.integrate import integrate
 from torch_riukf.filtering.innovation import Innovation
 from torch_riukf.filtering.model import Process, Sensor
 from torch_riukf.filtering.noise import Noise

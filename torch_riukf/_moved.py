@@ -13,6 +13,7 @@ from typing import Any
 # "module:Old": "module:New" moves or renames one class or function. A new path may itself have
 # moved since, and is then followed.
 MOVED = {
+    "adapters.integrate": "filtering.continuous.integrate",
     "backends.memo": "backends.cache",
     "backends.memo:Memo": "backends.cache:Cache",
     "backends.errors": "_core.errors",

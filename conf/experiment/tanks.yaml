@@ -4,7 +4,7 @@ defaults:
   - override /model: neural
   - override /trainer: default
 
-model: {manifold: 4, observe: [0], inputs: {pump: 1}, horizon: 100}
+model: {manifold: 2, observe: [0], inputs: {pump: 1}, horizon: 100}
 dataset:
   path: ${data}/tanks/dataBenchmark.csv
   ys: yEst

@@ -4,7 +4,7 @@ torch's own pytree would serve, but costs more than a short fused run, and takes
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -52,7 +52,7 @@ def _take_apart(tree: Any, tensors: list[Tensor]) -> Structure:
         return dict, tuple([_take_apart(value, tensors) for value in tree.values()]), tuple(tree)
     if isinstance(tree, tuple | list):
         # A subclass may compute its items from others that it stores.
-        items = tuple.__iter__(tree) if hasattr(tree, "has_lazy_items") else tree
+        items = tuple.__iter__(cast(Any, tree)) if hasattr(tree, "has_lazy_items") else tree
         return type(tree), tuple([_take_apart(item, tensors) for item in items])
     return None, tree
 

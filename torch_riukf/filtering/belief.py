@@ -1,5 +1,6 @@
 """The belief: a filter's Gaussian estimate of its state, and the internal access to its parts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -179,6 +180,17 @@ class Belief:
         leading = self._mean.shape[: self._mean.ndim - self._point_ndim]
         memory_batch = () if self._memory is None else self._memory.shape[:-1]
         return torch.broadcast_shapes(leading, self._covariance.matrix.shape[:-2], memory_batch)
+
+    @staticmethod
+    def cat(beliefs: Sequence["Belief"], dim: int = 0) -> "Belief":
+        """Join beliefs along the batch axis `dim`, as `torch.cat` joins tensors.
+
+        The result holds a Cholesky factor if any of them does. Where some have the modes of an
+        `IMMCell`, the others get probabilities of 0, and start as new beliefs do at the next step.
+        """
+        from torch_riukf.filtering.concatenation import concatenate
+
+        return concatenate(beliefs, dim)
 
     def sample(
         self, sample_shape: int | tuple[int, ...] = (), generator: torch.Generator | None = None

@@ -50,7 +50,7 @@ class WideInnovation(Innovation):
     has_lazy_items = True
 
     @property
-    def covariance(self) -> Tensor:  # type: ignore[override]
+    def covariance(self) -> Tensor:
         stored: Any = tuple.__getitem__(self, 2)
         return LowRankCovariance(*stored).dense() if isinstance(stored, tuple) else stored
 

@@ -13,6 +13,8 @@ from torch_riukf._core.devices import is_capturing
 from torch_riukf._core.hints import unobserved
 from torch_riukf._core.tensor import has_real_values, runs_at_compile_time
 from torch_riukf.backends import Cache
+from torch_riukf.filtering.continuous.integrate import integrate
+from torch_riukf.filtering.continuous.sde import IntegratedNoise
 from torch_riukf.filtering.noise import (
     Noise,
     NoiseTerms,
@@ -164,6 +166,33 @@ class Process(ModelBase):
         sigma: SigmaSet | None = None,
     ) -> None:
         super().__init__(manifold, f, noise, additive, sigma)
+
+    @classmethod
+    def from_sde(
+        cls,
+        manifold: geoopt.Manifold,
+        field: Callable[..., Tensor],
+        density: NoiseLike,
+        method: str = "rk4",
+        steps: int = 1,
+        dt: str | float = "dt",
+        *,
+        sigma: SigmaSet | None = None,
+    ) -> "Process":
+        """Build the process of a differential equation whose velocity has white noise.
+
+        The noise is carried through the time step, so it is right for a step of any length. The
+        arguments are those of `integrate`, and one more.
+
+        Args:
+            density: the covariance that the noise adds in one unit of time, in the tangent
+                coordinates. It has any form that `noise=` takes, but no mean.
+        """
+        flow = integrate(manifold, field, method, steps, dt)
+        if getattr(density, "dt", None) is not None:
+            raise ValueError("a density is per unit of time already, so give its module no dt=")
+        noise = None if density is None else IntegratedNoise(flow, Process(manifold, None, density))
+        return cls(manifold, flow, noise, sigma=sigma)
 
 
 class Sensor(ModelBase):

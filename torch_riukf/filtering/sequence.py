@@ -1,18 +1,23 @@
 """The filter over whole sequences."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torch_riukf._core.tensor import choose
+from torch_riukf._core.tensor import choose, full_mask
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import check_backend, scan
 from torch_riukf.filtering import status
 from torch_riukf.filtering.belief import Belief, check_belief_values
 from torch_riukf.filtering.cell import CellBase, Measurements, make_step
 from torch_riukf.filtering.innovation import Innovations
+from torch_riukf.filtering.posterior.backward import Posterior, Scan, backward_pass
+from torch_riukf.filtering.posterior.iteration import iterate
+from torch_riukf.filtering.posterior.linearization import linear_cell
+from torch_riukf.filtering.posterior.paths import sample_paths
 from torch_riukf.filtering.safeguards import monitor
 from torch_riukf.filtering.steps import (
     CellStep,
@@ -22,7 +27,6 @@ from torch_riukf.filtering.steps import (
     FilterStep,
     ForecastStep,
     RunTotals,
-    SmootherInputs,
     SmootherStep,
     StepRecord,
 )
@@ -31,7 +35,6 @@ from torch_riukf.filtering.streaming.live import LiveFilter
 from torch_riukf.filtering.track import Track
 from torch_riukf.filtering.validation.build_system import build_system
 from torch_riukf.filtering.validation.cells import state_space
-from torch_riukf.filtering.validation.inputs import map_inputs
 from torch_riukf.filtering.validation.nan_padding import fill_sequence
 from torch_riukf.filtering.validation.sequence_arguments import (
     SequenceArguments,
@@ -39,6 +42,7 @@ from torch_riukf.filtering.validation.sequence_arguments import (
     with_all_sensors,
 )
 from torch_riukf.filtering.validation.step_arguments import broadcast_belief
+from torch_riukf.manifolds.base import checked_size
 
 _KEEP_OPTIONS = ("beliefs", "all", "means", "final")
 
@@ -104,46 +108,42 @@ class RiUKF(nn.Module):
         lengths: Any = None,
         *,
         last: Belief | None = None,
+        iterations: int = 1,
     ) -> Track:
         """Estimate each step's belief from the whole sequence. The arguments are as in `forward`.
 
-        The track's likelihood, innovations and `final` are the filter's. `last` is the smoothed
-        belief at the last step, where a later piece of a long recording has given it.
-        """
-        args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
-        if args.system.composition is not None:
-            raise ValueError(
-                "an IMMCell has no smoother: a backward pass over collapsed modes can be far worse "
-                "than the filter. Smooth one of its cells, or a cell whose model reads the track's "
-                "mode_probabilities as an input"
-            )
-        args, end, record, backend = self._scan_filter(args, "beliefs")
-        assert record.mean is not None and record.matrix is not None  # noqa: PT018
-        means, matrices, active = record.mean, record.matrix, args.samples.active
-        if active is None:
-            active = means.new_ones((), dtype=torch.bool).expand(args.length, *args.batch)
-        if last is not None:
-            check_belief_values(last, state_space(self.cell, last))
-            last_state, _ = broadcast_belief(last, args.system, args.batch, means)
-            has_next_step = torch.cat([active[1:], torch.zeros_like(active[:1])])
-            means = choose(has_next_step, means, last_state.mean)
-            matrices = choose(has_next_step, matrices, last_state.matrix)
+        The track's likelihood, innovations and `final` are the filter's.
 
-        smoothed = StepRecord(means[-1:], matrices[-1:], status=torch.zeros_like(args.bits)[None])
-        if args.length > 1:
-            states = map_tensors(lambda t: t[:-1], FilterState(means, matrices, record.memory))
-            later_inputs = map_inputs(lambda u: u[1:], args.samples.u)
-            filtered = SmootherInputs(states, later_inputs, active[1:])
-            carry = FilterState(means[-1], matrices[-1])
-            step = SmootherStep(args.system._replace(sensors={}))
-            _, earlier, backend = self._scan(
-                step, carry, filtered, args, args.length - 1, reverse=True
-            )
-            smoothed = map_tensors(lambda *parts: torch.cat(parts), earlier, smoothed)
-        assert record.status is not None and smoothed.status is not None  # noqa: PT018
-        bits = record.status | smoothed.status
-        result = record._replace(mean=smoothed.mean, matrix=smoothed.matrix, status=bits)
-        return self._make_track(args, end, result, backend)
+        Args:
+            last: the smoothed belief at the last step, where a later piece of a long recording has
+                given it.
+            iterations: the number of passes. Each after the first linearises the whole model again
+                about the smoothed track.
+        """
+        if checked_size(iterations, 1, "iterations") > 1 and last is not None:
+            raise ValueError("iterations needs the whole recording, so it cannot go with last=")
+        args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
+        return self._smooth(args, last, iterations)[0]
+
+    def sample_paths(
+        self,
+        belief: Belief,
+        ys: Measurements,
+        us: Any = None,
+        lengths: Any = None,
+        *,
+        samples: int,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw whole paths given all measurements. The arguments are as in `forward`.
+
+        The result is `(T, samples, *batch, *point_shape)`, or `(samples, *batch, T, *point_shape)`
+        with `batch_first`. Gradients pass through it. A path stands still past its end.
+        """
+        samples = checked_size(samples, 1, "samples")
+        args = validate_sequence(self.cell, belief, ys, us, lengths, self.batch_first)
+        paths = sample_paths(self._smooth(args, keeps_remainder=True)[1], samples, generator)
+        return paths.movedim(0, len(args.batch) + 1) if self.batch_first else paths
 
     def forecast(
         self,
@@ -212,7 +212,7 @@ class RiUKF(nn.Module):
         samples, taken = fill_sequence(
             self.cell, args.system, args.start, args.samples, first, calls_cell
         )
-        results = self._scan(step, carry, samples, args, args.length, taken=taken)
+        results = self._scanner(args)(step, carry, samples, args.length, taken=taken)
         return args._replace(samples=samples), *results
 
     def _cell_step(
@@ -224,20 +224,77 @@ class RiUKF(nn.Module):
         no_sensors = build_system(self.cell, args.start.belief(args.system, None), {})
         return ForecastStep(make_step(self.cell, no_sensors), CellStep(system, predicts=False))
 
-    def _scan(
+    def _smooth(
         self,
-        step: Any,
-        carry: Any,
-        inputs: Any,
         args: SequenceArguments,
-        length: int,
-        **options: Any,
-    ) -> tuple[Any, StepRecord, str]:
-        cache = self.cell.backend_cache
-        return scan(step, carry, inputs, length, args.batch, self.backend, cache=cache, **options)
+        last: Belief | None = None,
+        iterations: int = 1,
+        keeps_remainder: bool = False,
+    ) -> tuple[Track, Posterior]:
+        """Run the filter, the backward pass, and any further iterations."""
+        if args.system.composition is not None:
+            raise ValueError(
+                "an IMMCell has no smoother: a backward pass over collapsed modes can be far worse "
+                "than the filter. Smooth one of its cells, or a cell whose model reads the track's "
+                "mode_probabilities as an input"
+            )
+        args, end, record, backend = self._scan_filter(args, "beliefs")
+        states, (_, u, active) = FilterState(*record[:3]), args.samples  # type: ignore[arg-type]
+        if active is None:
+            active = full_mask(True, (args.length, *args.batch), args.bits)
+        if last is not None:
+            check_belief_values(last, state_space(self.cell, last))
+            given = broadcast_belief(last, args.system, args.batch, states.mean)[0]
+            keep = functools.partial(choose, torch.cat([active[1:], torch.zeros_like(active[:1])]))
+            states = FilterState(
+                keep(states.mean, given.mean), keep(states.matrix, given.matrix), states.memory
+            )
+        if iterations > 1:  # The first prediction is linearised about the smoothed initial state.
+            states = map_tensors(lambda a, b: torch.cat([a[None], b]), args.start, states)
+        else:
+            u, active = map_tensors(lambda tensor: tensor[1:], (u, active))
+
+        run, step = (
+            self._scanner(args),
+            SmootherStep(args.system._replace(sensors={}), keeps_remainder),
+        )
+        posterior, name = backward_pass(run, step, states, u, active)
+        for _ in range(iterations - 1):
+            posterior = iterate(run, self._linear_smoother(args), args, posterior, states.memory)
+        posterior = posterior.from_step(len(posterior.mean) - args.length)
+        assert record.status is not None
+        bits = record.status | posterior.status
+        record = record._replace(mean=posterior.mean, matrix=posterior.matrix, status=bits)
+        return self._make_track(args, end, record, name or backend, posterior), posterior
+
+    def _linear_smoother(self, args: SequenceArguments) -> Callable[..., Posterior]:
+        """Return a function that smooths the linearised model. The cell keeps that model."""
+        system, cache = args.system, self.cell.backend_cache
+        sensors = [
+            (s.model.target.dim, s.gate, s.tails, s.recovery) for s in system.sensors.values()
+        ]
+        key = "linear", system.space.dim, system.form, *sensors
+        cell = cache.get(key) or cache.put(key, linear_cell(system))
+        linear = RiUKF(cell, self.backend, on_failure="ignore")
+
+        def smooth(belief: Belief, ys: Measurements, us: Any) -> Posterior:
+            given = validate_sequence(cell, belief, ys, us, None, False, args.length + 1)
+            return linear._smooth(given)[1]
+
+        return smooth
+
+    def _scanner(self, args: SequenceArguments) -> Scan:
+        return functools.partial(
+            scan, batch=args.batch, backend=self.backend, cache=self.cell.backend_cache
+        )
 
     def _make_track(
-        self, args: SequenceArguments, end: FilterCarry, record: StepRecord, backend: str
+        self,
+        args: SequenceArguments,
+        end: FilterCarry,
+        record: StepRecord,
+        backend: str,
+        posterior: Posterior | None = None,
     ) -> Track:
         """Report the run's problems as `on_failure` says, and build its `Track`."""
         first_steps, dtype = None, args.start.mean.dtype
@@ -257,7 +314,9 @@ class RiUKF(nn.Module):
         recompute = None
         if innovation is None and end.totals is None and record.log_likelihood is not None:
             recompute = functools.partial(self._recompute_innovations, args, end, record)
-        return Track(state[0], beliefs, log_likelihood, bits, final, backend, innovation, recompute)
+        joint = posterior and (posterior, len(args.batch) * self.batch_first)
+        computed = innovation, recompute, joint
+        return Track(state[0], beliefs, log_likelihood, bits, final, backend, *computed)
 
     def _to_user_layout(self, tree: Any, args: SequenceArguments) -> Any:
         """Move the time axis of every tensor behind the batch axes, if `batch_first` is set."""

@@ -7,11 +7,10 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import UserCode, user_call
-from torch_riukf._core.tensor import choose
+from torch_riukf._core.tensor import choose, eye, surely_all
 from torch_riukf._core.tree import map_tensors
 from torch_riukf._moved import keep_old_names
 from torch_riukf.filtering import status
@@ -19,7 +18,7 @@ from torch_riukf.filtering.algorithm.correction import correct
 from torch_riukf.filtering.algorithm.estimate import Estimate, select_estimate
 from torch_riukf.filtering.algorithm.joint import Joint
 from torch_riukf.filtering.algorithm.prediction import predict
-from torch_riukf.filtering.algorithm.smoothing import smooth
+from torch_riukf.filtering.algorithm.smoothing import Link, smooth
 from torch_riukf.filtering.belief import Belief, Modes, belief_from_parts, estimate_of, modes_of
 from torch_riukf.filtering.innovation import Innovation, Innovations
 from torch_riukf.filtering.safeguards import monitor
@@ -263,6 +262,7 @@ class SmootherStep:
     """One backward step of the smoother. Its carry is the smoothed state of the next step."""
 
     system: SystemSpec
+    keeps_remainder: bool = False
 
     @property
     def has_large_matrices(self) -> bool:
@@ -270,19 +270,26 @@ class SmootherStep:
 
     def __call__(
         self, carry: FilterState, filtered: SmootherInputs
-    ) -> tuple[FilterState, StepRecord]:
+    ) -> tuple[FilterState, tuple[Tensor, Tensor, Tensor, Link]]:
         system, has_next_step = self.system, filtered.has_next_step
         later, current = carry.estimate(system), filtered.state.estimate(system)
         inputs = prepare_inputs(system, filtered.state, filtered.u)
         guarded = guard_estimate(system.space, current, inputs.is_valid)
         safe_later = select_estimate(guarded.is_valid, later, guarded.estimate)
-        smoothed, flags = smooth(system.process, guarded.estimate, safe_later, inputs.u)
+        smoothed, link, flags = smooth(
+            system.process, guarded.estimate, safe_later, inputs.u, self.keeps_remainder
+        )
         # Where the filter skipped a prediction for its bad input, the state did not move.
         smoothed, bits = guarded._replace(fallback=later).finalize(smoothed, flags)
         mean, covariance = select_estimate(has_next_step, smoothed, current)
-        bits = torch.where(has_next_step & guarded.is_valid, bits, 0)
-        record = StepRecord(mean, covariance.matrix, status=bits)
-        return FilterState(mean, covariance.matrix), record
+        has_moved, identity = has_next_step & guarded.is_valid, eye(system.space.dim, mean)
+        if not surely_all(has_moved):
+            still = Link(identity, current.mean, 0 * identity if self.keeps_remainder else None)
+            bits, link = (
+                bits.where(has_moved, 0),
+                map_tensors(functools.partial(choose, has_moved), link, still),
+            )
+        return FilterState(mean, covariance.matrix), (mean, covariance.matrix, bits, link)
 
 
 keep_old_names(__name__)

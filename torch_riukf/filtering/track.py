@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.innovation import Innovations
+from torch_riukf.filtering.posterior.backward import Posterior
 
 
 class Track:
@@ -25,6 +26,8 @@ class Track:
     raises an error at the next use of the beliefs.
     """
 
+    _posterior: tuple[Posterior, int] | None = None  # also for a pickle of an earlier release
+
     def __init__(
         self,
         mean: Tensor | None,
@@ -35,8 +38,9 @@ class Track:
         backend: str,
         innovation: Innovations | None = None,
         compute_innovation: Callable[[], Innovations] | None = None,
+        posterior: tuple[Posterior, int] | None = None,  # with the track's time axis
     ) -> None:
-        self._mean, self._beliefs = mean, beliefs
+        self._mean, self._beliefs, self._posterior = mean, beliefs, posterior
         self._innovation, self._compute_innovation = innovation, compute_innovation
         self.log_likelihood, self.status = log_likelihood, status
         self.final, self.backend = final, backend
@@ -59,6 +63,17 @@ class Track:
     def covariance(self) -> Tensor:
         """`(T, *batch, dim, dim)`, in the tangent coordinates at each mean."""
         return self._require_beliefs().covariance
+
+    @property
+    def cross_covariance(self) -> Tensor:
+        """Of a smoothed track: that of step k (rows) with step k + 1 (columns).
+
+        It is `(T − 1, *batch, dim, dim)`, with each step in the coordinates at its own mean.
+        """
+        if self._posterior is None:
+            raise AttributeError("only the track of ukf.smooth(...) has cross-covariances")
+        posterior, time_axis = self._posterior
+        return posterior.cross_covariance().movedim(0, time_axis)
 
     @property
     def scale_tril(self) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import choose, eye
+from torch_riukf._core.tensor import choose, eye, surely_none
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.filtering import status
 from torch_riukf.filtering.algorithm.estimate import Estimate
@@ -45,6 +45,12 @@ class IMMStep:
         if found != count:
             raise ValueError(f"the belief has {found} modes, but this IMMCell has {count}")
         modes = map_tensors(lambda t: shapes.expand(t, batch, t.ndim - len(modes_batch)), modes)
+        is_new = (modes.log_probabilities == -torch.inf).all(-1)  # as `Belief.cat` marks it
+        if not surely_none(is_new):
+            initial = safe_log(self.chain.initial_probabilities(batch, state.mean))
+            modes = modes._replace(
+                log_probabilities=choose(is_new, initial, modes.log_probabilities)
+            )
         return state._replace(modes=modes)
 
     def step(

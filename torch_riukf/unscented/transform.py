@@ -41,7 +41,7 @@ class Transformed(NamedTuple):
 def sigma_offsets(sigma: SigmaSet, lower: Tensor, centered: bool) -> tuple[Tensor, SigmaWeights]:
     """Return the sigma points' offsets cᵢ = L ξᵢ as rows `(*batch, N, dim)`, and their weights."""
     unit = unit_points(sigma, lower.shape[-1], lower, centered)
-    if unit.axes is not None:  # A kernel skips the zeros of the product by itself.
+    if unit.axes is not None and unit.values is not None:  # A kernel skips the zeros by itself.
         return lower.mT.index_select(-2, unit.axes) * unit.values, unit.weights
     return looped(matmul(unit.points, lower.mT), 1), unit.weights
 

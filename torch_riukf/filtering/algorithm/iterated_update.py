@@ -10,11 +10,12 @@ from torch import Tensor
 from torch_riukf._core.products import matmul, matvec
 from torch_riukf._core.tensor import choose
 from torch_riukf.filtering.algorithm.estimate import Estimate, move_estimate
-from torch_riukf.filtering.algorithm.joint import Joint, identity_joint, propagate
+from torch_riukf.filtering.algorithm.joint import Joint, identity_joint, propagate, zero_noise
 from torch_riukf.filtering.innovation import masked_residual
 from torch_riukf.filtering.safeguards.rounding import measurement_variance_floor
 from torch_riukf.filtering.specs import ModelSpec
 from torch_riukf.filtering.validation.inputs import Inputs
+from torch_riukf.manifolds import Manifold
 from torch_riukf.unscented.covariance_forms import Covariance, LowRankCovariance
 from torch_riukf.unscented.kalman_gain import kalman_gain, whiten_joint
 from torch_riukf.unscented.moments import transport_matrix
@@ -31,8 +32,7 @@ def relinearize(
     space, form = model.source, type(covariance)
     posterior = move_estimate(space, prior.mean, step, covariance)
     joint, linearized = propagate(model, posterior, u), identity_joint(prior)
-    floor = space.resolution(posterior.mean.detach()).square() * 64
-    jacobian, fit_error = _linear_fit(joint, linearized.noise, floor)
+    jacobian, fit_error = linear_fit(joint, space, posterior.mean)
     if not space.flat:
         jacobian = matmul(jacobian, transport_matrix(space, prior.mean, posterior.mean, step))
 
@@ -53,8 +53,12 @@ def relinearize(
     return choose(is_singular, step, new_step), form(matrix)
 
 
-def _linear_fit(joint: Joint, no_noise: Covariance, floor: Tensor) -> tuple[Tensor, Covariance]:
-    """Regress the output on the state, and return the slope and the covariance of the misfit."""
+def linear_fit(joint: Joint, space: Manifold, mean: Tensor) -> tuple[Tensor, Covariance]:
+    """Regress the output on the state near `mean`. Return the slope and the misfit's covariance."""
+    floor, no_noise = (
+        space.resolution(mean.detach()).square() * 64,
+        zero_noise(joint.form, joint.offsets),
+    )
     arguments = joint.deviations, joint.offsets, joint.weights, no_noise, floor
     if not isinstance(joint.noise, LowRankCovariance):
         slope, _, misfit = kalman_gain(*arguments)

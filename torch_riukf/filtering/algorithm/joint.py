@@ -142,7 +142,7 @@ def _unscented_transform(
         # The square-root form would hide an indefinite result of a negative weight.
         dense = DenseCovariance.of_points(deviations, weights)
         flags.append((status.INDEFINITE, dense.factor().indefinite))
-    return Joint(mean, offsets, deviations, weights, form, _zero_noise(form, deviations), flags)
+    return Joint(mean, offsets, deviations, weights, form, zero_noise(form, deviations), flags)
 
 
 def identity_joint(estimate: Estimate) -> Joint:
@@ -151,7 +151,7 @@ def identity_joint(estimate: Estimate) -> Joint:
     rows = factor.lower.mT
     ones = constant(((1.0,),) * rows.shape[-1], rows)
     form, weights = type(covariance), SigmaWeights(ones, ones, is_uniform=True)
-    noise, flags = _zero_noise(form, rows), factorization_flags(factor, estimate)
+    noise, flags = zero_noise(form, rows), factorization_flags(factor, estimate)
     return Joint(estimate.mean, rows, rows, weights, form, noise, flags, covariance)
 
 
@@ -227,6 +227,6 @@ def _draw_with_noise(
     return offsets[..., :n], offsets[..., n:], weights, flags
 
 
-def _zero_noise(form: type[Covariance], deviations: Tensor) -> Covariance:
+def zero_noise(form: type[Covariance], deviations: Tensor) -> Covariance:
     size = deviations.shape[-1]
     return form(constant(0.0, deviations).expand(size, size if form is DenseCovariance else 0))

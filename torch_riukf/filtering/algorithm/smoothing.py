@@ -1,5 +1,7 @@
 """One backward step of the Rauch–Tung–Striebel smoother, which the paper does not have."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -17,9 +19,17 @@ from torch_riukf.unscented.linalg import orthogonalize, pivot_order
 from torch_riukf.unscented.moments import transport_matrix
 
 
+class Link(NamedTuple):
+    """How a state depends on the next one: x = x⁺ ⊕ (G (x₊ ⊖ x⁻) + L z), with z ~ N(0, I)."""
+
+    gain: Tensor  # G, (*batch, n, n)
+    predicted: Tensor  # x⁻
+    remainder: Tensor | None  # L, if it was asked for
+
+
 def smooth(
-    process: ModelSpec, filtered: Estimate, later: Estimate, u: Inputs
-) -> tuple[Estimate, status.StatusFlags]:
+    process: ModelSpec, filtered: Estimate, later: Estimate, u: Inputs, keeps_remainder: bool
+) -> tuple[Estimate, Link, status.StatusFlags]:
     """Smooth the `filtered` estimate, given the smoothed estimate `later` of the next step.
 
     `u` holds the inputs of the next step. The filter's prediction is computed again, so the filter
@@ -55,7 +65,11 @@ def smooth(
             remainder = SqrtCovariance(choose(at_risk, root, remainder.matrix), is_triangular=False)
         covariance = remainder + spread.mapped(gain)
     smoothed = move_estimate(space, filtered.mean, step, covariance)  # xˢ = x ⊕ δ
-    return smoothed, [(status.INDEFINITE, factor.indefinite)]
+    link = Link(gain, joint.mean, None)
+    if keeps_remainder:
+        remainder = remainder or error_covariance(x, y, weights, joint.noise, gain)
+        link = link._replace(remainder=remainder.factor().lower)
+    return smoothed, link, [(status.INDEFINITE, factor.indefinite)]
 
 
 def _resolved_gain(

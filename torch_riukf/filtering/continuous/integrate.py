@@ -44,7 +44,7 @@ def integrate(
     method: str = "rk4",
     steps: int = 1,
     dt: str | float = "dt",
-) -> nn.Module:
+) -> "Flow":
     """Build the process function `f(x, u)` that integrates the velocity `field` over a time step.
 
     Args:
@@ -87,21 +87,28 @@ class Flow(nn.Module):
         return f"method={self.method!r}, steps={self.steps}, dt={self.dt!r}"
 
     def forward(self, x: Tensor, u: Any = None, *w: Tensor) -> Tensor:
-        space = self._space(x)
-        dt = self._time_step(u, x, x.shape[: x.ndim - space.ndim]) / self.steps
-        nodes, weights = _METHODS[self.method]
+        dt = self.substep(x, u)
         for _ in range(self.steps):
-            slope = dt * self._velocity(space, x, u, w)
-            total = weights[0] * slope
-            for node, weight in zip(nodes, weights[1:], strict=True):
-                c = node * slope
-                y = space.plus(x, c)
-                slope = _to_chart(space, x, c, y, dt * self._velocity(space, y, u, w))
-                total = total + weight * slope
-            x = space.plus(x, total)
+            x = self.advance(x, u, dt, *w)
         return x
 
-    def _space(self, x: Tensor) -> Manifold:
+    def advance(self, x: Tensor, u: Any, dt: Tensor | float, *w: Tensor) -> Tensor:
+        """Take one step of the method, of length `dt`."""
+        space, (nodes, weights) = self.space_of(x), _METHODS[self.method]
+        slope = dt * self._velocity(space, x, u, w)
+        total = weights[0] * slope
+        for node, weight in zip(nodes, weights[1:], strict=True):
+            c = node * slope
+            y = space.plus(x, c)
+            slope = _to_chart(space, x, c, y, dt * self._velocity(space, y, u, w))
+            total = total + weight * slope
+        return space.plus(x, total)
+
+    def substep(self, x: Tensor, u: Any) -> Tensor | float:
+        """Return the length of one of the `steps`."""
+        return self._time_step(u, x, x.shape[: x.ndim - self.space_of(x).ndim]) / self.steps
+
+    def space_of(self, x: Tensor) -> Manifold:
         if isinstance(self.manifold, Manifold):
             return self.manifold
         shape = tuple([int(size) for size in x.shape[-point_ndim(self.manifold) :]])

@@ -1,0 +1,1 @@
+"""Models in continuous time: the integration of a differential equation, and of its noise."""
