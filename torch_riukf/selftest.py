@@ -100,7 +100,7 @@ def run_check(check: BackendCheck, device: torch.device) -> str | None:
             (found[name] - expected.detach()).abs().max() / expected.detach().abs().max()
         )
         if not error_ratio <= _TOLERANCES[check.dtype]:
-            return f"the {name} are off by {error_ratio:.1e} of their size"
+            return f"the {name} {selftest_process.WRONG_NUMBERS} {error_ratio:.1e} of their size"
     return None
 
 

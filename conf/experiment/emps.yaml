@@ -8,7 +8,6 @@ model:
   manifold: {position: 1, velocity: 1}
   rates: {position: velocity}
   observe: position
-  reads: velocity
   inputs: 1
   linear_inputs: true  # the input is a force
   horizon: 1000

@@ -75,3 +75,15 @@ def test_permissions_and_links(tmp_path):
     assert link.is_symlink()
     assert path.read_text() == "new"
     assert stat.S_IMODE(path.stat().st_mode) == 0o640
+
+
+def test_a_file_that_is_open_elsewhere_on_windows_fails_first(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "used by another process")
+
+    (path := tmp_path / "open.csv").write_text("old")
+    monkeypatch.setattr("sys.platform", "win32")
+    monkeypatch.setattr("pathlib.Path.rename", refuse)
+    with pytest.raises(FileError, match="another program has it open"), atomic_output(path):
+        pytest.fail("the work has begun")
+    assert path.read_text() == "old"

@@ -38,12 +38,12 @@ def test_the_tanks_never_hold_more_than_they_can():
 @pytest.mark.parametrize(
     ("name", "keys", "rows"),
     [
-        ("silverbox", ["dataset.rows=[40650,41650]", "model.horizon=20"], 3),
-        ("emps", ["dataset.rows=[0,2000]", "model.horizon=50"], 1),
+        ("silverbox", ["++dataset.rows=[40650,41650]", "model.horizon=20"], 3),
+        ("emps", ["++dataset.rows=[0,2000]", "model.horizon=50"], 1),
         ("tanks", ["model.horizon=20"], 1),
         ("tanks_grey_box", ["model.horizon=20"], 1),
-        ("drone", ["dataset.rows=[0,300]"], 6),
-        ("cube", ["dataset.rows=[0,400]"], 4),
+        ("drone", ["++dataset.rows=[0,300]"], 6),
+        ("cube", ["++dataset.rows=[0,400]"], 4),
     ],
 )
 def test_each_experiment_reads_its_files_and_scores_its_tests(

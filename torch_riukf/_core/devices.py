@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_riukf._core import torch_internals
 from torch_riukf._core.hints import atomic
-from torch_riukf._core.tensor import has_real_values, runs_directly
+from torch_riukf._core.tensor import has_real_values, kept_for_graph, runs_directly
 
 HOST = torch.device("cpu")
 
@@ -46,11 +46,6 @@ def wait_for(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def is_capturing(device: torch.device) -> bool:
-    """Whether work for the device is being recorded in a CUDA graph, and not done."""
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-
-
 def cached_to_like(tensor: Tensor, like: Tensor) -> Tensor:
     """Return `tensor.to(like)`, with no copy from the host if these values were sent before."""
     return tensor.to(like) if like.is_cpu else cached_to_device(tensor, like.device, like.dtype)
@@ -62,7 +57,6 @@ def cached_to_device(
 ) -> Tensor:
     """Return `tensor.to(device, dtype)`, from a cache on the device if the tensor is small."""
     is_sent = tensor.is_cpu and device.type not in ("cpu", "meta") and runs_directly()
-    is_sent = is_sent and not is_capturing(device)  # a CUDA graph may outlive the copy
     if not is_sent or tensor.layout != torch.strided or not 0 < tensor.nbytes <= _LARGEST_CACHED:
         return tensor.to(device, dtype)
     if device.index is None:
@@ -77,7 +71,8 @@ class _CachedCopy(torch.autograd.Function):
     def forward(ctx: Any, tensor: Tensor, device: torch.device) -> Tensor:
         ctx.device = device
         data = tensor.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8)
-        return _sent(data.numpy().tobytes(), tensor.dtype, device).view(tensor.shape).clone()
+        sent = kept_for_graph(_sent(data.numpy().tobytes(), tensor.dtype, device))
+        return sent.view(tensor.shape).clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -4,7 +4,7 @@ import datetime
 import math
 import reprlib
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,6 +17,8 @@ from torch_riukf._core import torch_internals
 Result = TypeVar("Result")
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+_in_graphs: dict[int, Tensor] = {}
 
 
 class PassthroughMode(torch_internals.DispatchMode):
@@ -62,6 +64,24 @@ def has_real_values(tensor: Tensor) -> bool:
     return all(isinstance(mode, PassthroughMode) for mode in torch_internals.dispatch_modes())
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether work for the device is being recorded in a CUDA graph, and not done."""
+    query = getattr(getattr(torch, device.type, None), "is_current_stream_capturing", None)
+    return query is not None and query()
+
+
+def may_read(tensor: Tensor) -> bool:
+    """Whether a check may read the values of `tensor`, even if that is a wait for its device."""
+    return runs_directly() and (tensor.is_cpu or not is_capturing(tensor.device))
+
+
+def kept_for_graph(tensor: Tensor) -> Tensor:
+    """Keep a cached tensor for good if a CUDA graph is recording, since that outlives the cache."""
+    if not tensor.is_cpu and is_capturing(tensor.device):
+        _in_graphs[id(tensor)] = tensor
+    return tensor
+
+
 def may_branch(tensor: Tensor) -> bool:
     """Tell whether Python may read the values of `tensor` at no cost.
 
@@ -102,10 +122,19 @@ def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-@lru_cache(maxsize=512)
 def shared_constant(
     make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
+    """Return the one copy of `make(argument, dtype=dtype, device=device)`."""
+    return kept_for_graph(_made_once(make, argument, dtype, device))
+
+
+@lru_cache(maxsize=512)
+def _made_once(
+    make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    if is_capturing(device):
+        raise RuntimeError("run the filter once in the same way before you capture it in a graph")
     # A tensor made in inference mode could not serve a later training step.
     with torch.inference_mode(False):
         return make(argument, dtype=dtype, device=device)
@@ -141,16 +170,7 @@ def runs_at_compile_time(function: Callable[..., Result]) -> Callable[..., Resul
 
 def full_mask(value: bool, shape: Any, like: Tensor) -> Tensor:
     """Return a read-only mask that is `value` everywhere, on the device of `like`."""
-    if runs_directly():
-        return shared_constant(_MASKS[value], tuple(shape), torch.bool, like.device)
-    return torch.full(shape, value, dtype=torch.bool, device=like.device)
-
-
-def _uniform(value: bool, shape: tuple[int, ...], **options: Any) -> Tensor:
-    return torch.full((), value, **options).expand(shape)
-
-
-_MASKS = {value: partial(_uniform, value) for value in (False, True)}
+    return constant(value, like, torch.bool).expand(shape)
 
 
 def pad_right(tensor: Tensor, ndim: int) -> Tensor:

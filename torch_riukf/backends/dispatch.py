@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_riukf._core.devices import HOST, device_of
 from torch_riukf._core.errors import LoweringError
 from torch_riukf._core.hints import ForceEager, current_observer, observed_by
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tensor import is_capturing, runs_directly
 from torch_riukf._core.tree import flatten
 from torch_riukf.backends import compiled, eager, fused
 from torch_riukf.backends.auto import choice, costs, repeatable
@@ -60,13 +60,7 @@ def scan(
     problem, cache = Problem(step, carry, inputs, length, tuple(batch), reverse), cache or Cache()
     if taken is None:
         return _run(problem, backend, cache)
-    names = ["eager"]
-
-    def run_rest(rest: Problem) -> tuple[Any, Any]:
-        *results, names[0] = _run(rest, backend, cache)
-        return results[0], results[1]
-
-    return ScanResult(*problem.resume([taken], run_rest), names[0])
+    return problem.after(taken, lambda rest: _run(rest, backend, cache))
 
 
 def _for_size(step: Step, backend: str) -> tuple[str, str | None]:
@@ -84,7 +78,7 @@ def _run(problem: Problem, backend: str, cache: Cache) -> ScanResult:
     if backend == "fused":
         plan = fused.prepare(check := StepCheck(problem, cache))
         return ScanResult(*check.finish(partial(fused.run, plan=plan), check.first_alike), backend)
-    if backend == "auto" and runs_directly():
+    if backend == "auto" and runs_directly() and not is_capturing(problem.device):
         return choice.run(problem, cache)
     if backend == "staged" and _can_stage(problem.carry):
         steps = _AlwaysStaged(problem.step, problem.carry, problem.sample(0), problem.batch, cache)
@@ -114,23 +108,32 @@ def run_live(
     backend: str,
     cache: Cache,
     expected: int = _LIVE_STEPS,
+    known: dict[Any, Any] | None = None,
 ) -> ScanResult:
     """Do as `run_step` does, when about `expected` such steps will follow.
 
-    The result also names the back end that ran.
+    The result also names the back end that ran. A caller whose step changes only with the shapes
+    of its arguments may keep a dict for `known`, which saves looking at the step each time.
     """
-    steps: Stepwise | _AlwaysStaged
-    backend, name = _for_size(step, backend)
-    if backend == "auto":
-        steps = Stepwise(step, carry, sample, tuple(batch), cache, expected)
-        steps.by_size = repeatable.is_worth_a_kernel(cache, type(step), expected)
-    elif backend == "staged" and _can_stage(carry):
-        steps = _AlwaysStaged(step, carry, sample, tuple(batch), cache)
-    else:
+    (backend, name), (tensors, layout) = _for_size(step, backend), flatten((carry, sample))
+    is_auto = backend == "auto" and not is_capturing(device_of(tensors))
+    if not is_auto and not (backend == "staged" and _can_stage(carry)):
         with observed_by(ForceEager()):
             return ScanResult(*step(carry, sample), name or "eager")
-    results = steps(flatten(carry)[0], flatten(sample)[0])
-    return ScanResult(*steps.flat.as_trees(*results), steps.backend)
+    known, key = (
+        {} if known is None else known,
+        (layout, *[(t.shape, t.dtype, t.device) for t in tensors]),
+    )
+    if (steps := known.get(key)) is None:
+        arguments = step, carry, sample, tuple(batch), cache
+        steps = known[key] = (
+            Stepwise(*arguments, expected) if is_auto else _AlwaysStaged(*arguments)
+        )
+    if isinstance(steps, Stepwise):
+        steps.by_size = repeatable.is_worth_a_kernel(cache, type(step), expected)
+    results = steps(tensors[: steps.flat.carried], tensors[steps.flat.carried :])
+    carry, outputs = steps.flat.as_trees(*results)
+    return ScanResult(carry, outputs, steps.backend)
 
 
 def _can_stage(carry: Any) -> bool:

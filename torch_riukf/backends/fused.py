@@ -4,9 +4,10 @@ The kernel runs on the data's device if it can. Otherwise the data takes the hos
 sequence goes to the CPU's kernel, and the results come back.
 """
 
+import contextlib
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -40,6 +41,8 @@ class FusedPlan(NamedTuple):
     trace: FusedTrace
     forward: KernelSet
     backward: KernelSet | None
+    # Given the number of steps, it returns a context for the backward kernel's run.
+    around_backward: Callable[[int], Any] = contextlib.nullcontext
 
     @classmethod
     def of(cls, behaviour: Behaviour, trace: FusedTrace, device: torch.device) -> "FusedPlan":
@@ -207,9 +210,10 @@ def _backward(
     given = [*plan.local(history), *plan.inputs(problem, *_split(plan, tensors)[1:])]
     extent = ScanRange(problem.length, batch, not problem.reverse)
     try:
-        carry, outputs = kernels.scan(
-            kernel, seeds[:carried] + sums, given + seeds[carried:], extent
-        )
+        with plan.around_backward(problem.length):
+            carry, outputs = kernels.scan(
+                kernel, seeds[:carried] + sums, given + seeds[carried:], extent
+            )
     except DeviceError as error:
         device_status.disable_device(kernels.device, str(error))
         return _backward(problem, plan.on_host(), history, tensors, seeds, reached)
@@ -235,7 +239,6 @@ def backward_kernel(kernels: KernelSet | None, filters: int, steps: int) -> Any:
         try:
             return kernels.get(filters, steps)
         except DeviceError as error:
-            kernels.has_failed = True
             device_status.disable_device(kernels.device, str(error))
         except Exception as error:
             kernels.has_failed = True

@@ -33,6 +33,18 @@ class Problem(NamedTuple):
         """Return the inputs of a step, which is counted in the order in which the steps run."""
         return map_tensors(lambda tensor: tensor[~step if self.reverse else step], self.inputs)
 
+    def after(
+        self, first: tuple[Any, Any], run: Callable[["Problem"], "ScanResult"]
+    ) -> "ScanResult":
+        """Do as `resume` does, given the results of the `first` step on `eager`."""
+        names = ["eager"]
+
+        def run_rest(rest: Problem) -> tuple[Any, Any]:
+            *results, names[0] = run(rest)
+            return results[0], results[1]
+
+        return ScanResult(*self.resume([first], run_rest), names[0])
+
     def resume(
         self, done: list[tuple[Any, Any]], run: Callable[["Problem"], tuple[Any, Any]]
     ) -> tuple[Any, Any]:

@@ -141,7 +141,7 @@ class Experiment:
             is_auto = section(self._settings_of_format.get("model"), "model").get("auto")
             if is_auto and not isinstance(trainer.optimizers[0], StagedOptimizer):
                 recorder.warn_if_still_improving()
-            if recorder.is_averaged and trainer.enable_validation:
+            if recorder.needs_scores and trainer.enable_validation:
                 self._best |= trainer.validate(module, data, verbose=False)[0]
             self.score = self._best.get(str(recorder.monitor))
             if trainer.is_global_zero:

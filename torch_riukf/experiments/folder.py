@@ -140,7 +140,7 @@ class RunRecorder(Checkpoint):
         self.every_n_steps, self.validated = every_n_steps, False
         self.history: list[dict[str, float]] = []
         self.best: dict[str, float] | None = None
-        self.is_averaged = False
+        self.needs_scores = False  # whether the best weights are not those of the best epoch
 
     @property
     def state_key(self) -> str:
@@ -192,15 +192,18 @@ class RunRecorder(Checkpoint):
         last = checkpoint_path(self.folder, "last")
         if trainer.is_global_zero and last.exists():
             stored, own = read_checkpoint(last)["state_dict"], module.named_parameters()
-            self.is_averaged = any(
+            self.needs_scores = any(
                 not torch.allclose(p.cpu(), stored[k], 0, 0, True) for k, p in own if k in stored
             )
-        self.is_averaged = trainer.strategy.broadcast(self.is_averaged)
+        self.needs_scores = trainer.strategy.broadcast(self.needs_scores)
 
     def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
         """A run with no epoch to do, or none that was validated, still leaves both files."""
         self.on_train_start(trainer, module)
-        is_final = self.is_averaged or getattr(module, "was_refitted", False)
+        is_refitted = getattr(module, "was_refitted", False)
+        is_calibrated = getattr(module, "was_calibrated", False) and self.monitor == "val_loss"
+        self.needs_scores = not is_refitted and (self.needs_scores or is_calibrated)
+        is_final = self.needs_scores or is_refitted
         for name in ("best", "last"):
             exists = trainer.strategy.broadcast(checkpoint_path(self.folder, name).exists())
             if not exists or (name == "best" and is_final):

@@ -8,8 +8,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_riukf._core.devices import cached_to_like
 from torch_riukf._core.products import matvec
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tensor import may_read, runs_directly
 from torch_riukf._core.torch_internals import pytree
 from torch_riukf._core.tree import map_tensors
 from torch_riukf._moved import keep_old_names
@@ -348,7 +349,7 @@ def estimate_of(belief: Belief, form: type[Covariance], like: Tensor | None = No
     check_writes(belief)
     mean, matrix = belief._mean, belief._covariance.matrix
     if like is not None:
-        mean, matrix = mean.to(like), matrix.to(like)
+        mean, matrix = cached_to_like(mean, like), cached_to_like(matrix, like)
     if belief.has_scale_tril:
         root = SqrtCovariance(matrix)
         return Estimate(mean, root if form is SqrtCovariance else form.of_dense(root.dense()))
@@ -390,7 +391,7 @@ def check_belief_values(belief: Belief, space: Manifold) -> None:
         # If the filter made the covariance, the status already records any problem with it.
         if not belief._is_checked:
             checks.check_covariance(matrix, "the belief's covariance")
-    elif runs_directly() and bool((matrix.triu(1).abs() > 0).any()):
+    elif may_read(matrix) and bool((matrix.triu(1).abs() > 0).any()):
         raise ValueError(f"scale_tril must be lower triangular, got {matrix}")
 
 

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_riukf._core import torch_internals
-from torch_riukf._core.devices import is_capturing
-from torch_riukf._core.hints import unobserved
-from torch_riukf._core.tensor import has_real_values, runs_at_compile_time
+from torch_riukf._core.tensor import (
+    is_capturing,
+    runs_at_compile_time,
+    runs_directly,
+)
 from torch_riukf.backends import Cache
 from torch_riukf.filtering.continuous.integrate import integrate
 from torch_riukf.filtering.continuous.sde import IntegratedNoise
@@ -284,18 +287,23 @@ def has_diagonal_matrix(model: ModelBase) -> bool:
     matrix = model.noise_covariance
     if matrix is None or model.noise_is_diagonal or matrix.requires_grad:
         return False
-    if not has_real_values(matrix) or torch_internals.is_in_dual_level():
+    if not runs_directly() or torch_internals.is_in_dual_level() or matrix.is_meta:
         return False
-    is_large = matrix.shape[-1] > MAX_SEQUENTIAL
-    # Reading from a GPU is a wait, which only a large matrix repays.
-    if not matrix.is_cpu and (not is_large or is_capturing(matrix.device)):
+    if matrix.is_cpu:
+        return _is_diagonal(matrix)
+    if matrix.shape[-1] <= MAX_SEQUENTIAL:  # Only a large matrix repays a wait for the device.
         return False
-    with unobserved():
-        variances = matrix.diagonal(0, -2, -1)
-        positive = int((variances > 0).count_nonzero())
-        return positive == int(matrix.count_nonzero()) and (
-            not is_large or positive == variances.numel()
-        )
+    if not is_capturing(matrix.device):
+        model.backend_cache.put("is diagonal", _is_diagonal(matrix.cpu()))
+    return bool(model.backend_cache.get("is diagonal"))
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    array = (matrix if matrix.dtype in (torch.float32, torch.float64) else matrix.float()).numpy()
+    variances = array.diagonal(0, -2, -1)
+    positive = np.count_nonzero(variances > 0)
+    is_regular = array.shape[-1] <= MAX_SEQUENTIAL or positive == variances.size
+    return bool(is_regular and positive == np.count_nonzero(array))
 
 
 def noise_batch_shape(model: ModelBase) -> Shape:

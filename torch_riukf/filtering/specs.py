@@ -27,7 +27,7 @@ class ModelSpec(NamedTuple):
     augmented: bool  # whether additive noise also goes through the augmented transform
     is_identity: bool
     has_constant_noise: bool
-    has_diagonal_noise: bool  # whether that constant is a matrix with only a diagonal
+    has_diagonal_noise: bool = False  # whether that constant is a matrix with only a diagonal
 
     @property
     def is_plain_additive(self) -> bool:

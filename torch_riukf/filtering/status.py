@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import may_branch, runs_directly
+from torch_riukf._core.tensor import may_branch, may_read
 from torch_riukf.unscented.checks import first_index
 
 
@@ -87,7 +87,8 @@ _REMEDIES = {
 def from_flags(like: Tensor, flags: StatusFlags) -> Tensor:
     """Combine `flags` into a tensor of status bits with the shape of `like`."""
     status = torch.zeros_like(like, dtype=STATUS_DTYPE)
-    if flags and may_branch(like) and not torch.stack([mask for _, mask in flags]).any():
+    masks = [mask for _, mask in flags]
+    if masks and may_branch(like) and not torch.stack(torch.broadcast_tensors(*masks)).any():
         return status
     for bit, mask in flags:
         status = torch.where(mask, status | bit, status)
@@ -116,7 +117,7 @@ def report(status: Tensor, overall: Tensor, on_failure: str, first_steps: Tensor
     `overall` is the union of `status` over time. If `status` is itself such a union, it has one
     row, and `first_steps` `(*batch,)` gives the step of each filter's first problem.
     """
-    if on_failure == "ignore" or not runs_directly() or not bool(overall.any()):
+    if on_failure == "ignore" or not may_read(overall) or not bool(overall.any()):
         return
     failed = status != 0
     if first_steps is None:

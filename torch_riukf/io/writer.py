@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,6 +40,11 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             raise FileError(f"{path}: cannot be written: there is no folder {target.parent}")
         if target.exists() and not os.access(target, os.W_OK):
             raise FileError(f"{path}: cannot be written: it is read-only")
+        if target.exists() and sys.platform == "win32":
+            try:  # Windows replaces no file that another program has open, and renames none.
+                target.rename(target)
+            except PermissionError:
+                raise FileError(f"{path}: cannot be written: another program has it open") from None
         # Not tempfile, whose files are private to their owner whatever the umask.
         partial_path = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
         try:

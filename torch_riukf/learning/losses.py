@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import as_tensor, choose
+from torch_riukf._core.devices import cached_to_device
+from torch_riukf._core.tensor import as_tensor, choose, may_read
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
 from torch_riukf.manifolds import Euclidean, Manifold
@@ -101,7 +102,7 @@ def steps_within(shape: torch.Size, lengths: Any, batch_first: bool, device: Any
     """Which of the steps `shape` lie within their sequence."""
     if lengths is None:
         return torch.ones(shape, dtype=torch.bool, device=device)
-    lengths = as_tensor(lengths, "lengths").to(device)
+    lengths = cached_to_device(as_tensor(lengths, "lengths"), torch.device(device))
     steps, batch = (shape[-1], shape[:-1]) if batch_first else (shape[0], shape[1:])
     sizes = zip(reversed(lengths.shape), reversed(batch), strict=False)
     if lengths.ndim > len(batch) or any(own not in (1, size) for own, size in sizes):
@@ -109,7 +110,9 @@ def steps_within(shape: torch.Size, lengths: Any, batch_first: bool, device: Any
             f"lengths must be {tuple(batch)}, as batch_first={batch_first}, "
             f"got {tuple(lengths.shape)}"
         )
-    if lengths.is_floating_point() or bool(((lengths < 0) | (lengths > steps)).any()):
+    if lengths.is_floating_point() or (
+        may_read(lengths) and bool(((lengths < 0) | (lengths > steps)).any())
+    ):
         raise ValueError(f"lengths must be whole numbers from 0 to {steps}, got {lengths.tolist()}")
     within = torch.arange(steps, device=device) < lengths.expand(batch)[..., None]
     return within if batch_first else within.movedim(-1, 0)

@@ -20,7 +20,8 @@ from torch_riukf.learning.embedding import Names
 from torch_riukf.learning.episodes import leaves
 from torch_riukf.learning.fitting.initialization import DataInitializer, GivenValues
 from torch_riukf.learning.inputs import InputSizes, time_step
-from torch_riukf.learning.networks import Architecture, NeuralDynamics, NeuralNoise, NeuralSensor
+from torch_riukf.learning.networks import Architecture, NeuralDynamics, NeuralNoise
+from torch_riukf.learning.neural_sensor import NeuralSensor
 from torch_riukf.learning.selection import MeasuredBelief, Select
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tensor import may_read
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.manifolds import Euclidean, Manifold, Product
@@ -100,7 +100,7 @@ class MeasuredBelief(nn.Module):
     def forward(self, ys: Any, us: Any = None) -> Belief:
         """The beliefs `(B,)` for measurements that lead with `(T, B)`."""
         mean, found = self.locate(ys)
-        if runs_directly():
+        if may_read(found):
             self._warn_of_gaps(found)
         memory = mean.new_zeros(self.memory_size) if self.memory_size else None
         covariance = torch.diag(self.std.to(mean).square())

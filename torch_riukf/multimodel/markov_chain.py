@@ -58,7 +58,7 @@ class MarkovChainCalls(UserCode):
         if given is None:
             return like.new_full((*batch, self.count), 1 / self.count)
         shapes.check_broadcasts_to(tuple(given.shape[:-1]), tuple(batch), "probabilities")
-        return shapes.expand(normalize_probabilities(given.to(like)), batch, 1)
+        return shapes.expand(normalize_probabilities(cached_to_like(given, like)), batch, 1)
 
     def transition(self, x: Tensor, u: Inputs) -> Tensor:
         """Return the transition matrix `(*batch, modes, modes)` for a step from the mean `x`."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import as_tensor, may_branch, runs_directly
+from torch_riukf._core.tensor import as_tensor, may_branch, may_read, runs_directly
 from torch_riukf.manifolds import Manifold
 from torch_riukf.manifolds.from_geoopt.adapt import as_manifold, check_usable, point_ndim
 from torch_riukf.unscented.linalg import diagonal, factorize
@@ -71,7 +71,7 @@ def check_on_manifold(manifold: Manifold, points: Tensor, name: str) -> None:
 
     Points that are not finite are left to the filter.
     """
-    if manifold.flat or not runs_directly():
+    if manifold.flat or not may_read(points):
         return
     outside = off_manifold(manifold, points.detach())
     if bool(outside.any()):
@@ -87,7 +87,7 @@ def check_covariance(matrix: Tensor, name: str) -> None:
 
     Each matrix is allowed its own rounding error.
     """
-    if not runs_directly():
+    if not may_read(matrix):
         return
     matrix = matrix.detach()
     if matrix.dtype not in (torch.float32, torch.float64):

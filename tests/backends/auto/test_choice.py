@@ -74,8 +74,9 @@ def test_a_first_call_builds_a_kernel_only_if_it_needs_a_gradient(monkeypatch):
 
 def test_no_job_repays_a_build_of_minutes():
     kernel = mock.Mock(price=lambda *_: 100.0)
-    with pytest.raises(rk.LoweringError, match="about 100 s"):
-        budget.CompileBudget().affords([kernel], 1, 1e9, 1.0)
+    assert not budget.CompileBudget().affords([kernel], 1, 1e9, 1.0)
+    kernel.price = lambda *_: 80.0
+    assert budget.CompileBudget().affords([kernel], 1, 1e9, 1.0)
 
 
 @pytest.mark.parametrize("backend", ["auto", "staged"])

@@ -154,3 +154,16 @@ def test_the_prior_is_weakened_only_while_validation_gains_clearly(gains, visite
         optimizer.step()
         optimizer.observe(-sum(gains[: optimizer.progress.stage]))
     assert (optimizer.progress.stage, optimizer.progress.best_stage) == (visited, best)
+
+
+@pytest.mark.parametrize(("cost", "shift"), [(0.05, 0.5), (0.5, 0.0)])
+def test_the_calibration_is_kept_unless_it_spoils_the_score(cost, shift):
+    noise = learning.ScalarNoise(1)
+    optimizer = StagedOptimizer(noise)
+    idle = stages.Stage(torch.tensor([False]), torch.zeros(1), False, True, 1.0)
+    optimizer.stages = [idle, idle._replace(trained=torch.tensor([True]), calibrates=True)]
+    while not optimizer.progress.converged:
+        optimizer.step()
+        optimizer.observe(cost * optimizer.progress.stage, np.e / noise.std.item() ** 2)
+    optimizer.restore_best()
+    assert noise.log_std.item() == pytest.approx(shift)

@@ -36,7 +36,7 @@ class CompileBudget:
     def __init__(self) -> None:
         self.spent, self.price = 0.0, self.trace_seconds()
         self.timings: dict[Any, Timings] = collections.defaultdict(Timings)
-        self.expects_kernel, self.starts_training = True, False
+        self.expects_kernel, self.starts_training, self.has_run_eager = True, False, False
         self.calls = self.traces = self.builds = 0
         self.models, self.earlier = 1, 0.0  # of one kind in a row, and the seconds of the others
         self.misses = _FEW_CALLS  # checks in a row that have found no kernel
@@ -88,7 +88,9 @@ class CompileBudget:
         savings = (self.spent / patience + job) * share
         price = sum(each.price(filters, min(savings, _LONGEST_BUILD)) for each in kernels)
         if price > _LONGEST_BUILD:
-            raise LoweringError(f"a kernel would take about {price:.0f} s to build")
+            self.price = math.inf
+            logger.info("not building: it would take about %.0f s", price)
+            return False
         if price > savings:
             self.price = price / max(share, 0.05) * patience
             logger.info("not building: the job would not repay %.1f s", price)

@@ -10,6 +10,7 @@ import torch
 
 from torch_riukf._core.devices import HOST
 from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.hints import ForceEager, observed_by
 from torch_riukf._core.tree import flatten
 from torch_riukf.backends import eager, fused
 from torch_riukf.backends.auto import costs, repeatable
@@ -47,6 +48,12 @@ def run(problem: Problem, cache: Cache) -> ScanResult:
     like = flatten(problem.carry)[0][0]
     key += (like.shape[len(problem.batch) :], like.dtype)
     budget = budget_for(cache, key, lambda: structure(problem.step, like).owners)
+    if device != HOST and not budget.has_run_eager:
+        # One plain step puts all constants on the device, so that a CUDA graph can follow.
+        budget.has_run_eager = True
+        with observed_by(ForceEager()):
+            first = problem.step(problem.carry, problem.sample(0))
+        return problem.after(first, lambda rest: run(rest, cache))
     filters, length = math.prod(problem.batch), problem.length
     timings = budget.timings[size_class(filters), size_class(length) // 4]
     check = StepCheck(problem, cache, is_strict=True)
@@ -64,8 +71,11 @@ def run(problem: Problem, cache: Cache) -> ScanResult:
         began = timings.start(route, device)
         # Finding the kernel counts towards its time, except when that is done only once.
         began = began if was_built or traces == 0 < budget.traces else asked
+        plan = plan._replace(around_backward=partial(timings.time_backward, route, device))
         results = check.finish(partial(fused.run, plan=plan, kernel=kernel), check.first_alike)
         weight = costs.weight(plan, filters)
+        if plan.backward is not None and route in timings.backward:
+            began, weight = began - length * min(timings.backward[route]), 1 / WITH_BACKWARD
         seconds = weight * timings.stop(route, device, began, length / weight)
         timings.spent += seconds
         budget.spent += seconds * (route == "host")  # towards a kernel on the device
@@ -126,6 +136,7 @@ def _by_size(check: StepCheck) -> _Choice | None:
         return None
     trace = fused_trace.trace(problem, behaviour, check.cache)
     plan = fused.FusedPlan.of(behaviour, trace, problem.device)
+    plan = plan.on_host() if math.prod(problem.batch) < repeatable.MIN_GPU_FILTERS else plan
     route = "fused" if plan.forward.device == problem.device else "host"
     return _Choice(route, plan, plan.build(problem), True)
 

@@ -48,7 +48,7 @@ class Stepwise:
 
     def __call__(self, carry: Any, sample: Any) -> Any:
         runner, log = self._runner, None
-        self._left -= 1
+        self._left = max(self._left - 1, 0)
         if runner is None or self.by_size is False:
             with observed_by(ForceEager()):
                 return self.flat(carry, sample)

@@ -1,7 +1,9 @@
 """The measured times by which `auto` chooses."""
 
 import collections
+import contextlib
 import time
+from collections.abc import Iterator
 
 import torch
 
@@ -20,6 +22,7 @@ class Timings:
     def __init__(self) -> None:
         self.estimates: dict[str, float] = {}
         self.spent = 0.0
+        self.backward: dict[str, list[float]] = {}  # of a step, on the fused routes
         self._times: dict[str, collections.deque[float]] = {}
         self._since: collections.Counter[str] = collections.Counter()
 
@@ -38,6 +41,20 @@ class Timings:
             return seconds * steps
         self.record(route, (seconds := time.perf_counter() - began) / steps)
         return seconds
+
+    @contextlib.contextmanager
+    def time_backward(self, route: str, device: torch.device, steps: int) -> Iterator[None]:
+        """Time the first backward passes of a fused route, which then replace the estimate."""
+        if len(self.backward.get(route, ())) >= _ENOUGH_RUNS:
+            yield
+            return
+        wait_for(device)
+        began = time.perf_counter()
+        yield
+        wait_for(device)
+        if route not in self.backward:
+            self._times.pop(route, None)
+        self.backward.setdefault(route, []).append((time.perf_counter() - began) / steps)
 
     def _waits(self, route: str, device: torch.device) -> bool:
         """Tell whether to wait for an accelerator, which only first runs and retries do."""

@@ -11,15 +11,15 @@ import torch
 COMMAND = (sys.executable, "-P", "-m", "torch_riukf.selftest")
 REPORT_PREFIX = "riukf-check "  # begins each line of the report, so that other output does no harm
 
-_TIMEOUT = 900  # seconds
-# Errors that may not happen again, and so say nothing lasting about the device.
-_TRANSIENT_ERRORS = ("out of memory", "out_of_memory", "alloc_failed", "unavailable")
+WRONG_NUMBERS = "are off by"  # in the failure of a check whose results are wrong
+TIMEOUT = 300  # seconds; half of the time for which NCCL lets the other processes of a job wait
 
 
 class SelfTestReport(NamedTuple):
     """The failure of each check, or None if it passed.
 
-    `is_final` is False if another run might give another result. Such a report is not cached.
+    Only a pass, or a kernel that gave wrong numbers, `is_final`. An error or a crash may be the
+    fault of one machine or of one moment, so such a report is not cached.
     """
 
     checks: dict[str, str | None]
@@ -40,7 +40,7 @@ def run_selftest(device: torch.device) -> SelfTestReport:
             capture_output=True,
             encoding="utf-8",
             errors="replace",
-            timeout=_TIMEOUT,
+            timeout=TIMEOUT,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return SelfTestReport({"start": str(error)}, False)
@@ -56,17 +56,7 @@ def run_selftest(device: torch.device) -> SelfTestReport:
         last_error = " ".join(process.stderr.strip().splitlines()[-1:])
         crash = f"the process ended with code {process.returncode} {last_error}".strip()
         checks[next(reversed(checks), "start")] = crash
-    failures = " ".join(filter(None, checks.values())).lower()
-    was_stopped = process.returncode in (-1, -2, -9, -15)  # by SIGHUP, SIGINT, SIGKILL or SIGTERM
-    # These checks run none of the library's kernels, and so say nothing about them.
-    failed_before_kernels = any(
-        failure for name, failure in checks.items() if name.startswith(("start", "eager"))
-    )
-    return SelfTestReport(
-        checks,
-        not (
-            failed_before_kernels
-            or was_stopped
-            or any(phrase in failures for phrase in _TRANSIENT_ERRORS)
-        ),
-    )
+    # A check of `eager` runs none of the library's kernels, and comes first.
+    name, failure = next((pair for pair in checks.items() if pair[1]), ("", None))
+    is_final = failure is None or (WRONG_NUMBERS in failure and not name.startswith("eager"))
+    return SelfTestReport(checks, is_final)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_riukf._core import torch_internals
 from torch_riukf._core.autocast import without_autocast
-from torch_riukf._core.devices import HOST, device_of, is_capturing
+from torch_riukf._core.devices import HOST, device_of
 from torch_riukf._core.errors import LoweringError
-from torch_riukf._core.tensor import runs_directly
+from torch_riukf._core.tensor import is_capturing, runs_directly
 from torch_riukf.backends.trace.cpu_copies import has_hooks
 from torch_riukf.backends.trace.dependencies import dependencies
 from torch_riukf.backends.trace.recorder import Recorder

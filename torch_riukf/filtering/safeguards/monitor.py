@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import runs_directly, surely_none
+from torch_riukf._core.tensor import may_read, surely_none
 from torch_riukf.filtering import status
 from torch_riukf.unscented.checks import first_index
 
@@ -80,7 +80,7 @@ def alarms(state: Tensor) -> Tensor:
 
 def report(gated_sensors: Sequence[str], state: Tensor, dtype: torch.dtype) -> None:
     """Issue a warning for each alarm."""
-    if runs_directly() and bool((raised := alarms(state)).any()):
+    if may_read(state) and bool((raised := alarms(state)).any()):
         for message in _messages(gated_sensors, state, raised, dtype):
             warnings.warn(message, RuntimeWarning, stacklevel=5)
 

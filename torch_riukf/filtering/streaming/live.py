@@ -73,6 +73,7 @@ class LiveFilter:
         self.cell, self.frozen = snapshot(self.model), FrozenCalls()
         self._stepper: Stepper | None = None
         self._steppers: dict[tuple[str, ...], Stepper] = {}  # by their sensors
+        self._known_steps: dict[Any, dict[Any, Any]] = {}  # for `run_live`, by the covariance form
         self._may_fuse = True
         # By the pattern of NaN in a sample. It is None until a sample has had NaN in its inputs.
         self._fill_values: dict[bytes, list[np.ndarray]] | None = None
@@ -105,12 +106,18 @@ class LiveFilter:
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy binds a kernel of its own at its next sample.
-        return {**vars(self), "_stepper": None, "_steppers": {}, "_may_fuse": True}
+        return {
+            **vars(self),
+            "_stepper": None,
+            "_steppers": {},
+            "_known_steps": {},
+            "_may_fuse": True,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of an earlier release use these names.
         renamed = {"_watches": "_monitor_states", "_stand_ins": "_fill_values"}
-        self.frozen, self._steppers = FrozenCalls(), {}
+        self.frozen, self._steppers, self._known_steps = FrozenCalls(), {}, {}
         vars(self).update({renamed.get(key, key): value for key, value in state.items()})
 
     def _write_belief(self, stepper: Stepper, belief: Belief) -> Belief | None:
@@ -239,8 +246,9 @@ class LiveFilter:
             (carry, record), backend = taken, "eager"
         else:
             batch, cache = args.bits.shape, cell.backend_cache
+            known = self._known_steps.setdefault(args.system.form, {})
             carry, record, backend = run_live(
-                step, carry, args.sample, batch, self.requested, cache
+                step, carry, args.sample, batch, self.requested, cache, known=known
             )
         if self._may_fuse and self._build_kernel(args):
             return self._run_kernel()

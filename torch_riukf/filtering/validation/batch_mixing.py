@@ -14,9 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_riukf._core.devices import is_capturing
 from torch_riukf._core.hints import unobserved
-from torch_riukf._core.tensor import choose, has_real_values
+from torch_riukf._core.tensor import choose, has_real_values, is_capturing
 from torch_riukf._core.tree import flatten, map_tensors
 from torch_riukf.backends import Cache, record_call
 

@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_riukf._core.devices import cached_to_device
 from torch_riukf._core.tensor import as_tensor
 from torch_riukf.filtering.validation.shapes import Shape, expand
+
+_LARGEST_CONSTANT = 64  # numbers in an input, such as a time step, that a device need get only once
 
 Inputs = Tensor | dict[str, Tensor] | None
 
@@ -48,7 +51,11 @@ def convert_input(tensor: Tensor, leading: Shape, like: Tensor) -> Tensor:
 
     A floating-point input also gets the dtype of `like`.
     """
-    tensor = tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+    dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+    send = (
+        cached_to_device if tensor.numel() <= _LARGEST_CONSTANT and not like.is_cpu else Tensor.to
+    )
+    tensor = send(tensor, like.device, dtype)
     return expand(tensor, leading, tensor.ndim - len(leading))
 
 

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torch_riukf._core.hints import StepObserver, UserCallLog, observed_by
-from torch_riukf._core.tensor import eye, pad_right, runs_directly, surely_finite
+from torch_riukf._core.tensor import eye, may_read, pad_right, surely_finite
 from torch_riukf._core.tree import map_tensors
 from torch_riukf.backends import FrozenCalls
-from torch_riukf.filtering.model import ModelBase, Process, model_space
+from torch_riukf.filtering.model import ModelBase, Process, has_diagonal_matrix, model_space
 from torch_riukf.filtering.noise import additive_noise, nonadditive_noise
 from torch_riukf.filtering.safeguards.nonfinite import SanitizedInputs, replace_nonfinite
 from torch_riukf.filtering.specs import SystemSpec
@@ -90,7 +90,7 @@ def fill_sequence(
 
 def _may_have_nan(u: Inputs) -> bool:
     floats = [t for t in named_tensors(u, "u").values() if t.is_floating_point()]
-    return bool(floats) and runs_directly() and not surely_finite(*floats)
+    return bool(floats) and may_read(floats[0]) and not surely_finite(*floats)
 
 
 def _fill(values: Tensor, is_covariance: bool) -> Tensor:
@@ -201,7 +201,7 @@ def _trace_nan(
     `y` has measured, and whether it reaches the noise covariance.
     """
     calls, w = ModelCalls(model, space.ndim, None), []
-    noise = calls.noise(x, u)
+    noise = calls.noise(x, u, has_diagonal_matrix(model))
     if noise is not None and not model.additive:
         noise_space, mean, covariance = nonadditive_noise(noise, calls.noise_name)
         spread = 0 * covariance.diagonal(0, -2, -1)

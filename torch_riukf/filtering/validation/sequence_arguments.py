@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_riukf._core.tensor import as_tensor, choose, runs_directly, surely_finite
+from torch_riukf._core.devices import cached_to_device
+from torch_riukf._core.tensor import as_tensor, choose, may_read, surely_finite
 from torch_riukf.filtering.belief import Belief, belief_batch_shape, check_belief_values
 from torch_riukf.filtering.cell import CellBase
 from torch_riukf.filtering.model import (
@@ -144,10 +145,14 @@ def check_noise(model: ModelBase, batch: Shape) -> None:
         shapes.check_broadcasts_to(
             noise_batch_shape(model), batch, name, "; noise never has a time axis"
         )
-        if runs_directly() and not surely_finite(covariance) and not covariance.isfinite().all():
+        if (
+            may_read(covariance)
+            and not surely_finite(covariance)
+            and not covariance.isfinite().all()
+        ):
             raise ValueError(f"{name} must be finite; NaN in y turns a measurement off")
         if model.noise_is_diagonal:
-            if runs_directly() and bool((covariance < 0).any()):
+            if may_read(covariance) and bool((covariance < 0).any()):
                 raise ValueError(f"the variances of {name} must not be negative")
         elif covariance.shape[-1] <= MAX_SEQUENTIAL or not has_diagonal_matrix(model):
             check_covariance(covariance, name)
@@ -176,11 +181,11 @@ def _leading_axes(measurements: dict[str, SensorMeasurement], layout: str) -> Sh
 
 def _active_steps(lengths: Any, length: int, batch: Shape, like: Tensor) -> Tensor:
     """Check `lengths`, and return the mask `(T, *batch)` of the steps within each sequence."""
-    lengths = as_tensor(lengths, "lengths").to(like.device)
+    lengths = cached_to_device(as_tensor(lengths, "lengths"), like.device)
     if lengths.is_floating_point() or lengths.dtype == torch.bool:
         raise ValueError(f"lengths must be whole numbers, got {lengths.dtype}")
     shapes.check_broadcasts_to(tuple(lengths.shape), batch, "lengths")
-    if runs_directly() and bool(((lengths < 0) | (lengths > length)).any()):
+    if may_read(lengths) and bool(((lengths < 0) | (lengths > length)).any()):
         raise ValueError(
             f"lengths must lie from 0 to T = {length}, got {lengths.min()} to {lengths.max()}"
         )

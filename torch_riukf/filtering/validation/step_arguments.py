@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_riukf._core.devices import cached_to_like
 from torch_riukf.filtering.belief import (
     Belief,
     belief_batch_shape,
@@ -89,7 +90,11 @@ def broadcast_belief(
     Returns the state and its status bits, on the device of `like`.
     """
     mean, covariance = estimate_of(belief, system.form, like)
-    memory = None if belief.memory is None else shapes.expand(belief.memory.to(like), batch, 1)
+    memory = (
+        None
+        if belief.memory is None
+        else shapes.expand(cached_to_like(belief.memory, like), batch, 1)
+    )
     mean = shapes.expand(mean, batch, system.space.ndim)
     state = FilterState(mean, shapes.expand(covariance.matrix, batch, 2), memory)
     if system.composition is not None:

@@ -88,11 +88,13 @@ def widened(inverse: Tensor, kept: Tensor) -> Tensor:
 def escape_plateaus(function: Function, at: Point, gain: float) -> Point:
     """Move single variables by growing steps, and keep each move that lowers the loss by `gain`.
 
-    A noise that is far too small has almost no gradient, and so looks converged.
+    A noise that is far too small has almost no gradient, and so looks converged. With no
+    gradient at all, a variable is tried towards 0.
     """
     for place in range(len(at.x)):
-        start, step = at, -torch.sign(at.gradient[place]) * at.x[place].abs().clamp(1, 2)
-        for _ in range(12 if step else 0):
+        start, value = at, at.x[place]
+        step = -torch.sign(at.gradient[place] or value) * value.abs().clamp(1, 2)
+        for _ in range(12 + min(int(value.abs()) // 2, 50) if step else 0):
             point = function(at.x.index_put((torch.tensor(place),), step, accumulate=True))
             if not point.loss <= at.loss + 1e-3 * gain:
                 break

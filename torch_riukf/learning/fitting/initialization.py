@@ -19,7 +19,8 @@ from torch_riukf.learning.embedding import Sizes, hidden_state_places
 from torch_riukf.learning.episodes import Batch, map_leaves
 from torch_riukf.learning.fitting.variogram import SignalScales, signal_scales
 from torch_riukf.learning.losses import steps_within
-from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise, NeuralSensor
+from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
+from torch_riukf.learning.neural_sensor import NeuralSensor
 from torch_riukf.learning.selection import MeasuredBelief
 from torch_riukf.manifolds import Manifold
 

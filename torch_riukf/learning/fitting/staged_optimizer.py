@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_riukf.learning.fitting import adam, bfgs, calibration
+from torch_riukf.learning.fitting.initialization import DataInitializer
 from torch_riukf.learning.fitting.parameters import ParameterVector
 from torch_riukf.learning.fitting.problem import Problem
 from torch_riukf.learning.fitting.stages import Stage, Weights, is_quick, plan_stages
@@ -16,7 +17,10 @@ from torch_riukf.learning.fitting.training_data import TrainingData
 
 _ITERATIONS, _UPDATES = 20, 64  # of BFGS in an epoch, and the fewest of Adam
 _PATIENCE, _LEAST_GAIN = 3, 3e-3  # epochs in which the score must gain so many nats
-_CLEAR_GAIN = 0.03  # nats, which a tentative stage must gain
+# The nats that a tentative stage must gain, and that the calibration may lose.
+_CLEAR_GAIN, _COST_OF_CALIBRATION = 0.03, 0.1
+# A noise that starts at the data's own scale is as good as 0 when it has shrunk by e to this power.
+_LEAST_LEVEL = -10.0
 _FIRST_RATE, _LAST_RATE = 1e-2, 1e-3  # of Adam, which goes down by thirds
 _REFIT_EPOCHS, _MAX_PLATEAU_CHECKS = 100, 64
 
@@ -53,6 +57,9 @@ class StagedOptimizer(torch.optim.Optimizer):
         self.vector, self._weights = ParameterVector(model.parameters()), Weights.of(model)
         super().__init__(self.vector.parameters, {"lr": _FIRST_RATE})
         self.progress = Progress(self.vector.read())
+        is_scaled = any(isinstance(each, DataInitializer) for each in model.modules())
+        levels = self.vector.mask(self._weights.levels) & is_scaled
+        self._least_change = torch.where(levels, _LEAST_LEVEL, -math.inf)
 
     def start(self, problem: Problem, validates: bool) -> None:
         """Take the problem, once the model has its starting values."""
@@ -76,6 +83,7 @@ class StagedOptimizer(torch.optim.Optimizer):
             elif len(free) and not state.converged:
                 train = self._bfgs_epoch if stage.share else self._adam_epoch
                 whole = whole.index_put((free,), train(stage, whole, free))
+                whole = whole.maximum(state.anchor + self._least_change)
         finally:
             self.vector.write(whole)  # and not a trial of the line search, even after Ctrl-C
         state.is_stage_over |= not len(free)
@@ -86,9 +94,9 @@ class StagedOptimizer(torch.optim.Optimizer):
         state = self.progress
         stage = self.stages[state.stage]
         trial = state.shift, math.log(nees) if 0 < nees < math.inf else 0.0
-        margin = _CLEAR_GAIN if stage.is_tentative and state.best_stage != state.stage else 0.0
-        if score is not None and score < state.best_score - margin:
-            state.best, state.best_score, state.best_trial = self.vector.read(), score, trial
+        if score is not None and self._is_new_best(stage, score, trial):
+            state.best, state.best_trial = self.vector.read(), trial
+            state.best_score = min(score, state.best_score)
             state.best_stage = state.best_stage if stage.calibrates else state.stage
         if stage.calibrates:
             state.trials.append(trial)
@@ -104,6 +112,14 @@ class StagedOptimizer(torch.optim.Optimizer):
                     state.is_stage_over = True
         state.converged = state.is_stage_over and self._next_stage() is None
         self.param_groups[0]["lr"] = state.rate
+
+    def _is_new_best(self, stage: Stage, score: float, trial: calibration.Trial) -> bool:
+        state = self.progress
+        if stage.calibrates:  # The score prefers narrow forecasts, so it only has a veto.
+            is_nearer = abs(trial[1]) < abs(state.best_trial[1])
+            return is_nearer and score < state.best_score + _COST_OF_CALIBRATION
+        is_on_trial = stage.is_tentative and state.best_stage != state.stage
+        return score < state.best_score - _CLEAR_GAIN * is_on_trial
 
     def restore_best(self) -> None:
         """Give the model the weights with the best validation score, if it has been validated."""

@@ -16,13 +16,15 @@ from torch import Tensor, nn
 from torch_riukf.filtering.validation.cells import member_cells
 from torch_riukf.learning.covariances import DiagonalNoise, FullNoise, ScalarNoise
 from torch_riukf.learning.fitting.problem import Problem
-from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise, NeuralSensor
+from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
+from torch_riukf.learning.neural_sensor import NeuralSensor
 
 # The precisions of a Gaussian prior on the weights. Inputs and outputs have a size of about 1.
 _LINEAR_PRIOR, _NETWORK_PRIOR = 1.0, 10.0
 # Forecasts that overlap repeat their information, so the prior must weigh more beside them.
 _OVERLAP = 10.0
-_WEAKER_PRIORS = (0.1, 0.01)
+# With fewer steps for each parameter, a gain on the validation data is too often chance.
+_WEAKER_PRIORS, _PLENTY_STEPS = (0.1, 0.01), 50
 _MAX_BFGS_SIZE = 2500  # parameters
 # The multiplications in a pass over the data, up to which BFGS pays, and a training is quick.
 _MAX_BFGS_WORK, _MAX_QUICK_WORK = 4e8, 5e6
@@ -110,7 +112,8 @@ def plan_stages(problem: Problem, weights: Weights, validates: bool) -> list[Sta
         stages.append(stage(~noise, _NETWORK_PRIOR, False))
     if dynamics.any():
         stages.append(stage(~noise, _NETWORK_PRIOR, True))
-        if validates and stages[-1].share:  # Adam stops early instead
+        is_plenty = problem.data.steps >= _PLENTY_STEPS * int((~noise).sum())
+        if validates and is_plenty and stages[-1].share:  # Adam stops early instead
             weaker = [stage(~noise, _NETWORK_PRIOR * share, True) for share in _WEAKER_PRIORS]
             stages += [each._replace(is_tentative=True) for each in weaker]
     if noise.any():

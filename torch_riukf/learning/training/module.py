@@ -81,7 +81,8 @@ class FilterModule(lightning.LightningModule):
     """
 
     seed: Tensor
-    was_refitted = False  # whether the last training ended on the validation data too
+    # Whether the last training ended on the validation data too, and with their level of noise.
+    was_refitted = was_calibrated = False
     lr, clip, truncation, smooth = map(_setting, ("lr", "clip", "truncation", "smooth"))
 
     def __init__(
@@ -242,7 +243,9 @@ class FilterModule(lightning.LightningModule):
             self._staged.start()
 
     def on_train_end(self) -> None:
-        self.was_refitted = self._staged is not None and self._staged.finish()
+        run = self._staged
+        self.was_refitted = run is not None and run.finish()
+        self.was_calibrated = run is not None and bool(run.optimizer.progress.best_trial[0])
 
     def on_train_epoch_start(self) -> None:
         self._log.restart("train")

@@ -17,10 +17,15 @@ aten = torch.ops.aten
 GUARD, POISON = 256, 0xFF  # as a float, that byte makes NaN
 
 counts = collections.Counter()  # of "to device", "to host" and "waits"
+modes = set()  # "capture", and "tf32" to round the products of more than a few rows
+# On CUDA these wait for the device, to learn the size of their result or whether they have failed.
+_WAITING = {"nonzero", "masked_select", "equal", "_linalg_check_errors", "_linalg_eigh"}
+_WAITING |= {"_linalg_svd", "_unique2", "bincount", "prod", "cumprod"}
 _guarded, _storages = weakref.WeakKeyDictionary(), weakref.WeakSet()
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE = torch.device("standin", 0)
+torch.standin.is_current_stream_capturing = lambda: "capture" in modes
 torch.accelerator.synchronize = lambda device=None: counts.update(["waits"])
 
 
@@ -58,6 +63,11 @@ class OnDevice(torch.Tensor):
             return _copy(args[1], args[0])
         if func is aten._local_scalar_dense.default:
             counts["to host"] += 1
+        name = func.overloadpacket.__name__
+        if name in _WAITING or (name.startswith("index") and _has_mask(args[1])):
+            counts["waits" if "capture" in modes else "to host"] += 1
+        if "tf32" in modes and name in ("mm", "addmm") and len(args[-2]) > 32:
+            args = (*args[:-2], *[OnDevice(_unwrap(a).half().to(a.dtype)) for a in args[-2:]])
         _refuse_mixing(func, args)
         goes_to_host = kwargs.get("device") == torch.device("cpu")
         inside = {**kwargs, "device": "cpu"} if kwargs.get("device") else kwargs
@@ -76,6 +86,10 @@ def _map_tensors(function, value):
     if isinstance(value, list | tuple):
         return type(value)([_map_tensors(function, item) for item in value])
     return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _has_mask(indices):
+    return isinstance(indices, list) and any(getattr(i, "dtype", 0) == torch.bool for i in indices)
 
 
 def _unwrap(tensor):

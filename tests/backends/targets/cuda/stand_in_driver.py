@@ -39,6 +39,8 @@ def _compiled(image):
 class StandInDriver:
     """Replaces `cuda.bindings.driver`. `failures` maps a call's name to its error."""
 
+    free_bytes = 2**30
+
     def __init__(self):
         self.stream, self.failures, self.launches, self.threads = 0, {}, [], set()
         self._local, self._modules, self._functions = threading.local(), [], []
@@ -81,6 +83,9 @@ class StandInDriver:
 
     def _cuDeviceGetAttribute(self, attribute, handle):
         return *OK, {"MAJOR": 8, "MINOR": 0, "COUNT": 2}[attribute.name.rpartition("_")[2]]
+
+    def _cuMemGetInfo(self):
+        return *OK, self.free_bytes, 2**36
 
     def _cuDevicePrimaryCtxRetain(self, handle):
         return *OK, api.CUcontext(CONTEXT)

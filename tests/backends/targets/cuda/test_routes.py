@@ -1,37 +1,41 @@
 """The route that data on a device takes, when its kernels work and when they fail."""
 
+import copy
 import logging
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import geoopt
 import pytest
 import torch
 
 import torch_riukf as rk
+from tests.backends.targets.cuda import conftest
 from tests.backends.targets.cuda.compare import check_against_eager, small_job
 from tests.references import close
 from torch_riukf import manifolds
 from torch_riukf._core.devices import cached_to_device
 from torch_riukf.backends.auto import budget
 from torch_riukf.backends.auto.timings import Timings
-from torch_riukf.backends.targets import registry, selftest_process
+from torch_riukf.backends.targets import progress, registry, selftest_process
 from torch_riukf.backends.targets.cuda import device_status, emit, launch
 from torch_riukf.backends.targets.cuda import driver as real_driver
+from torch_riukf.backends.targets.cuda.target import CudaKernelSet
 
 F64 = torch.float64
 
 
 @pytest.fixture
-def untested(device, monkeypatch):
+def untested(device, monkeypatch, tmp_path):
     """A device that has had no self-test, with kernels that are not loaded yet."""
     entries = {}
     monkeypatch.setattr(device_status, "_disabled_reasons", {})
     monkeypatch.setattr(registry, "_known", {})
-    monkeypatch.setattr(
-        device_status,
-        "disk_cache",
-        type("DiskCache", (), {"read": entries.get, "write": entries.__setitem__}),
-    )
+    monkeypatch.setattr(device_status, "_paused_until", {})
+    cache = {"read": entries.get, "write": entries.__setitem__, "folder": lambda: tmp_path}
+    monkeypatch.setattr(device_status, "disk_cache", type("DiskCache", (), cache))
     return device
 
 
@@ -78,11 +82,14 @@ def test_results_stay_correct_after_a_failed_self_test(
     assert cause in warning
     assert not driver.launches
     monkeypatch.setattr(device_status, "_disabled_reasons", {})
-    assert not device_status.may_use(untested)
+    assert device_status.may_use(untested) == (fault != "wrong")  # only wrong numbers last
 
 
-def test_a_full_device_is_tested_again_later(untested, driver, monkeypatch):
-    script = f'print({selftest_process.REPORT_PREFIX!r} + \'["fused", "CUDA out of memory"]\')'
+@pytest.mark.parametrize(
+    "error", ["out of memory", "JIT_COMPILER_NOT_FOUND", "ECC_UNCORRECTABLE", "LAUNCH_TIMEOUT"]
+)
+def test_after_an_error_a_device_is_tested_again_later(error, untested, driver, monkeypatch):
+    script = f'print({selftest_process.REPORT_PREFIX!r} + \'["fused", "{error}"]\')'
     monkeypatch.setattr(selftest_process, "COMMAND", (sys.executable, "-c", script))
     check_against_eager(*small_job(steps=2), backend="fused", device=untested)
     assert not device_status.may_use(untested)
@@ -139,7 +146,7 @@ def test_auto_takes_the_route_that_looks_quicker(seconds, route, device, driver,
     monkeypatch.setattr(launch, "step_seconds", lambda *_: seconds)
     monkeypatch.setattr(budget, "TRACE_SECONDS", 0.0)
     monkeypatch.setattr(budget.CompileBudget, "affords", lambda *_: True)
-    check_against_eager(*small_job(steps=2), backend="auto", device=device, ran="fused")
+    check_against_eager(*small_job(steps=4), backend="auto", device=device, ran="fused")
     assert bool(driver.launches) == (route == "fused")
 
 
@@ -230,3 +237,124 @@ def test_cached_to_device_gives_a_private_copy_with_a_gradient(device):
     close(sent.detach().cpu(), [[1, 3], [2, 4]], 0)
     close(torch.autograd.grad(sent.square().sum(), source)[0], 2 * source.detach(), 0)
     close(cached_to_device(source.detach().T, device).cpu(), [[1, 3], [2, 4]], 0)
+
+
+@pytest.mark.parametrize("failure", [None, "ECC_UNCORRECTABLE"])
+def test_the_ranks_of_a_machine_share_one_self_test(failure, untested, driver, monkeypatch):
+    runs, barrier = [], threading.Barrier(4)
+
+    def run_selftest(device):
+        runs.append(device)
+        time.sleep(0.5)
+        return selftest_process.SelfTestReport({"fused": failure}, failure is None)
+
+    def rank(_):
+        barrier.wait()
+        return device_status._test_once_on_this_machine(untested)
+
+    monkeypatch.setattr(selftest_process, "run_selftest", run_selftest)
+    with ThreadPoolExecutor(4) as pool:  # each has a lock of its own, as a process has
+        assert set(pool.map(rank, range(4))) == {failure and f"fused: {failure}"}
+    assert len(runs) == 1
+    assert selftest_process.TIMEOUT + 30 < 600  # NCCL's default
+
+
+@pytest.mark.parametrize(("filters", "is_on_device"), [(70, False), (140, True)])
+def test_ranks_choose_by_sizes_and_never_wait(filters, is_on_device, device, driver, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr("torch_riukf.backends.auto.repeatable._STEPS_WORTH_A_KERNEL", 2)
+    monkeypatch.delattr(Timings, "ranked")
+    cell, belief, *data = small_job(steps=5)
+    data = [each.repeat(1, 2, 1)[:, :filters] for each in data]
+    check_against_eager(cell, belief, *data, backend="auto", device=device, ran="fused")
+    assert bool(driver.launches) == is_on_device
+
+
+def test_a_lack_of_memory_only_pauses_the_device(untested, driver, monkeypatch):
+    device_status.enable_device(untested)
+    driver.failures["cuModuleLoadDataEx"] = driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
+    check_against_eager(*small_job(steps=2), backend="fused", device=untested)
+    assert not driver.launches
+    driver.failures.clear()
+    monkeypatch.setattr(time, "monotonic", lambda now=time.monotonic: now() + 61)
+    check_against_eager(*small_job(steps=2), backend="fused", device=untested)
+    assert driver.launches
+
+
+def test_the_drivers_compilation_is_announced_timed_and_priced(
+    untested, driver, monkeypatch, caplog
+):
+    device_status.enable_device(untested)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(
+        real_driver, "load", lambda *a, load=real_driver.load: time.sleep(0.3) or load(*a)
+    )
+    with caplog.at_level(logging.INFO, "torch_riukf"):
+        check_against_eager(*small_job(steps=2), backend="fused", device=untested)
+    assert "waiting for the driver" in caplog.text
+    assert "the driver took" in caplog.text
+    graph = registry.kernel_sets()[0].graph
+    CudaKernelSet(graph, untested).get(70, 2)  # as a later process does
+    assert CudaKernelSet(graph, untested).price(70, 100.0) >= 0.3
+    card = real_driver.gpu_info(untested)
+    monkeypatch.setattr(real_driver, "gpu_info", lambda _: card._replace(name="another card"))
+    assert CudaKernelSet(graph, untested).price(70, 100.0) > 0  # although its PTX is cached
+
+
+def test_the_working_memory_follows_what_is_free(device, driver, monkeypatch):
+    cell, *job = (each.to(device) for each in small_job(steps=2))
+    for free, widths in ((2**30, [70]), (1, [32, 32, 6])):
+        monkeypatch.setattr(driver, "free_bytes", free)
+        driver.launches.clear()
+        rk.RiUKF(cell, "fused")(*job)
+        assert [filters for name, _, filters in driver.launches if name == "stage0"] == widths
+    monkeypatch.setattr(driver, "free_bytes", 2**35)
+    card = real_driver.gpu_info(device)
+    monkeypatch.setattr(real_driver, "gpu_info", lambda _: card._replace(multiprocessors=108))
+    kernel = copy.copy(registry.kernel_sets()[-1].get(70, 2))
+    kernel.device, kernel.metadata = device, {"scratch_bytes": 97_000, "operations": 193_000}
+    assert (
+        launch.CudaKernel.filters_per_launch(kernel, 10**6) >= 64 * 108
+    )  # a block for each multiprocessor
+
+
+def test_the_guess_of_a_steps_time_follows_the_counts():
+    card = real_driver.GpuInfo("", (8, 0), 108, 13000)
+    few, some, many = (launch.step_seconds(6800, torch.float32, k, card) for k in (1, 500, 65_536))
+    assert few == some  # such a batch leaves the card idle
+    traffic = (7400 + 2400) * 4 * 65_536  # the curved model's loads and stores, in bytes
+    assert 3e11 < traffic / many < 2e12
+
+
+def test_auto_leaves_a_route_whose_backward_pass_is_slow(device, driver, monkeypatch):
+    monkeypatch.setattr(launch, "step_seconds", lambda *_: 1e-7)
+    monkeypatch.setattr(budget, "TRACE_SECONDS", 0.0)
+    monkeypatch.setattr(budget.CompileBudget, "affords", lambda *_: True)
+    monkeypatch.setattr("torch_riukf.backends.auto.choice._prefers_steps", lambda _: False)
+    clock, run, main = [0.0], driver.run, threading.get_ident()
+
+    def now():
+        clock[0] += 1e-3
+        return clock[0]
+
+    def slow_backward(*arguments):
+        clock[0] += 10.0 * (threading.get_ident() != main)
+        run(*arguments)
+
+    cell, *job = (each.to(device) for each in small_job(steps=5))
+    ukf = rk.RiUKF(cell)
+    monkeypatch.setattr(time, "perf_counter", now)
+    monkeypatch.setattr(driver, "run", slow_backward)
+    used = []
+    for _ in range(8):
+        driver.launches.clear()
+        ukf(*job).log_likelihood.sum().backward()
+        used.append(bool(driver.launches))
+    assert used[0]
+    assert not any(used[-3:])
+
+
+def test_rounded_products_are_not_taken_for_mixing(device, driver, monkeypatch):
+    monkeypatch.setattr(conftest.stand_in_device, "modes", {"tf32"})
+    cell, *job = small_job(steps=3, dtype=torch.float32, sigma=rk.sigma.Scaled(0.1))
+    check_against_eager(cell, *job, backend="fused", device=device, tolerance=1e-2)

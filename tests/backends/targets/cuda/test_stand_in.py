@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("name", ["test_kernels.py", "test_routes.py"])
+@pytest.mark.parametrize("name", ["test_kernels.py", "test_routes.py", "test_capture.py"])
 def test_on_the_stand_in(name):
     pytest.importorskip("cuda.bindings")
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PYTEST_")}

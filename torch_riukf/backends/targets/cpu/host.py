@@ -1,11 +1,12 @@
 """Detects the processor that this process runs on, and loads machine code into the process."""
 
+import ctypes
 import functools
-import struct
 from typing import Any, NamedTuple
 
 from torch_riukf._core.errors import LoweringError
 from torch_riukf.backends.targets.compiler import llvm_binding
+from torch_riukf.backends.targets.cpu.object_files import undefined_symbols
 from torch_riukf.backends.targets.ir_builder import ProcessorFeatures
 
 
@@ -29,9 +30,22 @@ class HostCpu(NamedTuple):
     def machine(self) -> Any:
         """Create LLVM's target machine for this processor."""
         target = llvm_binding().Target.from_triple(self.triple)
+        # A call of the system from position-independent code needs a table of addresses, for which
+        # the loader reserves no room.
+        reloc, model = ("static", "large") if "windows" in self.triple else ("pic", "small")
         return target.create_target_machine(
-            self.cpu, self.features, opt=2, reloc="pic", codemodel="small", jit=True
+            self.cpu, self.features, opt=2, reloc=reloc, codemodel=model, jit=True
         )
+
+    def check_symbols(self, objects: list[bytes]) -> set[str]:
+        """Return what the objects need from the system. Raise `LoweringError` if it lacks any."""
+        needed = {name for code in objects for name in undefined_symbols(code)}
+        # This one touches the pages of a large stack frame.
+        if missing := needed - ({"__chkstk"} if "windows" in self.triple else set()):
+            raise LoweringError(
+                f"on this processor the kernel would have to call {sorted(missing)}"
+            )
+        return needed
 
 
 @functools.cache
@@ -72,12 +86,19 @@ def _x86_processor(target: HostCpu) -> ProcessorFeatures:
 
 
 def load(objects: list[bytes]) -> Any:
-    """Link object code into the process. The result's `get_function_address` finds functions."""
+    """Link object code into the process. The result's `get_function_address` finds functions.
+
+    LLVM ends the process if it cannot link or run the code, so that is ruled out first.
+    """
     llvm = llvm_binding()
-    for code in objects:
-        # LLVM would end the process if it could not link one.
-        if missing := _undefined_symbols(code):
-            raise LoweringError(f"on this processor the kernel would have to call {missing}")
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise LoweringError(
+            f"this system lets no process run code that it made ({error})"
+        ) from error
+    for name in host().check_symbols(objects):
+        llvm.add_symbol(name, _address_in_windows(name))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine(), use_lmm=True)
     for code in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -85,20 +106,8 @@ def load(objects: list[bytes]) -> Any:
     return engine
 
 
-def _undefined_symbols(code: bytes) -> list[str]:
-    """List the undefined symbols of a little-endian 64-bit ELF object. Other formats give none."""
-    if code[:6] != b"\x7fELF\x02\x01":
-        return []
-    (start,), (size, count) = (
-        struct.unpack_from("<Q", code, 40),
-        struct.unpack_from("<HH", code, 58),
-    )
-    sections = [struct.unpack_from("<4xI16xQQI", code, start + k * size) for k in range(count)]
-    names = []
-    for _, offset, length, link in [section for section in sections if section[0] == 2]:
-        for name, section_index in struct.iter_unpack("<I2xH16x", code[offset : offset + length]):
-            if name and not section_index:
-                first = sections[link][1] + name
-                names.append(code[first : code.index(0, first)].decode())
-    # Windows provides this one, which touches the pages of a large stack frame.
-    return [name for name in names if name != "__chkstk"]
+def _address_in_windows(name: str) -> int | None:
+    try:
+        return ctypes.cast(ctypes.CDLL("ntdll")[name], ctypes.c_void_p).value
+    except (OSError, AttributeError) as error:
+        raise LoweringError(f"this system has no {name}, which the kernel calls") from error

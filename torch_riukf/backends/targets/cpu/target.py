@@ -12,7 +12,7 @@ from torch_riukf.backends.program.schedule import ProgramSchedule
 from torch_riukf.backends.targets import compiler
 from torch_riukf.backends.targets.build_plan import machine_slowdown
 from torch_riukf.backends.targets.cpu.emit import MAX_SEGMENT_NODES, CpuEmitter
-from torch_riukf.backends.targets.cpu.host import host
+from torch_riukf.backends.targets.cpu.host import HostCpu, host
 from torch_riukf.backends.targets.cpu.kernel import CpuKernel
 from torch_riukf.backends.targets.cpu.launch import Launch, make_shared_buffer
 from torch_riukf.backends.targets.cpu.stages import CpuStageLauncher
@@ -67,7 +67,7 @@ class CpuKernelSet(KernelSet):
     def _compile(
         self, schedule: ProgramSchedule, lanes: int, on_progress: Callable[[float], None]
     ) -> tuple[KernelMetadata, bytes]:
-        return _compile(schedule, lanes, on_progress)
+        return compile_for(host(), schedule, lanes, on_progress)
 
     def _compile_seconds(self) -> float:
         return self.build_plan.compile_seconds(compiler.cores())
@@ -78,16 +78,17 @@ class CpuKernelSet(KernelSet):
 
 def shared_values(schedule: ProgramSchedule, inputs: Sequence[Tensor]) -> np.ndarray:
     """Compile and run a schedule's setup alone, and return the bytes of its shared buffer."""
-    metadata, code = _compile(schedule._replace(stages=[]), 1, lambda share: None)
+    metadata, code = compile_for(host(), schedule._replace(stages=[]), 1, lambda share: None)
     return make_shared_buffer(CpuKernel(metadata | {"operations": 0}, code), inputs).bytes
 
 
-def _compile(
-    schedule: ProgramSchedule, lanes: int, on_progress: Callable[[float], None]
+def compile_for(
+    cpu: HostCpu, schedule: ProgramSchedule, lanes: int, on_progress: Callable[[float], None]
 ) -> tuple[KernelMetadata, bytes]:
-    """Compile a schedule for the host. Return the metadata, and the object files end to end."""
-    emitter = CpuEmitter(schedule, lanes, host().processor)
-    objects = compiler.compile_all(emitter.modules(), host().machine, on_progress)
+    """Compile a schedule for a processor. Return the metadata, and the object files end to end."""
+    emitter = CpuEmitter(schedule, lanes, cpu.processor)
+    objects = compiler.compile_all(emitter.modules(), cpu.machine, on_progress)
+    cpu.check_symbols(objects)
     metadata = {
         "lanes": lanes,
         "scratch_bytes": emitter.scratch_bytes,

@@ -3,10 +3,15 @@
 The test runs in a child process, because a fault in a kernel spoils the whole CUDA context.
 """
 
+import contextlib
 import hashlib
 import json
 import logging
+import math
+import platform
+import time
 
+import filelock
 import torch
 
 from torch_riukf._core.errors import DeviceError
@@ -17,11 +22,13 @@ from torch_riukf.backends.targets.progress import Progress
 from torch_riukf.backends.trace.tracing import exclusively
 
 _SELFTEST_SECONDS = 30.0
+_PAUSE_SECONDS = 60.0  # after the device has run out of memory
 
 logger = logging.getLogger("torch_riukf")
 
 # For each device that this process knows about: why kernels may not run there, or None.
 _disabled_reasons: dict[torch.device, str | None] = {}
+_paused_until: dict[torch.device, float] = {}
 
 
 def may_use(device: torch.device) -> bool:
@@ -39,6 +46,9 @@ def may_use(device: torch.device) -> bool:
 
 def disabled_reason(device: torch.device) -> str | None:
     """Return why the device is disabled, or None if it is not."""
+    if time.monotonic() > _paused_until.get(device, math.inf):
+        _paused_until.pop(device, None)
+        enable_device(device)
     return _disabled_reasons.get(device)
 
 
@@ -53,10 +63,27 @@ def ensure_tested(device: torch.device) -> None:
         with exclusively():
             if may_use(device) and device not in _disabled_reasons:
                 with Progress(f"testing its kernels on {device}. The verdict will be cached"):
-                    report = selftest_process.run_selftest(device)
-                _apply_result(device, cache_report(device, report))
-    if (cause := _disabled_reasons.get(device, "it is not a CUDA device")) is not None:
-        raise DeviceError(cause)
+                    _apply_result(device, _test_once_on_this_machine(device))
+    if device not in _disabled_reasons or disabled_reason(device) is not None:
+        raise DeviceError(disabled_reason(device) or "it is not a CUDA device")
+
+
+def _test_once_on_this_machine(device: torch.device) -> str | None:
+    """Run the self-test, or wait for another process that runs it. Return its first failure."""
+    key, began = f"{_cache_key(device)}-{platform.node()}", time.time()
+    with contextlib.ExitStack() as stack:
+        try:
+            lock = filelock.FileLock(disk_cache.folder() / f"{key}.lock")
+            stack.enter_context(lock.acquire(selftest_process.TIMEOUT + 30))
+        except filelock.Timeout:
+            return "start: the test of another process did not end"
+        except (OSError, NotImplementedError) as error:
+            logger.info("each process runs a self-test, as they cannot share a lock: %s", error)
+        ended, failure = json.loads(disk_cache.read(key) or "[0, null]")
+        if ended < began:
+            failure = cache_report(device, selftest_process.run_selftest(device))
+            disk_cache.write(key, json.dumps([time.time(), failure]).encode())
+        return failure
 
 
 def cache_report(device: torch.device, report: selftest_process.SelfTestReport) -> str | None:
@@ -74,8 +101,14 @@ def enable_device(device: torch.device) -> None:
 
 
 def disable_device(device: torch.device, cause: str) -> None:
-    """Use no kernel on the device for the rest of this process, and log one warning."""
+    """Use no kernel on the device for the rest of this process, and log one warning.
+
+    A device that has passed its test and then lacks memory is only paused.
+    """
     if disabled_reason(device) is None:
+        if device in _disabled_reasons and "OUT_OF_MEMORY" in cause:
+            _paused_until[device] = time.monotonic() + _PAUSE_SECONDS
+            cause += f"; it tries again in {_PAUSE_SECONDS:.0f} s"
         _disabled_reasons[device] = cause
         logger.warning(
             "torch_riukf will not run its own kernels on %s (%s). Results stay right, but may come "

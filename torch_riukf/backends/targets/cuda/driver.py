@@ -101,6 +101,15 @@ def _in_context(device: torch.device) -> Iterator[None]:
         _call("cuCtxPopCurrent")
 
 
+def free_bytes(device: torch.device) -> int:
+    """Return the memory that is free, or that torch's allocator holds and does not use."""
+    with _in_context(device):
+        free = _call("cuMemGetInfo")
+    if device.type != "cuda":
+        return free
+    return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
 def load(device: torch.device, ptx: bytes, entries: Sequence[str]) -> list[Any]:
     """Load PTX, and return the named functions.
 

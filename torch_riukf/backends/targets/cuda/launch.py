@@ -19,6 +19,7 @@ from torch_riukf.backends.targets.strided_rows import StridedRows, as_strided_ro
 from torch_riukf.backends.trace.graph import Graph, Slot
 
 _THREADS_PER_MULTIPROCESSOR = 1024
+_BYTES_PER_SECOND = 6e9  # between the memory and one multiprocessor
 
 
 class LaunchLimits(NamedTuple):
@@ -26,7 +27,7 @@ class LaunchLimits(NamedTuple):
 
     # A display's watchdog ends a launch after about 2 s, and the estimate is rough.
     seconds: float = 0.05
-    scratch_bytes: int = 2**28
+    memory_share: float = 0.25  # of what is free
 
 
 limits = LaunchLimits()
@@ -35,11 +36,12 @@ limits = LaunchLimits()
 def step_seconds(operations: float, dtype: torch.dtype, filters: int, gpu: driver.GpuInfo) -> float:
     """Estimate the time of one step.
 
-    This is a cautious guess from the published rates of slow cards. It is not fitted to any GPU.
+    This is a guess from counts on an emulator and from published rates. It is fitted to no GPU.
     """
-    # A few threads wait for memory and for their own results. Many are bound by the arithmetic.
-    instruction_seconds = 0.4e-9 if dtype == torch.float64 else 0.05e-9
-    return operations * max(8e-9, instruction_seconds * filters / gpu.multiprocessors)
+    # A few threads wait for their own results. Many wait for memory, since each operation comes
+    # with about 1.3 loads and stores.
+    memory_seconds = 1.3 * dtype.itemsize / _BYTES_PER_SECOND * filters / gpu.multiprocessors
+    return operations * max(8e-9, memory_seconds)
 
 
 class CudaKernel:
@@ -61,7 +63,8 @@ class CudaKernel:
         count = min(
             filters, _THREADS_PER_MULTIPROCESSOR * driver.gpu_info(self.device).multiprocessors
         )
-        count = min(count, limits.scratch_bytes // self.metadata["scratch_bytes"])
+        memory = int(limits.memory_share * driver.free_bytes(self.device))
+        count = min(count, memory // self.metadata["scratch_bytes"])
         while count > WARP and self.seconds(count) > max(limits.seconds, self.seconds(WARP)):
             count //= 2
         return -(-max(count, 1) // WARP) * WARP
