@@ -124,10 +124,12 @@ class MeasuredBelief(nn.Module):
             select, known = self.selections[name], values.isfinite()
             if not select.target.flat:
                 known = known.all(-1, keepdim=True).expand_as(known)
-            indices = list(select.indices)
-            first = values.gather(0, known.int().argmax(0, keepdim=True))[0]
-            numbers[:, indices] = first.to(like).where(known.any(0), numbers[:, indices])
-            found[:, indices] = found[:, indices] | known.any(0)
+            first = values.where(known, torch.nan).gather(0, known.int().argmax(0, keepdim=True))[0]
+            # Indexing by a list would copy it to the device, which a CUDA graph cannot capture.
+            columns = dict(zip(select.indices, first.to(like).unbind(-1), strict=True))
+            absent = torch.full_like(numbers[:, 0], torch.nan)
+            placed = torch.stack([columns.get(i, absent) for i in range(numbers.shape[1])], -1)
+            numbers, found = placed.where(placed.isfinite(), numbers), found | placed.isfinite()
         return space.projx(numbers.unflatten(-1, space.point_shape)), found
 
     def _read(self, name: str | None, ys: Any) -> Tensor:
