@@ -129,7 +129,8 @@ class MeasuredBelief(nn.Module):
             columns = dict(zip(select.indices, first.to(like).unbind(-1), strict=True))
             absent = torch.full_like(numbers[:, 0], torch.nan)
             placed = torch.stack([columns.get(i, absent) for i in range(numbers.shape[1])], -1)
-            numbers, found = placed.where(placed.isfinite(), numbers), found | placed.isfinite()
+            is_measured = placed.isfinite()
+            numbers, found = placed.where(is_measured, numbers), found | is_measured
         return space.projx(numbers.unflatten(-1, space.point_shape)), found
 
     def _read(self, name: str | None, ys: Any) -> Tensor:

@@ -56,7 +56,8 @@ class FitData(NamedTuple):
         items = episodes(*whole[:2], lengths=whole.lengths, belief=whole.belief)
         items = [item for item, length in zip(items, whole.lengths.tolist(), strict=True) if length]
         window = splitting.default_window(horizon) if can_cut else None
-        parts = splitting.split(splitting.episode_lengths(items), {"val": share}, window, seed=0)
+        sizes = splitting.episode_lengths(items)
+        parts = splitting.split(sizes, {"val": share}, window, seed=0)
 
         def data(name: str) -> EpisodeData:
             pieces = [splitting.piece(items[k], start, stop) for k, start, stop in parts[name]]
@@ -67,9 +68,11 @@ class FitData(NamedTuple):
 
         if "val" not in parts:
             return cls(data("train"), [])
-        is_in_time = not splitting.has_enough_episodes(len(items), share)
-        parts["all"] = splitting.split(splitting.episode_lengths(items), {}, window, 0)["train"]
-        return cls(data("train"), data("val").sample()[0], data("all") if is_in_time else None)
+        training, held_out = data("train"), data("val").sample()[0]
+        if splitting.has_enough_episodes(len(items), share):
+            return cls(training, held_out)
+        parts["all"] = splitting.split(sizes, {}, window, seed=0)["train"]
+        return cls(training, held_out, data("all"))
 
 
 def starts_anywhere(belief: Any) -> bool:

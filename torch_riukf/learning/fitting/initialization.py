@@ -69,7 +69,8 @@ class DataInitializer(nn.Module):
         ys = {name: found for name in sensors if (found := _measurements(batches, name))}
         signals = {name: signal_scales(sensors[name].manifold, each) for name, each in ys.items()}
         x, u = _sample_states(start, batches)
-        dt = u["dt"][u["dt"] > 0].median() if isinstance(u, Mapping) and "dt" in u else 1.0
+        has_time = isinstance(u, Mapping) and "dt" in u
+        dt = u["dt"][u["dt"] > 0].median() if has_time else 1.0
         dt = float(dt) if dt == dt else 1.0
         used = 0
         for name, signal in signals.items():
@@ -78,7 +79,7 @@ class DataInitializer(nn.Module):
             is_given = torch.tensor(self._given.sensors[name])
             _set_noise(sensors[name].noise, signal.noise.nan_to_num(1.0), is_given)
 
-        timed = {**u, "dt": torch.full_like(u["dt"], dt)} if "dt" in _keys(u) else u
+        timed = {**u, "dt": torch.full_like(u["dt"], dt)} if has_time else u
         pairs = [(sensors[name], signal) for name, signal in signals.items()]
         scales = _state_scales(space, pairs, known, x[:64], map_leaves(lambda t: t[:64], timed))
         spread = scales.start.where(~self._given.start.to(x.device), start.std.to(x))
@@ -98,10 +99,6 @@ class DataInitializer(nn.Module):
         if isinstance(f := cell.process.f, NeuralDynamics):
             _start_dynamics(f, scales, dt)
         self.done.fill_(True)
-
-
-def _keys(u: Any) -> Any:
-    return u if isinstance(u, Mapping) else ()
 
 
 def _measurements(batches: list[Batch], name: str | None) -> list[Tensor]:
