@@ -20,7 +20,7 @@ MOVED = {
     "diagnostics": "filtering",
     "diagnostics.status": "filtering.status",
     "experiments.models": "experiments.config.models",
-    "experiments.models:_Kinematics": "learning.neural:_Kinematics",
+    "experiments.models:_Kinematics": "learning.rates:Kinematics",
     "experiments.models:_Recurrent": "learning.neural:_Recurrent",
     "experiments.prediction": "experiments.commands.predict",
     "filtering.correction": "filtering.algorithm.correction",

@@ -1,6 +1,5 @@
 """A ready-made filter with learned dynamics and noise, from a description of its structure."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,9 +18,10 @@ from torch_riukf.learning.covariances import Scales, positive_scales
 from torch_riukf.learning.embedding import Names
 from torch_riukf.learning.episodes import leaves
 from torch_riukf.learning.fitting.initialization import DataInitializer, GivenValues
-from torch_riukf.learning.inputs import InputSizes, time_step
+from torch_riukf.learning.inputs import InputSizes
 from torch_riukf.learning.networks import Architecture, NeuralDynamics, NeuralNoise
 from torch_riukf.learning.neural_sensor import NeuralSensor
+from torch_riukf.learning.rates import IntegratedNoise, Kinematics
 from torch_riukf.learning.selection import MeasuredBelief, Select
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
@@ -146,7 +146,10 @@ def build_cell(given: Structure, from_data: bool) -> tuple[RiUKFCell, MeasuredBe
     process_std, has_process_std = _stds(space, given.process_std, "process_std")
     if noise == "scalar":
         process_std = 1.0 if given.process_std is None else given.process_std  # type: ignore[assignment]
-    process = Process(space, f, learnable(space, process_std, dt))
+    process_noise = learnable(space, process_std, dt)
+    if from_data and given.rates:
+        process_noise = IntegratedNoise(process_noise, known)
+    process = Process(space, f, process_noise)
 
     parts = given.observe if given.outputs is None else given.outputs
     named = dict(parts) if isinstance(parts, Mapping) else {None: parts}
@@ -209,7 +212,7 @@ def _known_dynamics(space: Any, given: Structure, dt: str | None) -> tuple[Any, 
         return given.known, scales
     if given.known is not None:
         raise ValueError("give rates or known, not both")
-    kinematics = _Kinematics(space, given.rates, dt)
+    kinematics = Kinematics(space, given.rates, dt)
     # A correction of the position itself would take the meaning from its rate.
     for name in given.rates:
         space.unpack_coordinates(scales)[name].zero_()
@@ -250,35 +253,3 @@ class _Recurrent(nn.Module):
             inputs += [(residual * variance.rsqrt()).asinh(), each.measured.to(memory.dtype)]
         rows = (t.reshape(-1, t.shape[-1]) for t in (torch.cat(inputs, -1), memory))
         return self.gru(*rows).reshape(memory.shape)
-
-
-class _Kinematics(nn.Module):
-    """One step in which some factors move at the rates that other factors hold."""
-
-    def __init__(self, space: Any, rates: Mapping[str, str], dt: str | None) -> None:
-        super().__init__()
-        if not isinstance(space, manifolds.Product):
-            raise ValueError(
-                "rates needs a manifold with named factors, as {position: 2, speed: 2}"
-            )
-        check_keys([*rates, *rates.values()], space.names, "rates")
-        for name, rate in rates.items():
-            if space.factors[rate].point_shape != (space.factors[name].dim,):
-                raise ValueError(
-                    f"the rate of {name} must be Euclidean({space.factors[name].dim}), but {rate} "
-                    f"is {space.factors[rate]}"
-                )
-        self.space, self.rates, self.dt = space, dict(rates), dt
-
-    def forward(self, x: Tensor, u: Any = None) -> Tensor:
-        parts = self.space.unpack(x)
-        still = functools.partial(x.new_zeros, *x.shape[:-1])
-        velocity = torch.cat(
-            [
-                parts[self.rates[name]] if name in self.rates else still(factor.dim)
-                for name, factor in self.space.factors.items()
-            ],
-            -1,
-        )
-        step = velocity if self.dt is None else velocity * time_step(self.dt, x, u)
-        return self.space.plus(x, step)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import torch
 
@@ -167,3 +168,18 @@ def test_the_calibration_is_kept_unless_it_spoils_the_score(cost, shift):
         optimizer.observe(cost * optimizer.progress.stage, np.e / noise.std.item() ** 2)
     optimizer.restore_best()
     assert noise.log_std.item() == pytest.approx(shift)
+
+
+@pytest.mark.parametrize("noise", ["diagonal", "full", "neural"])
+def test_the_noise_of_a_rate_moves_its_position_as_van_loan_says(noise):
+    space, std = {"speed": 2, "more": 1, "at": 2}, [0.5, 2.0, 0.3, 0.1, 0.2]
+    ukf, _ = learning.neural_filter(
+        space, "at", rates={"at": "speed"}, time=True, noise=noise, process_std=std
+    )
+    a, dt = np.zeros((5, 5)), np.array([0.01, 3.0])
+    a[3:, :2] = np.eye(2)
+    blocks = [scipy.linalg.expm(t * np.block([[-a, np.diag(std) ** 2], [0 * a, a.T]])) for t in dt]
+    found = ukf.cell.process.noise(torch.zeros(2, 5), {"dt": torch.tensor(dt[:, None])})
+    np.testing.assert_allclose(
+        found.detach(), [b[5:, 5:].T @ b[:5, 5:] for b in blocks], atol=1e-12
+    )

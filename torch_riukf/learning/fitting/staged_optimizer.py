@@ -106,7 +106,9 @@ class StagedOptimizer(torch.optim.Optimizer):
             state.scores.append(value if math.isfinite(value) else math.inf)
             recent, earlier = state.scores[-_PATIENCE:], state.scores[:-_PATIENCE]
             if earlier and not min(recent) < min(earlier) - _LEAST_GAIN:
-                if not stage.share and state.rate / 3 >= _LAST_RATE:
+                # A later stage of Adam would undo what a lower rate gains.
+                is_last = all(later.share for later in self.stages[state.stage + 1 :])
+                if not stage.share and is_last and state.rate / 3 >= _LAST_RATE:
                     state.rate, state.scores = state.rate / 3, [min(state.scores)]
                 else:
                     state.is_stage_over = True

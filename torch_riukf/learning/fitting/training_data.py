@@ -79,7 +79,8 @@ class EpisodeData(TrainingData):
         order = np.argsort(-self._lengths * random.uniform(1, 1.3, len(self._lengths)))
         groups, start = [], 0
         while start < len(order):
-            size = max(_MINIBATCH_STEPS // int(self._lengths[order[start]]), _FEW_EPISODES)
+            steps = _FEW_EPISODES * int(self._lengths[order[start]])
+            size = _FEW_EPISODES * max(round(_MINIBATCH_STEPS / steps), 1)
             size = self._batch_size * self._world if self._batch_size else size
             groups.append(order[start : start + size])
             start += size

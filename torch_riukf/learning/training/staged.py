@@ -28,7 +28,7 @@ _NEED_UPDATES = (
     callbacks.StochasticWeightAveraging,
     callbacks.WeightAveraging,
 )
-_STEPS_FOR_SCORES = 8192  # of the training data, from which `train_loss` comes
+_STEPS_FOR_SCORES = 4096  # of the training data, from which `train_loss` comes
 
 
 class StagedTraining:
