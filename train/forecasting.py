@@ -94,11 +94,14 @@ def scores(found: rk.Innovation, scale: float, leads: list[int] | None) -> list[
     nees = (found.nis / found.residual.shape[-1]).where(known, torch.nan)
     if leads is None:
         return [{"RMSE": float(distance.square().nanmean().sqrt()), "NEES": float(nees.nanmean())}]
+    by_lead = nees.nanmean(1)
     return [
         {
             "steps ahead": k,
             "mean error": float(distance[k - 1].nanmean()),
-            "NEES": float(nees[k - 1].nanmean()),
+            "NEES": float(by_lead[k - 1]),
+            "least so far": float(by_lead[:k].min()),
+            "most so far": float(by_lead[:k].max()),
         }
         for k in leads
     ]

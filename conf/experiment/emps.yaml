@@ -10,6 +10,7 @@ model:
   observe: position
   inputs: 1
   linear_inputs: true  # the input is a force
+  reads: velocity  # the drive behaves alike at every place
   horizon: 1000
 dataset:
   path: ${data}/emps/DATA_EMPS.mat

@@ -9,3 +9,4 @@ model:
   known: {_target_: train.tanks.Tanks}
   hidden: 0
   start: [5, 5, 0.2]
+  horizon: 200
