@@ -151,3 +151,47 @@ POINTS = torch.zeros(5, 5, 2)
 def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def wandering_poses(seed, steps=60):
+    random = np.random.default_rng(seed)
+    turns = Rotation.from_rotvec(0.1 * random.normal(size=(steps, 3)).cumsum(0))
+    places = turns.apply([1, 0, 0] + 0.2 * random.normal(size=(steps, 3))).cumsum(0)
+    return np.hstack([turns.as_quat(scalar_first=True), places])
+
+
+def test_the_relative_pose_error_equals_a_loop_over_stretches():
+    truth, estimate = (np.stack([wandering_poses(s), wandering_poses(s + 1)], 1) for s in (0, 2))
+    truth[[0, 20, 21], 0], truth[45:, 1] = NAN, NAN
+    expected = np.full((60, 2, 2), NAN)
+    for b in range(2):
+        known = np.flatnonzero(np.isfinite(truth[:, b, 0]))
+        path = np.r_[0, np.linalg.norm(np.diff(truth[known, b, 4:], axis=0), axis=1).cumsum()]
+        for i, first in enumerate(known):
+            for k, length in enumerate((5, 30)):
+                for last in known[path > path[i] + length][:1]:
+                    one, other = (
+                        Rotation.from_quat(p[first, b, :4], scalar_first=True).apply(
+                            p[last, b, 4:] - p[first, b, 4:], inverse=True
+                        )
+                        for p in (truth, estimate)
+                    )
+                    expected[first, b, k] = np.linalg.norm(one - other) / length
+    estimate = torch.tensor(estimate, requires_grad=True)
+    found = metrics.relative_pose_error(manifolds.SE3(), estimate, torch.tensor(truth), [5, 30])
+    np.testing.assert_allclose(found.detach(), expected, atol=1e-12)
+    assert torch.autograd.grad(found.nanmean(), estimate)[0].isfinite().all()
+
+
+def test_the_relative_pose_error_sees_a_wrong_scale_and_a_failure_but_no_offset():
+    plane, steps = manifolds.SE2(), torch.arange(20.0, dtype=torch.float64)
+    truth = torch.stack([0 * steps, steps, 0 * steps], -1)
+    estimate = plane.compose(truth.new_tensor([1, 5, -3]), 1.1 * truth)
+    estimate[12] = NAN
+    expected = [math.inf if k in (7, 12) else 0.5 / 4.5 for k in range(15)] + [NAN] * 5
+    found = metrics.relative_pose_error(plane, estimate, truth, [4.5])
+    np.testing.assert_allclose(found[:, 0], expected)
+    with pytest.raises(ValueError, match="need SE2, SE3 or SE23"):
+        metrics.relative_pose_error(PLANE, truth[:, :2], truth[:, :2], [1])
+    with pytest.raises(ValueError, match="positive distances"):
+        metrics.relative_pose_error(plane, truth, truth, [0])

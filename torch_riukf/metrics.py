@@ -20,11 +20,11 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from torch_riukf._core.products import matvec
-from torch_riukf._core.tensor import as_tensor, choose, eye
+from torch_riukf._core.tensor import as_tensor, choose, eye, pad_right
 from torch_riukf.filtering.algorithm.correction import Innovation
 from torch_riukf.filtering.belief import Belief
 from torch_riukf.filtering.track import Track
-from torch_riukf.manifolds import Manifold, Product
+from torch_riukf.manifolds import SE2, SE3, SE23, Manifold, Product
 from torch_riukf.unscented.checks import (
     as_manifold_and_points,
     check_covariance_shape,
@@ -32,7 +32,7 @@ from torch_riukf.unscented.checks import (
 )
 from torch_riukf.unscented.linalg import diagonal, factorize
 
-__all__ = ["chi2_bounds", "error", "nees", "nis", "rmse"]
+__all__ = ["chi2_bounds", "error", "nees", "nis", "relative_pose_error", "rmse"]
 
 Part: TypeAlias = str | int | slice | Sequence[str | int | slice] | None
 
@@ -89,6 +89,61 @@ def rmse(
     root = square.masked_fill(square == 0, 1).sqrt().masked_fill(square == 0, 0)
     root = root.masked_fill((counts == 0).any(-1), torch.nan)
     return root.masked_fill(total(known & comparison.failed[..., None]).any(-1).bool(), torch.inf)
+
+
+def relative_pose_error(
+    manifold: geoopt.Manifold,
+    estimate: Track | Belief | Tensor,
+    truth: Tensor,
+    distances: Sequence[float],
+) -> Tensor:
+    """Compute the drift of an odometry over each stretch of the true path, as KITTI does.
+
+    A stretch begins at each step, and ends at the first step that is more than one of the
+    `distances` further along the true path. The true and the estimated displacement are compared,
+    each in its own body frame at the start, so that no earlier error counts.
+
+    Args:
+        manifold: `SE2`, `SE3` or `SE23`.
+        estimate: poses `(T, *batch, *point_shape)`, with time first.
+        distances: in the unit of the positions.
+
+    Returns:
+        The length of the difference over the distance, `(T, *batch, len(distances))`. It is NaN
+        where the first pose is not known or the path ends too soon, so average it with `nanmean`.
+    """
+    if not isinstance(manifold, SE2 | SE3 | SE23):
+        raise ValueError(f"relative poses need SE2, SE3 or SE23, got {manifold}")
+    found = compare_with_truth(manifold, estimate, truth, None)
+    lengths = as_tensor(distances, "distances").to(found.mean)
+    if found.mean.ndim < 2 or lengths.ndim != 1 or not bool((lengths > 0).all()):
+        raise ValueError(
+            f"expected poses with a time axis and a list of positive distances, got "
+            f"{tuple(found.mean.shape)} and {distances}"
+        )
+    known, origin = found.known.all(-1), found.mean.new_zeros(2 if isinstance(manifold, SE2) else 3)
+    ends = _ends_of_stretches(manifold.act(found.truth, origin).detach(), known, lengths)
+    is_whole, ends = (ends < len(ends)) & known[..., None], ends.clamp_max(len(ends) - 1)
+
+    def displacements(poses: Tensor) -> Tensor:
+        places = manifold.act(poses, origin).unsqueeze(-2).expand(*ends.shape, -1)
+        later = places.gather(0, ends[..., None].expand_as(places))
+        return manifold.act(manifold.inverse(poses).unsqueeze(-2), later)
+
+    errors = (displacements(found.mean) - displacements(found.truth)).norm(dim=-1) / lengths
+    failed = found.failed[..., None].expand_as(ends)
+    return errors.masked_fill(failed | failed.gather(0, ends), torch.inf).where(is_whole, torch.nan)
+
+
+def _ends_of_stretches(places: Tensor, known: Tensor, lengths: Tensor) -> Tensor:
+    """Find the first step that is each of `lengths` further along a path, or else T."""
+    steps = pad_right(torch.arange(len(places), device=places.device), known.ndim)
+    # An unknown place counts as the last known one, so that no stretch ends at it.
+    latest = torch.where(known, steps, known.int().argmax(0)).cummax(0).values
+    places = places.gather(0, latest[..., None].expand_as(places))
+    path = places.diff(dim=0, prepend=places[:1]).norm(dim=-1).cumsum(0).movedim(0, -1).contiguous()
+    ends = [torch.searchsorted(path, path + length, right=True) for length in lengths]
+    return torch.stack(ends, -1).movedim(-2, 0)
 
 
 def nees(
@@ -160,6 +215,7 @@ class TruthComparison(NamedTuple):
 
     space: Manifold
     mean: Tensor
+    truth: Tensor  # with the estimate where it is not known
     coordinates: list[int]
     error: Tensor
     known: Tensor
@@ -185,7 +241,9 @@ def compare_with_truth(
     truth, known = space.fill_missing(truth, mean.detach())
     errors = torch.where(known & ~failed[..., None], space.minus(truth, mean), 0)
     indices = coordinates_of(space, part)
-    return TruthComparison(space, mean, indices, errors[..., indices], known[..., indices], failed)
+    return TruthComparison(
+        space, mean, truth, indices, errors[..., indices], known[..., indices], failed
+    )
 
 
 def nees_and_count(

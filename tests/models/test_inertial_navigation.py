@@ -116,3 +116,23 @@ def test_all_sensors_find_the_biases_and_are_consistent(space):
 def test_bad_arguments_raise_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_turning_earth_gives_the_motion_that_is_seen_from_it():
+    """`flight` is in a frame at rest. The turn is about gravity, and slow beside the body's."""
+    earth = np.array([0, 0, 1e-3])
+    attitude, state = flight(1, 1.0)
+    back, place = Rotation.from_rotvec(-earth), state[0, 7:]
+    start = START - np.r_[np.zeros(4), np.cross(earth, START[7:]), np.zeros(3)]
+    seen = [back.apply(state[0, 4:7] - np.cross(earth, place)), back.apply(place)]
+    end = np.concatenate([(back * attitude[0]).as_quat(scalar_first=True), *seen])
+    us = {"gyro": RATE[None], "accel": FORCE[None], "dt": np.full((200, 1), 1 / 200)}
+
+    def error(**world):
+        model = InertialNavigation(0, 0, **world)
+        found = rk.RiUKF(model, "eager").forecast(model.belief(start, 0, 0, 0), us=us).final
+        return metrics.rmse(SE23(), found, end)
+
+    # What remains is the centrifugal force, 5e-6 m/s², which belongs to `gravity`.
+    assert error(earth_rate=earth) < 2e-5
+    assert error() > 2e-3

@@ -22,9 +22,11 @@ class Strapdown(nn.Module):
 
     gravity: Tensor
 
-    def __init__(self, gravity: Tensor) -> None:
+    def __init__(self, gravity: Tensor, earth_rate: Tensor | None = None) -> None:
         super().__init__()
         register_tensor(self, "gravity", gravity)
+        if earth_rate is not None:
+            register_tensor(self, "earth_rate", earth_rate)
 
     def forward(self, x: Tensor, u: Any) -> Tensor:
         rate, force = read_input(u, "gyro", 3, x), read_input(u, "accel", 3, x)
@@ -37,9 +39,17 @@ class Strapdown(nn.Module):
         )
         if biases.shape[-1]:
             rate, force = rate - biases[..., :3], force - biases[..., 3:]
+        earth_rate = getattr(self, "earth_rate", None)
+        if earth_rate is not None:
+            earth_rate = earth_rate.to(x).expand_as(old_velocity)
+            about_midway = _SO3.compose(attitude, _SO3.exp(rate * dt / 2))
+            rate = rate - _SO3.act(_SO3.inverse(about_midway), earth_rate)
         half_rotation = _SO3.exp(rate * dt / 2)
         mid_attitude = _SO3.compose(attitude, half_rotation)
         delta_velocity = (_SO3.act(mid_attitude, force) + self.gravity.to(x)) * dt
+        if earth_rate is not None:
+            coriolis = torch.linalg.cross(2 * old_velocity + delta_velocity, earth_rate)
+            delta_velocity = delta_velocity + coriolis * dt
         delta_position = (old_velocity + delta_velocity / 2) * dt
         attitude = _SO3.compose(mid_attitude, half_rotation)
         return torch.cat(

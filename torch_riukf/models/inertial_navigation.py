@@ -1,4 +1,4 @@
-"""Strapdown inertial navigation on a flat Earth that does not turn."""
+"""Strapdown inertial navigation on a flat Earth."""
 
 import math
 from collections.abc import Mapping
@@ -53,6 +53,8 @@ class InertialNavigation(Vehicle):
         landmarks: `(L, 3)` world positions.
         antenna: `(3,)` in the body frame.
         gravity: `(3,)` in the world frame. The default has z up, as in ENU; NED has +9.81.
+        earth_rate: `(3,)` in the world frame, in rad/s. In ENU it is 7.292e-5 times (0, cos, sin)
+            of the latitude. Give it if the gyro's bias is smaller than that.
         gate: as for `Sensor`. Give one value for all these sensors, or a dict by their names.
         tails: as for `Sensor`, in the same forms as `gate`.
         iterations: as for `Sensor`, in the same forms as `gate`.
@@ -78,6 +80,7 @@ class InertialNavigation(Vehicle):
         landmarks: Any = None,
         antenna: Any = (0.0, 0.0, 0.0),
         gravity: Any = (0.0, 0.0, -9.80665),
+        earth_rate: Any = None,
         gate: float | Mapping[str, float] | None = None,
         tails: float | Mapping[str, float] | None = None,
         iterations: int | Mapping[str, int] = 1,
@@ -126,7 +129,9 @@ class InertialNavigation(Vehicle):
         space = strapdown.state_space(space, has_bias)
         levels = [NoiseLevel(value, 3, name) for name, value in walks.items()]
         noise = strapdown.ImuNoise(levels, None if in_body_frame else space)
-        process = Process(space, strapdown.Strapdown(as_vectors(gravity, 3, "gravity")), noise)
+        turning = None if earth_rate is None else as_vectors(earth_rate, 3, "earth_rate")
+        motion = strapdown.Strapdown(as_vectors(gravity, 3, "gravity"), turning)
+        process = Process(space, motion, noise)
         options |= {"gate": gate, "tails": tails, "iterations": iterations}
         super().__init__(process, specs, sensors, **options)
 

@@ -7,6 +7,7 @@ _SOURCES = {
     "cube": "the tosses of https://github.com/DAIRLab/contact-nets (see docs/experiments.md)",
     "drone": "the ground truth of EuRoC MAV (see docs/experiments.md)",
     "emps": "DATA_EMPS.mat and DATA_EMPS_PULSES.mat of https://www.nonlinearbenchmark.org",
+    "kitti": "KITTI's raw OXTS records as 00.npz and so on (see docs/experiments.md)",
     "silverbox": "SNLS80mV.csv of https://www.nonlinearbenchmark.org",
     "tanks": "dataBenchmark.csv of the cascaded tanks of https://www.nonlinearbenchmark.org",
     "drive": "the files in data/drive_0708 of https://github.com/rtklibexplorer/GNSS_IMU",
