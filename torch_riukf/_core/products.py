@@ -1,6 +1,5 @@
 """Matrix products that no setting of torch can round, and their forms for large matrices."""
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -111,8 +110,7 @@ def mirror_lower(matrix: Tensor) -> Tensor:
 
     The result is exactly symmetric, and a traced step computes only half of it.
     """
-    make = partial(shared_constant, _lower_triangle) if runs_directly() else _lower_triangle
-    mask = make(matrix.shape[-1], dtype=torch.bool, device=matrix.device)
+    mask = shared_constant(_lower_triangle, matrix.shape[-1], torch.bool, matrix.device)
     return torch.where(mask, matrix, matrix.mT)
 
 

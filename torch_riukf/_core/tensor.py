@@ -110,22 +110,20 @@ def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -
 
     A tracer sees a literal, whose zeros and ones it folds away; direct runs share one copy.
     """
-    if runs_directly():
-        return shared_constant(torch.tensor, values, dtype or like.dtype, like.device)
-    return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
+    return shared_constant(torch.tensor, values, dtype or like.dtype, like.device)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
     """Return a read-only identity matrix with the dtype and device of `like`."""
-    if runs_directly():
-        return shared_constant(torch.eye, size, like.dtype, like.device)
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+    return shared_constant(torch.eye, size, like.dtype, like.device)
 
 
 def shared_constant(
     make: Callable[..., Tensor], argument: Hashable, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """Return the one copy of `make(argument, dtype=dtype, device=device)`."""
+    """Return the one copy of `make(argument, dtype=dtype, device=device)`; a new one if traced."""
+    if not runs_directly():
+        return make(argument, dtype=dtype, device=device)
     return kept_for_graph(_made_once(make, argument, dtype, device))
 
 

@@ -28,7 +28,12 @@ from torch_riukf.experiments.config.models import DEFAULT_TARGET, build_model
 from torch_riukf.experiments.config.trainer import build_trainer
 from torch_riukf.experiments.config.user_code import dtype_of, user_code
 from torch_riukf.experiments.data import sanity_checks
-from torch_riukf.experiments.data.datasets import Cutting, data_module, set_manifolds, typical_step
+from torch_riukf.experiments.data.datasets import (
+    WindowRules,
+    data_module,
+    set_manifolds,
+    typical_step,
+)
 from torch_riukf.experiments.results import Result
 from torch_riukf.learning.episodes import Batch, collate
 from torch_riukf.learning.fitting.splitting import piece
@@ -153,7 +158,7 @@ class Experiment:
         with self._running():
             lightning.seed_everything(self.seed % 2**32, verbose=False)
             settings = self._settings_of_format
-            model = _cutting(section(settings.get("model"), "model"))
+            model = _window_rules(section(settings.get("model"), "model"))
             data = data_module(settings.get("dataset"), self.dtype, self.seed, self._format, model)
             return data, torch.get_rng_state()
 
@@ -206,7 +211,7 @@ class Experiment:
             figures.learning_curve(history).savefig(self.output / folder.CURVE, dpi=120)
         if isinstance(module, FilterModule):
             dataset = section(self.settings.get("dataset"), "dataset")
-            for name, figure in figures.of_model(module, self._examples, dataset).items():
+            for name, figure in figures.draw_model(module, self._examples, dataset).items():
                 figure.savefig(self.output / name, dpi=120)
 
     def _examples(self, steps: int) -> Batch:
@@ -282,17 +287,17 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
-def _cutting(model: dict[str, Any]) -> Cutting:
+def _window_rules(model: dict[str, Any]) -> WindowRules:
     """Tell from the keys of `model` how its recordings may be cut."""
     belief, horizon = model.get("belief"), model.get("horizon")
     horizon = None if horizon is None else checked_size(horizon, 1, "model.horizon")
     if belief is None:
         is_neural = str(model.get("_target_")).endswith(".neural_model")
-        return Cutting(is_neural and bool(model.get("auto") or horizon), horizon)
+        return WindowRules(is_neural and bool(model.get("auto") or horizon), horizon)
     is_measured = isinstance(belief, Mapping) and str(belief.get("_target_")).endswith(
         ".MeasuredBelief"
     )
-    return Cutting(is_measured and horizon is not None, horizon)
+    return WindowRules(is_measured and horizon is not None, horizon)
 
 
 def _has_test(data: lightning.LightningDataModule) -> bool:

@@ -20,7 +20,7 @@ _MOST_STEPS, _MOST_PANELS = 300, 8
 _USUAL_HORIZON = 20  # for a model that has none
 
 
-def of_model(
+def draw_model(
     module: FilterModule, examples: Callable[[int], Batch], dataset: Mapping[str, Any]
 ) -> dict[str, Figure]:
     """Draw the plots of a trained model, by their file names.

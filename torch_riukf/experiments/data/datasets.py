@@ -27,7 +27,7 @@ _LOADER_KEYS = ("batch_size", "shuffle", "num_workers", "seed")
 _SPLIT_KEYS = ("val", "test", "window")
 
 
-class Cutting(NamedTuple):
+class WindowRules(NamedTuple):
     """What the model says about cutting recordings.
 
     Attributes:
@@ -43,10 +43,10 @@ def data_module(
     dtype: torch.dtype,
     seed: int,
     run_format: int = FORMAT_VERSION,
-    model: Cutting | None = None,
+    model: WindowRules | None = None,
 ) -> lightning.LightningDataModule:
     """Build the data module for the `dataset` section of a configuration."""
-    keys, model, whole = section(node, "dataset"), model or Cutting(), None
+    keys, model, whole = section(node, "dataset"), model or WindowRules(), None
     module_keys = _data_module_keys(keys)
     options: dict[str, Any] = {
         "seed": seed,
@@ -88,7 +88,7 @@ def data_module(
     return data
 
 
-def _window(keys: dict[str, Any], model: Cutting) -> int | None:
+def _window(keys: dict[str, Any], model: WindowRules) -> int | None:
     """Return the length of the pieces of a long recording, or None to leave it whole."""
     if "window" not in keys:
         return splitting.default_window(model.horizon) if model.starts_anywhere else None

@@ -18,7 +18,7 @@ from torch_riukf.learning.fitting.fit_data import FitData
 from torch_riukf.learning.fitting.problem import Problem
 from torch_riukf.learning.fitting.scaling import fit_to_data
 from torch_riukf.learning.fitting.staged_optimizer import StagedOptimizer
-from torch_riukf.learning.fitting.stages import Weights
+from torch_riukf.learning.fitting.stages import NetworkWeights
 from torch_riukf.learning.fitting.standard_errors import standard_errors
 from torch_riukf.learning.forecasts import ForecastErrors
 from torch_riukf.learning.objective import Objective, diverged
@@ -105,7 +105,7 @@ def fit(
         model["belief"] = belief
     warn_of_unlisted_parameters(model, belief)
     check_has_parameters(model)
-    share = 0.2 * Weights.of(model).has_networks if validation is None else validation
+    share = 0.2 * NetworkWeights.of(model).has_networks if validation is None else validation
     data = FitData.of(ukf, belief, ys, us, lengths, objective.horizon, share)
 
     def run(batch: Batch) -> tuple[Track, Batch]:

@@ -116,7 +116,7 @@ def _sample_states(start: MeasuredBelief, batches: list[Batch]) -> tuple[Tensor,
     """Return some steps' states as far as they are measured, and the inputs of those steps."""
     states, inputs = [], []
     for batch in batches:
-        ys = map_leaves(_held, batch.ys)
+        ys = map_leaves(_forward_filled, batch.ys)
         shape = torch.Size([int(batch.lengths.max()), len(batch.lengths)])
         steps = steps_within(shape, batch.lengths, False, batch.lengths.device).nonzero()
         order = torch.randperm(len(steps), generator=torch.Generator().manual_seed(0))
@@ -128,7 +128,7 @@ def _sample_states(start: MeasuredBelief, batches: list[Batch]) -> tuple[Tensor,
     return torch.cat(states), None if inputs[0] is None else torch.cat(inputs)
 
 
-def _held(y: Tensor) -> Tensor:
+def _forward_filled(y: Tensor) -> Tensor:
     """Replace each missing number by the one before it, or else by the first one."""
     steps = torch.arange(len(y), device=y.device).view(-1, *(1,) * (y.ndim - 1))
     first = y.isfinite().int().argmax(0, keepdim=True)

@@ -12,7 +12,12 @@ from torch_riukf.learning.fitting import adam, bfgs, calibration
 from torch_riukf.learning.fitting.initialization import DataInitializer
 from torch_riukf.learning.fitting.parameters import ParameterVector
 from torch_riukf.learning.fitting.problem import Problem
-from torch_riukf.learning.fitting.stages import Stage, Weights, is_quick, plan_stages
+from torch_riukf.learning.fitting.stages import (
+    NetworkWeights,
+    Stage,
+    plan_stages,
+    trains_in_seconds,
+)
 from torch_riukf.learning.fitting.training_data import TrainingData
 
 _ITERATIONS, _UPDATES = 20, 64  # of BFGS in an epoch, and the fewest of Adam
@@ -26,7 +31,7 @@ _REFIT_EPOCHS, _MAX_PLATEAU_CHECKS = 100, 64
 
 
 @dataclass
-class Progress:
+class TrainingState:
     """All that a resumed training needs. Its fields are plain numbers and tensors."""
 
     anchor: Tensor  # the first weights, which are the centre of the prior
@@ -54,9 +59,9 @@ class StagedOptimizer(torch.optim.Optimizer):
     stages: list[Stage]
 
     def __init__(self, model: nn.Module) -> None:
-        self.vector, self._weights = ParameterVector(model.parameters()), Weights.of(model)
+        self.vector, self._weights = ParameterVector(model.parameters()), NetworkWeights.of(model)
         super().__init__(self.vector.parameters, {"lr": _FIRST_RATE})
-        self.progress = Progress(self.vector.read())
+        self.progress = TrainingState(self.vector.read())
         is_scaled = any(isinstance(each, DataInitializer) for each in model.modules())
         levels = self.vector.mask(self._weights.levels) & is_scaled
         self._least_change = torch.where(levels, _LEAST_LEVEL, -math.inf)
@@ -134,11 +139,11 @@ class StagedOptimizer(torch.optim.Optimizer):
         A short recording may show some behaviour only once, and perhaps in its last part.
         """
         before = self.problem, self.stages, self.progress
-        if not is_quick(self.problem):
+        if not trains_in_seconds(self.problem):
             return False
         try:
             self.vector.write(self.progress.anchor)
-            self.progress = Progress(self.progress.anchor)
+            self.progress = TrainingState(self.progress.anchor)
             self.problem = dataclasses.replace(self.problem, data=data)
             self.stages = [
                 each._replace(is_tentative=False)
@@ -158,7 +163,7 @@ class StagedOptimizer(torch.optim.Optimizer):
         return {"progress": dataclasses.asdict(self.progress)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.progress = Progress(**state_dict["progress"])
+        self.progress = TrainingState(**state_dict["progress"])
 
     def _next_stage(self) -> int | None:
         state = self.progress

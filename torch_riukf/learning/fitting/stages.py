@@ -57,7 +57,7 @@ class Stage(NamedTuple):
     is_tentative: bool = False
 
 
-class Weights(NamedTuple):
+class NetworkWeights(NamedTuple):
     """The weights of this library's networks in a model, by their part."""
 
     linear: list[nn.Parameter]
@@ -66,7 +66,7 @@ class Weights(NamedTuple):
     levels: list[nn.Parameter]  # the logarithms of the standard deviations of each noise
 
     @classmethod
-    def of(cls, model: nn.Module) -> "Weights":
+    def of(cls, model: nn.Module) -> "NetworkWeights":
         """Find them. The last bias of a noise's network is its level."""
         found = cls([], [], [], [])
         for module in model.modules():
@@ -89,7 +89,7 @@ class Weights(NamedTuple):
         return bool(self.dynamics or self.noise)
 
 
-def plan_stages(problem: Problem, weights: Weights, validates: bool) -> list[Stage]:
+def plan_stages(problem: Problem, weights: NetworkWeights, validates: bool) -> list[Stage]:
     """List the stages of a training."""
     linear, dynamics, noise, levels = map(problem.vector.mask, weights)
     everything, networks = torch.ones_like(linear), dynamics | noise
@@ -122,7 +122,7 @@ def plan_stages(problem: Problem, weights: Weights, validates: bool) -> list[Sta
     return [*stages, calibration] if has_forecasts and validates and levels.any() else stages
 
 
-def is_quick(problem: Problem) -> bool:
+def trains_in_seconds(problem: Problem) -> bool:
     """Whether the data are so few that a training takes only seconds."""
     return _work(problem) <= _MAX_QUICK_WORK
 

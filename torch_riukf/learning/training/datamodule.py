@@ -100,11 +100,12 @@ class EpisodeDataModule(lightning.LightningDataModule):
         lengths = episode_lengths(items) if is_known else np.ones(1)
         is_uneven = lengths.max() > _MAX_PADDING * lengths.mean()
         data = _Numbered(items, int(lengths.argmin()) if is_uneven else 0)
-        sampler = (_LengthSampler if is_uneven else _ExactSampler)(
-            data, world, rank, shuffle, self.seed
+        sharing = data, world, rank, shuffle, self.seed
+        sampler = (
+            _LengthSampler(lengths, self.batch_size, *sharing)
+            if is_uneven
+            else _ExactSampler(*sharing)
         )
-        if isinstance(sampler, _LengthSampler):
-            sampler.group(lengths, self.batch_size)
         return kind(
             data,
             batch_size=self.batch_size,
@@ -114,7 +115,7 @@ class EpisodeDataModule(lightning.LightningDataModule):
         )
 
 
-def prepare(module: lightning.LightningModule, batch: Batch) -> Batch:
+def to_module(module: lightning.LightningModule, batch: Batch) -> Batch:
     """Give a batch the precision and the device that Lightning would give it."""
     check_batch(batch)
     batch = module.trainer.precision_plugin.convert_input(batch)
@@ -163,7 +164,8 @@ class _ExactSampler(DistributedSampler):
 class _LengthSampler(DistributedSampler):
     """Orders the episodes so that the lengths within a batch differ at most fourfold."""
 
-    def group(self, lengths: np.ndarray, batch_size: int) -> None:
+    def __init__(self, lengths: np.ndarray, batch_size: int, *sharing: Any) -> None:
+        super().__init__(*sharing)
         classes = (np.log(lengths.max() / lengths) / np.log(_MAX_PADDING)).astype(int)
         self._classes = [np.flatnonzero(classes == each) for each in np.unique(classes)]
         self._own_size, self._size = batch_size, batch_size * self.num_replicas

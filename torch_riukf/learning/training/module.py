@@ -23,7 +23,7 @@ from torch_riukf.learning.fitting.splitting import sample
 from torch_riukf.learning.forecasts import default_stride, forecast_loss
 from torch_riukf.learning.objective import Loss, Objective
 from torch_riukf.learning.training import staged
-from torch_riukf.learning.training.datamodule import EpisodeDataModule, check_batch, prepare
+from torch_riukf.learning.training.datamodule import EpisodeDataModule, check_batch, to_module
 from torch_riukf.learning.training.epoch_log import EpochLog
 from torch_riukf.learning.training.optimization import (
     DEFAULT_LR,
@@ -179,7 +179,7 @@ class FilterModule(lightning.LightningModule):
                 self.lr == DEFAULT_LR and self._make_scheduler is None and not self.truncation
             )
             is_auto = self.hparams.get("optimizer") == "auto" and is_plain
-            self._staged = staged.begin(self, self._run) if is_auto else None
+            self._staged = staged.staged_training(self, self._run) if is_auto else None
             if self.hparams.get("optimizer") == "auto" or self.truncation is not None:
                 self.automatic_optimization = self._staged is None and self.truncation is None
 
@@ -309,7 +309,7 @@ class FilterModule(lightning.LightningModule):
         else:
             batches = list(itertools.islice(self.trainer.train_dataloader or (), 8))
         with torch.no_grad(), evaluating(self):
-            seen = [self.encoded(prepare(self, batch)) for batch in batches]
+            seen = [self.encoded(to_module(self, batch)) for batch in batches]
             fit_to_data(self.filter, seen, lambda b: self.filter(self._start(b), *b[:2], b.lengths))
 
     def _window_losses(self, batch: Batch) -> Iterator[tuple[Callable[[], Tensor], bool]]:

@@ -16,7 +16,7 @@ from torch_riukf.learning.episodes import Batch, collate, episodes
 from torch_riukf.learning.fitting.problem import Problem, Run
 from torch_riukf.learning.fitting.staged_optimizer import StagedOptimizer
 from torch_riukf.learning.fitting.training_data import EpisodeData
-from torch_riukf.learning.training.datamodule import EpisodeDataModule, prepare
+from torch_riukf.learning.training.datamodule import EpisodeDataModule, to_module
 from torch_riukf.learning.training.windows import evaluating
 
 # These work on the updates of an ordinary optimiser.
@@ -102,7 +102,7 @@ class StagedTraining:
                 "optimizer='auto' needs an EpisodeDataModule, or a DataLoader of all episodes with "
                 "collate_fn=learning.collate; otherwise give lr="
             )
-        batches = [prepare(self._module, batch) for batch in loader]
+        batches = [to_module(self._module, batch) for batch in loader]
         return [
             e for b in batches for e in episodes(*b[:3], lengths=b.lengths.cpu(), belief=b.belief)
         ]
@@ -117,7 +117,7 @@ class StagedTraining:
 
         size, world = getattr(trainer.datamodule, "chosen_batch_size", None), trainer.world_size
         return EpisodeData(
-            items, lambda b: prepare(module, b), size, trainer.global_rank, world, reduce
+            items, lambda b: to_module(module, b), size, trainer.global_rank, world, reduce
         )
 
 
@@ -130,7 +130,7 @@ def _reads_all(loader: Any) -> bool:
     )
 
 
-def begin(module: Any, run: Run) -> StagedTraining | None:
+def staged_training(module: Any, run: Run) -> StagedTraining | None:
     """Begin a training, unless the trainer has a setting that is about single updates."""
     trainer = module.trainer
     # With a horizon, which earlier releases did not have, it only bounds the size of a batch.
