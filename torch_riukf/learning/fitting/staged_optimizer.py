@@ -21,7 +21,7 @@ from torch_riukf.learning.fitting.stages import (
 from torch_riukf.learning.fitting.training_data import TrainingData
 
 _ITERATIONS, _UPDATES = 20, 64  # of BFGS in an epoch, and the fewest of Adam
-_PATIENCE, _LEAST_GAIN = 3, 3e-3  # epochs in which the score must gain so many nats
+_LEAST_GAIN = 3e-3  # nats, which the score must gain within the patience of a stage
 # The nats that a tentative stage must gain, and that the calibration may lose.
 _CLEAR_GAIN, _COST_OF_CALIBRATION = 0.03, 0.1
 # A noise that starts at the data's own scale is as good as 0 when it has shrunk by e to this power.
@@ -109,7 +109,7 @@ class StagedOptimizer(torch.optim.Optimizer):
         elif not stage.share or (score is not None and stage.tolerance):
             value = state.loss if score is None else score
             state.scores.append(value if math.isfinite(value) else math.inf)
-            recent, earlier = state.scores[-_PATIENCE:], state.scores[:-_PATIENCE]
+            recent, earlier = state.scores[-stage.patience :], state.scores[: -stage.patience]
             if earlier and not min(recent) < min(earlier) - _LEAST_GAIN:
                 # A later stage of Adam would undo what a lower rate gains.
                 is_last = all(later.share for later in self.stages[state.stage + 1 :])

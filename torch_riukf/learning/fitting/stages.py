@@ -41,6 +41,7 @@ class Stage(NamedTuple):
         share: the part of the data on which BFGS runs; or 0 for Adam, on all of them.
         tolerance: the gain of an iteration, in nats for each step, under which BFGS ends. With 0 it
             goes to the optimum, whatever the validation says.
+        patience: the epochs without a better score, after which it ends or Adam's rate falls.
         calibrates: whether it only scales all noise by one factor, so that the forecasts on the
             validation data get a NEES of 1.
         is_tentative: whether it is undone, and later tentative stages are left out, unless the
@@ -53,6 +54,7 @@ class Stage(NamedTuple):
     is_final: bool
     share: float
     tolerance: float = 3e-4
+    patience: int = 3
     calibrates: bool = False
     is_tentative: bool = False
 
@@ -95,6 +97,7 @@ def plan_stages(problem: Problem, weights: NetworkWeights, validates: bool) -> l
     everything, networks = torch.ones_like(linear), dynamics | noise
     work, has_forecasts = _work(problem), problem.objective.horizon is not None
     is_small = work <= _MAX_BFGS_WORK
+    is_plenty = problem.data.steps >= _PLENTY_STEPS * int((~noise).sum())
 
     def stage(trained: Tensor, precision: float, is_final: bool) -> Stage:
         one_step = not (is_final and has_forecasts)
@@ -102,7 +105,9 @@ def plan_stages(problem: Problem, weights: NetworkWeights, validates: bool) -> l
         share = 1.0 if is_small or is_final else _MAX_BFGS_WORK / work / 2
         if trained.sum() > _MAX_BFGS_SIZE or (not is_small and (trained & networks).any()):
             share = 0.0
-        return Stage(trained, prior, one_step, is_final, share)
+        # With plenty of data, a score that stalls is more often chance than overfitting.
+        patience = 6 if is_plenty and share else 3
+        return Stage(trained, prior, one_step, is_final, share, patience=patience)
 
     if not weights.has_networks:
         last = stage(everything, 0.0, True)._replace(tolerance=0.0)
@@ -112,7 +117,6 @@ def plan_stages(problem: Problem, weights: NetworkWeights, validates: bool) -> l
         stages.append(stage(~noise, _NETWORK_PRIOR, False))
     if dynamics.any():
         stages.append(stage(~noise, _NETWORK_PRIOR, True))
-        is_plenty = problem.data.steps >= _PLENTY_STEPS * int((~noise).sum())
         if validates and is_plenty and stages[-1].share:  # Adam stops early instead
             weaker = [stage(~noise, _NETWORK_PRIOR * share, True) for share in _WEAKER_PRIORS]
             stages += [each._replace(is_tentative=True) for each in weaker]
