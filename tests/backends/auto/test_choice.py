@@ -7,6 +7,7 @@ import torch
 
 import torch_riukf as rk
 from tests.references import check_same
+from torch_riukf.backends import repeatable
 from torch_riukf.backends.auto import budget
 from torch_riukf.backends.targets.kernels import KernelSet
 
@@ -92,3 +93,13 @@ def test_large_matrices_are_never_compiled(backend, n, m, kernels_at_once, monke
     expected = 2 * m / (2 * m + 1)
     assert ukf(start, torch.ones(3, m)).mean[0, 0].item() == pytest.approx(expected)
     assert ukf.stream(start)(torch.ones(m)).mean[0].item() == pytest.approx(expected)
+
+
+def test_a_choice_by_size_does_not_wait_for_a_long_build(monkeypatch):
+    def backend():
+        with repeatable(10**6):
+            return ukf_of(lambda x, u: 0.9 * x.sin())(BELIEF, YS[:4]).backend
+
+    assert backend() == "fused"
+    monkeypatch.setattr("torch_riukf.backends.auto.choice.LONGEST_BUILD", 0.0)
+    assert backend() != "fused"

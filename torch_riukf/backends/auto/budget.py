@@ -21,7 +21,7 @@ TRACE_SECONDS = 0.2  # the rough cost of a trace
 # A call that needs a gradient is usually the first of a training. So it counts as so many calls, up
 # to these seconds.
 _CALLS_IN_A_TRAINING, TRAINING_SECONDS = 300, 15.0
-_LONGEST_BUILD = 90.0  # seconds
+LONGEST_BUILD = 90.0  # seconds
 _FEW_CALLS, _MODELS_IN_A_LOOP, _MAX_KINDS = 3, 20, 8
 
 _recent_kinds: dict[Any, "CompileBudget"] = {}
@@ -86,8 +86,8 @@ class CompileBudget:
         """Tell whether saving a `share` of the time so far, and of a `job`, repays the kernels."""
         patience = 2 ** min(self.builds, 20)
         savings = (self.spent / patience + job) * share
-        price = sum(each.price(filters, min(savings, _LONGEST_BUILD)) for each in kernels)
-        if price > _LONGEST_BUILD:
+        price = sum(each.price(filters, min(savings, LONGEST_BUILD)) for each in kernels)
+        if price > LONGEST_BUILD:
             self.price = math.inf
             logger.info("not building: it would take about %.0f s", price)
             return False

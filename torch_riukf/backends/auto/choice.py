@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_riukf._core.devices import HOST
-from torch_riukf._core.errors import DeviceError
+from torch_riukf._core.errors import DeviceError, LoweringError
 from torch_riukf._core.hints import ForceEager, observed_by
 from torch_riukf._core.tree import flatten
 from torch_riukf.backends import eager, fused
 from torch_riukf.backends.auto import costs, repeatable
-from torch_riukf.backends.auto.budget import CompileBudget, budget_for, can_build, size_class
+from torch_riukf.backends.auto.budget import (
+    LONGEST_BUILD,
+    CompileBudget,
+    budget_for,
+    can_build,
+    size_class,
+)
 from torch_riukf.backends.auto.costs import WITH_BACKWARD
 from torch_riukf.backends.auto.stepwise import Stepwise
 from torch_riukf.backends.auto.timings import Timings
@@ -127,7 +133,7 @@ def _job_seconds(problem: Problem, budget: CompileBudget, timings: Timings) -> f
 
 
 def _by_size(check: StepCheck) -> _Choice | None:
-    """Return the fused kernel if the model is small, whatever it takes to build."""
+    """Return the fused kernel if the model is small, and the build would not take minutes."""
     problem = check.problem
     if not can_build(flatten((problem.carry, problem.inputs))[0], problem.batch):
         return None
@@ -137,6 +143,9 @@ def _by_size(check: StepCheck) -> _Choice | None:
     trace = fused_trace.trace(problem, behaviour, check.cache)
     plan = fused.FusedPlan.of(behaviour, trace, problem.device)
     plan = plan.on_host() if math.prod(problem.batch) < repeatable.MIN_GPU_FILTERS else plan
+    kernels = [each for each in (plan.forward, plan.backward) if each is not None]
+    if (seconds := sum(each.build_plan.reference_seconds for each in kernels)) > LONGEST_BUILD:
+        raise LoweringError(f"the build would take about {seconds:.0f} s")
     route = "fused" if plan.forward.device == problem.device else "host"
     return _Choice(route, plan, plan.build(problem), True)
 

@@ -46,15 +46,19 @@ class BuildPlan:
         """An estimate of how long `schedule` will take. It is 0 while the schedule is held."""
         if self._schedule is not None:
             return 0.0
+        return machine_slowdown() * self.reference_seconds / _BUILD_OVER_LOWERING
+
+    @functools.cached_property
+    def reference_seconds(self) -> float:
+        """An estimate of the whole build that depends on the graph alone, and not on the clock."""
         count, elements = sum(1 for _ in walk(self.graph.operations)), self.graph.elements
         unrolled = min(elements, MIN_LOOPED_STEP_ELEMENTS) * _LOWER_UNROLLED
-        return machine_slowdown() * (
-            count * _LOWER_OPERATION + elements * _LOWER_ELEMENT + unrolled
-        )
+        lowering = count * _LOWER_OPERATION + elements * _LOWER_ELEMENT + unrolled
+        return _BUILD_OVER_LOWERING * lowering
 
     @property
     def rough_seconds(self) -> float:
-        """An estimate of the time of the whole build, from the graph alone."""
+        """An estimate of the time of the whole build on this machine, before it is scheduled."""
         return _BUILD_OVER_LOWERING * self.lowering_seconds
 
     def compile_seconds(self, cores: int) -> float:
