@@ -1,7 +1,8 @@
 """Detection of writes into tensors that a belief has computed on demand, and will never read.
 
 The tensors stay plain, because a compiled function refuses a subclass. So a write cannot raise at
-once. It is found at the next use of the belief, from the tensor's version counter.
+once. It is found at the next use of the belief, from the tensor's version counter. A write
+through `.data` or a NumPy array is not found.
 """
 
 from collections import deque

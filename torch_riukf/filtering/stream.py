@@ -97,6 +97,9 @@ class Stream:
         its step, from 0. A late sample is taken at that time, and the steps after it are taken
         again. One that is older than the history raises a `ValueError`, and changes nothing.
         With a history or a start, an input that `u` leaves out keeps its last value.
+
+        Samples with one time share a step, but a sensor's second sample gets a step with dt = 0.
+        A call that raises an error leaves the stream unchanged.
         """
         if self._history is not None:
             return self._step_with_history(self._history, y, u, time)

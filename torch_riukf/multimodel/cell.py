@@ -43,7 +43,7 @@ class IMMCell(CellBase, CompositeCell):
         transition: `(modes, modes)` or `(*batch, modes, modes)`, where `[i, j]` is the probability
             of going from mode i to mode j in a step. The identity gives a bank of filters. It may
             be a function or module `(x, u)` of the mean before the step, such as
-            `learning.LearnableTransition`.
+            `learning.LearnableTransition`. A result that holds no probabilities sets `NON_FINITE`.
         probabilities: `(modes,)` or `(*batch, modes)`, before the first step. Uniform by default.
         backend: as for `RiUKFCell`.
 
