@@ -12,6 +12,7 @@ model:
     rate: 3
   rates: {position: velocity, attitude: rate}
   observe: {position: position, attitude: attitude}
+  hidden: [24, 24]  # friction acts only on contact, and such a product needs two layers
   horizon: 70
 dataset:
   path: ${data}/cube/train.csv

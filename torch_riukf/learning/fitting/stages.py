@@ -25,6 +25,7 @@ _LINEAR_PRIOR, _NETWORK_PRIOR = 1.0, 10.0
 _OVERLAP = 10.0
 # With fewer steps for each parameter, a gain on the validation data is too often chance.
 _WEAKER_PRIORS, _PLENTY_STEPS = (0.1, 0.01), 50
+_SHARE_FOR_ADAM = 0.1  # of the prior, since its noise and early stopping also limit overfitting
 _MAX_BFGS_SIZE = 2500  # parameters
 # The multiplications in a pass over the data, up to which BFGS pays, and a training is quick.
 _MAX_BFGS_WORK, _MAX_QUICK_WORK = 4e8, 5e6
@@ -104,7 +105,7 @@ def plan_stages(problem: Problem, weights: NetworkWeights, validates: bool) -> l
         prior = precision * (1 if one_step else _OVERLAP) * (linear | networks).double()
         share = 1.0 if is_small or is_final else _MAX_BFGS_WORK / work / 2
         if trained.sum() > _MAX_BFGS_SIZE or (not is_small and (trained & networks).any()):
-            share = 0.0
+            share, prior = 0.0, _SHARE_FOR_ADAM * prior
         # With plenty of data, a score that stalls is more often chance than overfitting.
         patience = 6 if is_plenty and share else 3
         return Stage(trained, prior, one_step, is_final, share, patience=patience)
