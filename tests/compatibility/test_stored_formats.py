@@ -206,3 +206,32 @@ def test_a_resumed_run_keeps_its_format(tmp_path, monkeypatch):
             Experiment(config, Path.cwd()).run()
         record = yaml.safe_load(Path("config.yaml").read_text())["run"]
         assert (record["format"], record["time_step"]) == (1, 2)
+
+
+def test_a_run_with_a_horizon_gives_the_forecasts_that_it_gave(tmp_path):
+    run = STORED / "forecast-run-2"
+    predict(run, run / "tracks.csv", tmp_path / "states.csv", horizon=3, names=True)
+    found, stored = (pd.read_csv(folder / "states.csv") for folder in (tmp_path, run))
+    pd.testing.assert_frame_equal(found, stored, rtol=1e-9, atol=1e-10)
+
+    ukf, start = pickle.loads((run / "filter.pickle").read_bytes())
+    t, ys, us = torch.tensor(pd.read_csv(run / "tracks.csv").to_numpy()).T[:, :, None, None]
+    track = ukf(start(ys), ys[:6], {"u": us[:6], "dt": t.diff(dim=0, prepend=t[:1])[:6]})
+    close(track.mean[:, 0], stored.iloc[:6, 1:4].to_numpy(), 1e-9)
+
+
+def test_a_training_in_stages_resumes_where_it_was(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "forecast-run-2", tmp_path / "run"))
+    monkeypatch.setattr(Experiment, "_draw", lambda *_: None)
+
+    def progress():
+        checkpoint = torch.load("checkpoints/last.ckpt", weights_only=True)
+        return checkpoint["optimizer_states"][0]["progress"]
+
+    before, config = progress(), OmegaConf.load("config.yaml")
+    del config.run
+    config.trainer.max_epochs, config.ckpt_path = 3, "last"
+    with pytest.warns(UserWarning, match="before it had converged"):
+        Experiment(config, Path.cwd()).run()
+    assert (before["epochs"], progress()["epochs"]) == (2, 3)
+    assert torch.equal(progress()["anchor"], before["anchor"])
