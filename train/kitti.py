@@ -189,7 +189,7 @@ def study(experiment: Experiment, data: str | None, test: Any) -> Result:
     scores, tracks, seconds = {}, {}, []
     for name, run in runs.items():
         began = time.process_time()
-        module = run.fit().eval()
+        module = run.fit()
         seconds.append(f"{time.process_time() - began:.0f}")
         with torch.no_grad():
             tracks[name] = module(batch)
