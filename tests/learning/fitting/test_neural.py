@@ -118,14 +118,6 @@ def test_the_scales_of_a_signal_are_told_from_its_noise(gap):
     found = signal_scales(manifolds.Euclidean(1), [ys])
     assert found.noise.item() == pytest.approx(0.05, rel=0.05)
     assert found.change.item() == pytest.approx(0.01 / 2**0.5, rel=0.3)
-    assert found.bend.item() == pytest.approx(0.01, rel=0.3)
-
-
-def test_a_fast_wave_on_a_slow_one_sets_how_much_a_rate_changes():
-    t = torch.arange(20_000.0)[:, None, None]
-    found = signal_scales(manifolds.Euclidean(1), [torch.sin(0.01 * t) + 0.01 * torch.sin(0.2 * t)])
-    slope, curvature = np.hypot(0.01, 0.01 * 0.2), np.hypot(0.01**2, 0.01 * 0.2**2)
-    assert found.bend.item() == pytest.approx(curvature / slope, rel=0.05)
 
 
 def test_few_recordings_are_split_in_time_and_lose_no_step():

@@ -34,7 +34,7 @@ class _StateScales(NamedTuple):
 
     start: Tensor  # the error of the first belief
     change: Tensor  # in one step
-    rate: Tensor  # as in `SignalScales`
+    rate: Tensor  # the share by which that change itself changes in one step
     is_measured: Tensor
     is_free: Tensor
 
@@ -139,7 +139,7 @@ def _state_scales(
     space: Manifold, sensors: list[tuple[Any, SignalScales]], known: Any, x: Tensor, u: Any
 ) -> _StateScales:
     """Carry the scales of the measurements over to the coordinates of the state."""
-    start, change, rate, bend = x.new_full((4, space.dim), math.nan)
+    start, change, rate = x.new_full((3, space.dim), math.nan)
     for sensor, signal in sensors:
         slopes = _slopes(space, sensor.manifold, sensor.h, x, u).T  # (state, measurement)
         # A coordinate counts as measured by the measurement that it moves the most.
@@ -150,7 +150,7 @@ def _state_scales(
         spread = 3 * torch.maximum(signal.change, signal.noise)[at] / slope
         start = start.where(~is_new, 1.0 if isinstance(sensor.h, NeuralSensor) else spread)
         change = change.where(~is_new, signal.change[at] / slope)
-        rate, bend = rate.where(~is_new, signal.rate[at]), bend.where(~is_new, signal.bend[at])
+        rate = rate.where(~is_new, signal.rate[at])
     is_measured = change.isfinite()
 
     if known is not None:
@@ -159,7 +159,7 @@ def _state_scales(
             size, at = (change[:, None] / slopes).nan_to_num(math.inf, math.inf).min(0)
             is_new = change.isnan() & size.isfinite()
             start, rate = start.where(~is_new, size), rate.where(~is_new, rate[at])
-            change, bend = change.where(~is_new, size * bend[at]), bend.where(~is_new, bend[at])
+            change = change.where(~is_new, size * rate[at])
     is_free, typical = change.isnan(), rate[is_measured].median().nan_to_num(1.0)
     start, change = start.nan_to_num(1.0), change.where(~is_free, typical)
     blocks = list(Sizes.of(space).blocks)

@@ -16,8 +16,7 @@ class SignalScales(NamedTuple):
 
     noise: Tensor
     change: Tensor  # in one step
-    rate: Tensor  # 1 over the number of steps in which that change turns round
-    bend: Tensor  # the share by which that change itself changes in one step, from `rate` to 1
+    rate: Tensor  # the share by which that change itself changes in one step, up to 1
 
 
 def signal_scales(space: Manifold, recordings: Sequence[Tensor]) -> SignalScales:
@@ -35,23 +34,16 @@ def signal_scales(space: Manifold, recordings: Sequence[Tensor]) -> SignalScales
     )
     steps = first.new_tensor(lags)[:, None].expand_as(first)
 
-    at = _first_lag_with_signal(first)
-    change = (first.sqrt() / steps).gather(0, at)[0]
-    curvature = (second.sqrt() / steps**2).gather(0, _first_lag_with_signal(second))[0]
+    # Noise adds the same at every lag. The signal shows once the changes have grown well past that.
+    has_signal = first >= torch.minimum(3 * first[0], 0.7 * first.nan_to_num().amax(0))
+    at = has_signal.int().argmax(0, keepdim=True)
+    change = (first.gather(0, at).sqrt() / steps.gather(0, at))[0]
     # Successive changes have a correlation of one half where the two mean squares are equal.
     has_turned = (second >= first) & (steps >= steps.gather(0, at))
     has_turned[-1] = True
     rate = 1 / steps.gather(0, has_turned.int().argmax(0, keepdim=True))[0]
     noise = (second[0].where(second[0] > 0, first[0]) / 6).sqrt()
-    bend = torch.fmax((curvature / change).clamp_max(1), rate)
-    noise, change = (each.where(each > 0, math.nan) for each in (noise, change))
-    return SignalScales(noise, change, rate, bend)
-
-
-def _first_lag_with_signal(squares: Tensor) -> Tensor:
-    """Find where mean squares `(lags, m)` have grown well past the noise, which all lags share."""
-    has_signal = squares >= torch.minimum(3 * squares[0], 0.7 * squares.nan_to_num().amax(0))
-    return has_signal.int().argmax(0, keepdim=True)
+    return SignalScales(noise.where(noise > 0, math.nan), change.where(change > 0, math.nan), rate)
 
 
 def _typical_gap(recordings: Sequence[Tensor]) -> int:
