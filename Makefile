@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint docs fuzz bench
+.PHONY: demo check test lint docs notebooks fuzz bench
 
 demo: .venv/installed
 	mkdir -p outputs
@@ -26,6 +26,10 @@ lint: .venv/installed
 # The site, in site/. Any warning fails the build. MkDocs lays out signatures with ruff.
 docs: .venv/installed
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+# Stores new outputs in the notebooks, which the site shows. One of them needs RIUKF_DATA.
+notebooks: .venv/installed
+	PATH="$(abspath $(BIN)):$$PATH" RIUKF_DATA=$(abspath $(RIUKF_DATA)) $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 # Random models on kernels beside torch, and random training programs beside eager.
 # For example: make fuzz ARGS="500 7000" (count, first seed)

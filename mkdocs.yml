@@ -17,6 +17,12 @@ nav:
       - tutorial.md
       - concepts.md
       - migrating.md
+  - Notebooks:
+      - notebooks/1_sphere.md
+      - notebooks/2_satellite.md
+      - notebooks/3_attitude.md
+      - notebooks/4_learning.md
+      - notebooks/5_tanks.md
   - How-to guides:
       - models.md
       - recordings.md
@@ -73,7 +79,7 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
 
-hooks: [docs/theme/equations.py]
+hooks: [docs/theme/equations.py, docs/theme/notebooks.py]
 
 plugins:
   - search:

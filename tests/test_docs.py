@@ -50,10 +50,18 @@ def test_the_reference_covers_every_public_name():
     assert set(rk.__all__) - set(rk.unscented.__all__) <= listed
 
 
+def has_a_plot(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return any("image/png" in output.get("data", {}) for output in outputs)
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
 def test_notebooks_run_and_plot(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    assert has_a_plot(notebook), "the site shows the stored outputs; run `make notebooks`"
+    if "RIUKF_DATA" in path.read_text("utf-8") and not os.environ.get("RIUKF_DATA"):
+        pytest.skip("RIUKF_DATA is not set")
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    environment["RIUKF_DATA"] = os.path.abspath(environment.get("RIUKF_DATA", ""))
     NotebookClient(notebook, timeout=600).execute(cwd=str(tmp_path), env=environment)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_a_plot(notebook)

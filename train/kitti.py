@@ -203,6 +203,7 @@ def study(experiment: Experiment, data: str | None, test: Any) -> Result:
 def _draw(files: list[Path], batch: learning.Batch, tracks: dict[str, rk.Track]) -> Figure:
     """Plot the true and the estimated paths from above."""
     figure = Figure(figsize=(4 * len(files), 4), layout="constrained")
+    assert batch.truth is not None
     paths = {"truth": batch.truth} | {name: track.mean for name, track in tracks.items()}
     for k, axes in enumerate(figure.subplots(1, len(files), squeeze=False)[0]):
         for (name, states), style in zip(paths.items(), ("k", "C0", "C1--"), strict=False):

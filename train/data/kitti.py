@@ -45,7 +45,7 @@ def read_kitti(path: Path) -> Drive:
     samples = np.stack([np.interp(times, time[order], column) for column in imu.T], -1)
     gap = np.where(dt > 3 * _STEP, dt - _STEP, 0)  # an early sample lengthens a step too
     # The car's rolling, pitching and bouncing die away far sooner than a gap ends.
-    samples[np.ix_(gap > 0, range(1, SAMPLES), (0, 1, 5))] = 0, 0, GRAVITY
+    samples[gap > 0, 1:-1, :2], samples[gap > 0, 1:-1, 5] = 0, GRAVITY
 
     attitude = arrays["quaternion"] / np.linalg.norm(arrays["quaternion"], axis=1, keepdims=True)
     truth = np.hstack([attitude, arrays["velocity"], arrays["position"]])[::SAMPLES]
