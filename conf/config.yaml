@@ -22,6 +22,9 @@ hydra:
   searchpath: [pkg://torch_riukf.experiments.conf]
   job:
     name: train
+  job_logging:  # a note about a build is no warning, so the terminal shows no level
+    formatters: {plain: {format: "%(message)s"}}
+    handlers: {console: {formatter: plain}}
   run:
     dir: outputs/${hydra:runtime.choices.experiment}/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:

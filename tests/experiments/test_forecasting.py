@@ -74,7 +74,9 @@ def test_the_defaults_learn_to_forecast(riukf, recording, project, sensor):
     assert "warning" not in riukf(f"{start} {sensor}").stderr
     assert image.imread(project / "run/forecasts.png").std() > 0
     table = pd.read_csv(io.StringIO(riukf("predict run long.csv --horizon 5").stdout))[20:]
-    error = table["forecast_y_mean_0" if sensor else "forecast_mean_0"] - recording["y"][20:]
+    error = recording["y"][20:] - table["forecast_sensor_mean_0"]
+    np.testing.assert_allclose(table["forecast_sensor_error_0"], error, atol=1e-9)
+    assert 0.5 < ((error / table["forecast_sensor_std_0"]) ** 2).mean() < 2
     assert np.sqrt((error**2).mean()) < 0.06  # the signal has a size of 0.9
 
 

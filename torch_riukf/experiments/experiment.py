@@ -201,7 +201,10 @@ class Experiment:
             scores |= self._trainer.test(module, self.data, verbose=False)[0]
         note = f"These are the scores of the best epoch. The run is in {self.output}"
         if getattr(module, "was_refitted", False):
-            note += "\nThe recordings are short, so the model was then trained on them whole."
+            note += (
+                "\nThe recordings are short, so the model was then trained on them whole, and its "
+                "process noise was scaled.\nOnly test scores describe that final model."
+            )
         return Result(pd.DataFrame([scores]), note=note)
 
     def _draw(self, module: lightning.LightningModule) -> None:

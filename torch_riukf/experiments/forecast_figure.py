@@ -63,8 +63,8 @@ def forecasts(
     figure = Figure(figsize=(13, 1 + 1.5 * max(rows, 2)), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2.2, 1])[0]
     panels = iter(left.subplots(rows, sharex=True, squeeze=False)[:, 0])
-    curves = right.subplots(len(sensors), sharex=True, squeeze=False)[:, 0]
-    for curve, (name, sensor) in zip(curves, sensors.items(), strict=True):
+    curves: list[tuple[str, dict[str, Tensor]]] = []
+    for name, sensor in sensors.items():
         own, rest = (
             map_tensors(operator.itemgetter((slice(None), part)), found[name])
             for part in (slice(len(shown)), slice(len(shown), None))
@@ -76,8 +76,10 @@ def forecasts(
         _plot_against_data(
             space, own, steps, length, [(next(panels), each) for each in labels[:most]]
         )
-        _plot_errors(curve, space, rest, y, origins)
-        curve.set_ylabel(f"mean error of {name or ', '.join(labels[:3])}", parse_math=False)
+        # Flat coordinates may each have their own unit.
+        apart = [(label, slice(k, k + 1)) for k, label in enumerate(labels[:most])]
+        parts = apart if space.flat else [(name or ", ".join(labels[:3]), slice(None))]
+        curves += [(label, _mean_errors(space, rest, y, origins, part)) for label, part in parts]
     left.axes[0].legend(
         *[each[:3] for each in left.axes[0].get_legend_handles_labels()],
         loc="lower left",
@@ -86,8 +88,7 @@ def forecasts(
         frameon=False,
     )
     left.axes[-1].set_xlabel("step")
-    curves[0].legend()
-    curves[-1].set_xlabel("steps ahead")
+    _plot_errors(right.subplots(len(curves), sharex=True, squeeze=False)[:, 0], curves)
     return figure
 
 
@@ -122,10 +123,10 @@ def _plot_against_data(
         panel.set_ylabel(label, parse_math=False)
 
 
-def _plot_errors(
-    panel: Any, space: Manifold, found: Innovation, y: Tensor, origins: Tensor
-) -> None:
-    """Draw the mean error against the lead time, beside those of two plain forecasts."""
+def _mean_errors(
+    space: Manifold, found: Innovation, y: Tensor, origins: Tensor, part: slice
+) -> dict[str, Tensor]:
+    """Compute the mean error of a `part` at each lead time, and that of two plain forecasts."""
     steps, episodes = origins.unbind(-1)
     start, target = found.predicted[0], space.plus(found.predicted, found.residual)
     (now, has_now), (before, has_before) = (
@@ -138,14 +139,20 @@ def _plot_errors(
         "last value": (space.minus(target, now), found.measured & has_now),
         "last change repeated": (space.minus(target, drift), found.measured & has_now & has_before),
     }
-    for (label, (error, known)), style in zip(errors.items(), ("C0", "k--", "k:"), strict=True):
-        distance = error.where(known, 0).norm(dim=-1).where(known.any(-1), math.nan)
-        panel.plot(
-            leads.cpu(),
-            distance.nanmean(1).cpu(),
-            style,
-            label=label,
-            marker="o" * (len(leads) == 1),
-        )
-    if (found.residual != 0).any():
-        panel.set_yscale("log")
+    means = {}
+    for label, (error, known) in errors.items():
+        distance = error.where(known, 0)[..., part].norm(dim=-1)
+        means[label] = distance.where(known[..., part].any(-1), math.nan).nanmean(1).cpu()
+    return means
+
+
+def _plot_errors(panels: Any, curves: list[tuple[str, dict[str, Tensor]]]) -> None:
+    for panel, (name, errors) in zip(panels, curves, strict=True):
+        for (label, error), style in zip(errors.items(), ("C0", "k--", "k:"), strict=True):
+            marker = "o" * (len(error) == 1)
+            panel.plot(range(1, len(error) + 1), error, style, label=label, marker=marker)
+        panel.set_ylabel(f"mean error of\n{name}", parse_math=False)
+        if (errors["model"] > 0).any():
+            panel.set_yscale("log")
+    panels[0].legend()
+    panels[-1].set_xlabel("steps ahead")

@@ -266,5 +266,6 @@ def test_columns_can_be_named_after_the_factors(riukf, train, no_plots):
         for flag in ("", "--names")
     )
     own = [f"{n}_{s}{k}" for s in ("", "std_") for n in ("position", "velocity") for k in (0, 1)]
-    assert list(named) == ["track", "t", *own, *[f"forecast_{n}" for n in own], "status"]
+    seen = [f"sensor_{s}_{n}_0" for s in ("east", "north") for n in ("mean", "std", "error")]
+    assert list(named) == ["track", "t", *own, *[f"forecast_{n}" for n in own + seen], "status"]
     assert named.set_axis(plain.columns, axis=1).equals(plain)

@@ -183,3 +183,16 @@ def test_the_noise_of_a_rate_moves_its_position_as_van_loan_says(noise):
     np.testing.assert_allclose(
         found.detach(), [b[5:, 5:].T @ b[:5, 5:] for b in blocks], atol=1e-12
     )
+
+
+def test_hard_validation_data_do_not_inflate_the_sensor_noise_of_the_refitted_model():
+    """The torque is largest in the last fifth, so the model must extrapolate to that part."""
+    rng, angle, rate, angles = np.random.default_rng(0), 0.0, 0.0, []
+    torques = np.repeat(rng.uniform(-1, 1, 60) * np.repeat([2.5, 8], [48, 12]), 10)
+    for torque in torques:
+        rate += 0.1 * (torque - 9 * np.sin(angle) - 3 * rate)
+        angles.append(angle := angle + 0.1 * rate)
+    ys, us = (torch.tensor(t)[:, None, None] for t in (rng.normal(angles, 0.01), torques))
+    ukf, belief = learning.neural_filter(2, [0], inputs=1, hidden=4)
+    learning.fit(ukf, belief, ys, us, horizon=10)
+    assert ukf.cell.sensor.noise.std.item() == pytest.approx(0.01, rel=0.15)

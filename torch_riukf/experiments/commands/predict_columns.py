@@ -9,14 +9,13 @@ import torch
 from torch_riukf.experiments.data import geographic
 from torch_riukf.experiments.names import state_names
 from torch_riukf.filtering.track import Track
-from torch_riukf.filtering.validation.cells import member_cells, sensors_of
+from torch_riukf.filtering.validation.cells import member_cells
 from torch_riukf.learning.episodes import Batch
 from torch_riukf.learning.forecasts import compared_forecasts, forecast_from, named_innovations
-from torch_riukf.learning.selection import Select
 from torch_riukf.learning.training.module import FilterModule
 
-Blocks = dict[str, tuple[Any, Any]]
-"""Means and standard deviations, by the prefix of their columns."""
+Blocks = dict[str, tuple[Any, ...]]
+"""Means, standard deviations and for a sensor the errors, by the prefix of their columns."""
 
 ESTIMATE, FORECAST = "", "forecast_"
 
@@ -24,17 +23,16 @@ ESTIMATE, FORECAST = "", "forecast_"
 def forecasts(module: FilterModule, batch: Batch, track: Track, horizon: int) -> Blocks:
     """Compute for each step `(T, B, ...)` the forecast from `horizon` steps before, or else NaN.
 
-    A sensor that does more than pick numbers of the state gets a forecast of its own.
+    Each sensor gets a forecast of its own, which includes its noise, and that forecast's error.
     """
     seen, ukf = module.encoded(batch), module.filter
-    sensors = sensors_of(ukf.cell).items()
-    own = [name for name, each in sensors if not isinstance(each.h, Select | None)]
 
     def last_step(found: Track) -> Blocks:
-        blocks = {FORECAST: (found.mean[-1].flatten(1), found.std[-1])}
+        blocks: Blocks = {FORECAST: (found.mean[-1].flatten(1), found.std[-1])}
         for name, each in named_innovations(found).items():
-            if name in own:
-                blocks[f"{FORECAST}{name or 'y'}_"] = each.predicted[-1].flatten(1), each.std[-1]
+            error = each.residual[-1].where(each.measured[-1], torch.nan)
+            own = each.predicted[-1].flatten(1), each.std[-1], error
+            blocks[f"{FORECAST}sensor_" + (name and f"{name}_")] = own
         return blocks
 
     steps = torch.arange(len(track.status), device=batch.lengths.device)[:, None]
@@ -58,11 +56,12 @@ def named_columns(
     """Give each column `(rows,)` of the blocks its name, after the factors if `by_factor`."""
     space = member_cells(module.filter.cell)[0].process.manifold
     to_geographic, columns = geographic.converter(episodes, module), []
-    for prefix, (mean, std) in blocks.items():
+    for prefix, (mean, std, *errors) in blocks.items():
         is_state, sizes = prefix in (ESTIMATE, FORECAST), (mean.shape[1], std.shape[1])
         names = [f"mean_{k}" for k in range(sizes[0])], [f"std_{k}" for k in range(sizes[1])]
         names = state_names(space, *sizes) if by_factor and is_state else names
         own = [*zip([*names[0], *names[1]], [*mean.T, *std.T], strict=True)]
+        own += [(f"error_{k}", column) for each in errors for k, column in enumerate(each.T)]
         own += to_geographic(mean).items() if is_state else []
         columns += [(prefix + name, column) for name, column in own]
     if repeated := [

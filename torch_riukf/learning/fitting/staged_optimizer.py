@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_riukf.filtering.validation.cells import member_cells
 from torch_riukf.learning.fitting import adam, bfgs, calibration
 from torch_riukf.learning.fitting.initialization import DataInitializer
 from torch_riukf.learning.fitting.parameters import ParameterVector
@@ -155,7 +156,9 @@ class StagedOptimizer(torch.optim.Optimizer):
                 self.observe(None)
         finally:
             self.problem, self.stages, self.progress = before
-        levels = self.vector.mask(self._weights.levels)
+        # The dynamics may still err more on new data. A sensor's noise is now known from all.
+        processes = nn.ModuleList(cell.process for cell in member_cells(self.problem.ukf.cell))
+        levels = self.vector.mask(NetworkWeights.of(processes).levels)
         self.vector.write(self.vector.read() + self.progress.best_trial[0] * levels.double())
         return True
 
