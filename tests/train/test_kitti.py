@@ -52,6 +52,13 @@ def test_a_bad_record_is_refused(tmp_path, change, message):
         read_kitti(circle(tmp_path / "a.npz", **change))
 
 
+def test_a_file_that_is_cut_off_is_named(tmp_path):
+    path = circle(tmp_path / "a.npz")
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(ValueError, match=r"a\.npz is not an \.npz file, or it is cut off"):
+        read_kitti(path)
+
+
 def test_the_encoder_looks_only_at_the_past():
     encoder, samples = kitti.Encoder(4), torch.randn(40, 1, 11, 6)
     torch.nn.init.normal_(encoder.network[-1].weight)

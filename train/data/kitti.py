@@ -1,5 +1,6 @@
 """The reader of KITTI's IMU records, which groups their samples into steps of 0.1 s."""
 
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ class Drive(NamedTuple):
 
 def read_kitti(path: Path) -> Drive:
     """Read one sequence, and resample the IMU at even times within each step."""
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is not an .npz file, or it is cut off")
     with np.load(path) as file:
         if missing := sorted({"t", *_WIDTHS} - set(file)):
             raise ValueError(f"{path} lacks the arrays {missing}")
