@@ -28,6 +28,7 @@ DISTANCES = range(100, 900, 100)  # metres
 SPACE = Product(
     navigation=SE23(), gyro_bias=Euclidean(3), accel_bias=Euclidean(3), mounting=Euclidean(2)
 )
+_SO3 = SO3()
 # The error of the mean rate and force in a gap, from trial gaps of 1.6 s in 00, 02 and 05.
 _GAP_STD = (0.012, 0.008, 0.032, 0.24, 0.29, 0.07)
 _SAMPLE_SIZE = (0.05,) * 3 + (0.5,) * 3  # of a typical turn rate and specific force
@@ -103,7 +104,7 @@ class MountedWheels(Wheels):
     """`Wheels` with a yaw and a pitch of the IMU that differ from drive to drive."""
 
     def forward(self, x: Tensor, u: Any) -> Tensor:
-        speed = SO3().act(SO3().inverse(x[..., :4]), x[..., 4:7])[..., :1]
+        speed = _SO3.act(_SO3.inverse(x[..., :4]), x[..., 4:7])[..., :1]
         return super().forward(x, u) + x[..., -2:] * speed
 
 

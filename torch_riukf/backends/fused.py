@@ -52,6 +52,10 @@ class FusedPlan(NamedTuple):
         backward = None if trace.backward is None else get_kernel_set(trace.backward, device)
         return cls(behaviour, trace, get_kernel_set(trace.forward, device), backward)
 
+    @property
+    def kernel_sets(self) -> list[KernelSet]:
+        return [self.forward] if self.backward is None else [self.forward, self.backward]
+
     def on_host(self) -> "FusedPlan":
         return FusedPlan.of(self.behaviour, self.trace, HOST)
 

@@ -279,14 +279,14 @@ def _log_settings(trainer: lightning.Trainer, module: Any, settings: dict[str, A
     """Give the loggers the module's settings and the resolved configuration, as one flat record."""
     flat = pd.json_normalize(settings).iloc[0].to_dict()
     given = {key: value for key, value in flat.items() if value is not None}
-    record = json.loads(json.dumps(given | dict(module.hparams), default=_plain))
+    record = json.loads(json.dumps(given | dict(module.hparams), default=_json_value))
     module.save_hyperparameters(dict(module.hparams), logger=False)
     for logger in trainer.loggers:
         logger.log_hyperparams(record)
         logger.save()
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 

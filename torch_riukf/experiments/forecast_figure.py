@@ -79,7 +79,8 @@ def forecasts(
         # Flat coordinates may each have their own unit.
         apart = [(label, slice(k, k + 1)) for k, label in enumerate(labels[:most])]
         parts = apart if space.flat else [(name or ", ".join(labels[:3]), slice(None))]
-        curves += [(label, _mean_errors(space, rest, y, origins, part)) for label, part in parts]
+        errors = _errors_beside_baselines(space, rest, y, origins)
+        curves += [(label, _mean_errors(errors, part)) for label, part in parts]
     left.axes[0].legend(
         *[each[:3] for each in left.axes[0].get_legend_handles_labels()],
         loc="lower left",
@@ -123,10 +124,10 @@ def _plot_against_data(
         panel.set_ylabel(label, parse_math=False)
 
 
-def _mean_errors(
-    space: Manifold, found: Innovation, y: Tensor, origins: Tensor, part: slice
-) -> dict[str, Tensor]:
-    """Compute the mean error of a `part` at each lead time, and that of two plain forecasts."""
+def _errors_beside_baselines(
+    space: Manifold, found: Innovation, y: Tensor, origins: Tensor
+) -> dict[str, tuple[Tensor, Tensor]]:
+    """Compute the errors of the model and of two plain forecasts, each with where it is known."""
     steps, episodes = origins.unbind(-1)
     start, target = found.predicted[0], space.plus(found.predicted, found.residual)
     (now, has_now), (before, has_before) = (
@@ -134,11 +135,15 @@ def _mean_errors(
     )
     leads = torch.arange(1, len(target) + 1, device=y.device)
     drift = space.plus(now, -leads[:, None, None] * space.minus(before, now))
-    errors = {
+    return {
         "model": (found.residual, found.measured),
         "last value": (space.minus(target, now), found.measured & has_now),
         "last change repeated": (space.minus(target, drift), found.measured & has_now & has_before),
     }
+
+
+def _mean_errors(errors: dict[str, tuple[Tensor, Tensor]], part: slice) -> dict[str, Tensor]:
+    """Average the length of a `part` of each error, for each lead time."""
     means = {}
     for label, (error, known) in errors.items():
         distance = error.where(known, 0)[..., part].norm(dim=-1)

@@ -21,7 +21,7 @@ from torch_riukf.learning.fitting.initialization import DataInitializer, GivenVa
 from torch_riukf.learning.inputs import InputSizes
 from torch_riukf.learning.networks import Architecture, NeuralDynamics, NeuralNoise
 from torch_riukf.learning.neural_sensor import NeuralSensor
-from torch_riukf.learning.rates import IntegratedNoise, Kinematics
+from torch_riukf.learning.rates import KinematicNoise, Kinematics
 from torch_riukf.learning.selection import MeasuredBelief, Select
 from torch_riukf.manifolds.base import checked_size
 from torch_riukf.manifolds.from_geoopt.adapt import as_factor
@@ -148,7 +148,7 @@ def build_cell(given: Structure, from_data: bool) -> tuple[RiUKFCell, MeasuredBe
         process_std = 1.0 if given.process_std is None else given.process_std  # type: ignore[assignment]
     process_noise = learnable(space, process_std, dt)
     if from_data and given.rates:
-        process_noise = IntegratedNoise(process_noise, known)
+        process_noise = KinematicNoise(process_noise, known)
     process = Process(space, f, process_noise)
 
     parts = given.observe if given.outputs is None else given.outputs

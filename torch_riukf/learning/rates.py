@@ -47,7 +47,7 @@ class Kinematics(nn.Module):
         )
 
 
-class IntegratedNoise(nn.Module):
+class KinematicNoise(nn.Module):
     """Process noise that acts all through a step, so that the noise of a rate moves its factor too.
 
     Let A be the Jacobian of the kinematics less the identity, and Q the covariance that `source`

@@ -143,8 +143,8 @@ def _by_size(check: StepCheck) -> _Choice | None:
     trace = fused_trace.trace(problem, behaviour, check.cache)
     plan = fused.FusedPlan.of(behaviour, trace, problem.device)
     plan = plan.on_host() if math.prod(problem.batch) < repeatable.MIN_GPU_FILTERS else plan
-    kernels = [each for each in (plan.forward, plan.backward) if each is not None]
-    if (seconds := sum(each.build_plan.reference_seconds for each in kernels)) > LONGEST_BUILD:
+    seconds = sum(each.build_plan.reference_seconds for each in plan.kernel_sets)
+    if seconds > LONGEST_BUILD:
         raise LoweringError(f"the build would take about {seconds:.0f} s")
     route = "fused" if plan.forward.device == problem.device else "host"
     return _Choice(route, plan, plan.build(problem), True)
@@ -196,13 +196,10 @@ def _first_that_repays(
     now = min([_stepwise_seconds(timings) or timings.estimates["eager"], *ready])
     for route in timings.ranked(*plans):
         plan, share = plans[route], max(0.1, 1 - timings.estimates[route] / now)
-        kernels = [each for each in (plan.forward, plan.backward) if each is not None]
         job = problem.length * now * (1 if plan.backward is None else WITH_BACKWARD)
-        job, is_new = (
-            budget.with_training(job) if budget.starts_training else job,
-            not plan.forward.is_built,
-        )
-        if not is_new or budget.affords(kernels, math.prod(problem.batch), job, share):
+        job = budget.with_training(job) if budget.starts_training else job
+        is_new = not plan.forward.is_built
+        if not is_new or budget.affords(plan.kernel_sets, math.prod(problem.batch), job, share):
             try:
                 return _Choice(route, plan, plan.build(problem), is_new)
             except DeviceError as error:

@@ -103,7 +103,7 @@ def _cost_function(
         for sensor, factor, each in zip(
             args.system.sensors.values(), of_sensors, maps[1:], strict=True
         ):
-            total = total + _robust(
+            total = total + _robust_cost(
                 sensor, factor.squared_distance(each.residual.nan_to_num()), each.residual
             ).sum(0)
         return total
@@ -111,7 +111,7 @@ def _cost_function(
     return cost
 
 
-def _robust(sensor: SensorSpec, squares: Tensor, residual: Tensor) -> Tensor:
+def _robust_cost(sensor: SensorSpec, squares: Tensor, residual: Tensor) -> Tensor:
     """Limit the cost of an outlier, as the sensor's gate or tails do."""
     count = residual.isfinite().sum(-1).to(squares.dtype)
     if sensor.gate is not None:

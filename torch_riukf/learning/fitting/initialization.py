@@ -21,7 +21,7 @@ from torch_riukf.learning.fitting.variogram import SignalScales, signal_scales
 from torch_riukf.learning.losses import steps_within
 from torch_riukf.learning.networks import NeuralDynamics, NeuralNoise
 from torch_riukf.learning.neural_sensor import NeuralSensor
-from torch_riukf.learning.rates import IntegratedNoise
+from torch_riukf.learning.rates import KinematicNoise
 from torch_riukf.learning.selection import MeasuredBelief
 from torch_riukf.manifolds import Manifold
 
@@ -191,7 +191,7 @@ def _radii(space: Any) -> Tensor:
 
 def _set_noise(noise: Any, std: Tensor, given: Tensor) -> None:
     """Give a noise module the standard deviations `std`, except for the coordinates `given`."""
-    noise = noise.source if isinstance(noise, IntegratedNoise) else noise
+    noise = noise.source if isinstance(noise, KinematicNoise) else noise
     std = std.where(~given.to(std.device), noise.std.to(std))
     if isinstance(noise, NeuralNoise):
         noise.std.copy_(std)
